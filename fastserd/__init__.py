@@ -1,0 +1,3 @@
+"""Inverse reinforcement learning of rewards and dynamics together."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""Likelihood, optimisers and uncertainty. Private: import the names from `fastserd`."""

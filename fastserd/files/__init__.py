@@ -1,0 +1,1 @@
+"""Tables, images and archives to and from plain arrays. Private."""

@@ -1,0 +1,1 @@
+"""What a user states, validated once. Private: import the names from `fastserd`."""
