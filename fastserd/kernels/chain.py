@@ -1,0 +1,152 @@
+"""The Markov chain of a policy: its matrix M = I - γ P_π, and walks along it."""
+
+import numpy as np
+from numba import prange
+
+from .compile import Twins, kernel, uint
+from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
+
+
+@kernel
+def merge_successors(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The CSR pattern of M, diagonal first in each row, and each successor's slot in it."""
+    n_states, n_actions = rows.offsets.shape
+    lists = 1 if rows.shared else n_actions
+    indptr = np.empty(n_states + 1, np.int32)
+    indices = np.empty(rows.successors.size + n_states, np.int32)
+    slots = np.empty(rows.successors.size, np.uint32)
+    seen_at = np.empty(n_states, np.int32)
+    for s in range(n_states):
+        seen_at[s] = -1
+    used = 0
+    for s in range(n_states):
+        indptr[s] = seen_at[s] = used
+        indices[used] = s
+        used += 1
+        for entry in range(rows.starts[s * lists], rows.starts[(s + 1) * lists]):
+            target = rows.successors[entry]
+            if seen_at[target] < indptr[s]:
+                seen_at[target] = used
+                indices[used] = target
+                used += 1
+            slots[entry] = seen_at[target]
+    indptr[n_states] = used
+    return indptr, indices[:used], slots
+
+
+@kernel
+def _assemble_some(
+    rows: Rows,
+    table: np.ndarray,
+    policy: np.ndarray,
+    discount: float,
+    pattern: tuple[np.ndarray, np.ndarray],
+    data: np.ndarray,
+    span: tuple[int, int],
+) -> None:
+    indptr, slots = pattern
+    n_actions = uint(policy.shape[1])
+    for slot in range(uint(indptr[span[0]]), uint(indptr[span[1]])):
+        data[slot] = 0.0
+    for s in range(uint(span[0]), uint(span[1])):
+        for a in range(n_actions):
+            weight = discount * policy[s, a]
+            if weight > 1e-20:  # below the rounding error of the diagonal
+                first, at, count = outcomes(rows, s, a)
+                for k in range(count):
+                    data[slots[first + k]] -= weight * table[at + k]
+        data[uint(indptr[s])] += 1.0
+
+
+@Twins
+def _assemble(
+    rows: Rows,
+    table: np.ndarray,
+    policy: np.ndarray,
+    discount: float,
+    indptr: np.ndarray,
+    slots: np.ndarray,
+    data: np.ndarray,
+    tasks: int,
+) -> None:
+    for task in prange(tasks):
+        span = task_range(task, tasks, policy.shape[0])
+        _assemble_some(rows, table, policy, discount, (indptr, slots), data, span)
+
+
+def assemble(
+    rows: Rows,
+    table: np.ndarray,
+    policy: np.ndarray,
+    discount: float,
+    indptr: np.ndarray,
+    slots: np.ndarray,
+) -> np.ndarray:
+    """The entries of M = I - γ P_π on the pattern of `merge_successors`."""
+    data, work = np.empty(indptr[-1]), count_outcomes(rows)
+    tasks = count_tasks(work, policy.shape[0])
+    _assemble(work, rows, table, policy, discount, indptr, slots, data, tasks)
+    return data
+
+
+@kernel
+def push_forward(rows: Rows, table: np.ndarray, mass: np.ndarray, out: np.ndarray) -> None:
+    """Add Pᵀ mass to out (S,): where mass (S, A) on states and actions arrives."""
+    for s in range(uint(mass.shape[0])):
+        for a in range(uint(mass.shape[1])):
+            weight = mass[s, a]
+            if weight != 0.0:
+                first, at, count = outcomes(rows, s, a)
+                for k in range(count):
+                    out[rows.successors[first + k]] += weight * table[at + k]
+
+
+@kernel
+def add_table_gradient(rows: Rows, mass: np.ndarray, v: np.ndarray, out: np.ndarray) -> None:
+    """Add the gradient of Σ mass(s, a) Σ P(s'|s, a) v(s') with respect to the table to `out`."""
+    for s in range(uint(mass.shape[0])):
+        for a in range(uint(mass.shape[1])):
+            weight = mass[s, a]
+            if abs(weight) > 1e-30:
+                first, at, count = outcomes(rows, s, a)
+                for k in range(count):
+                    out[at + k] += weight * v[rows.successors[first + k]]
+
+
+@kernel
+def _pick(weights: np.ndarray, draw: float) -> int:
+    # Rounding can leave a sliver past the end; it goes to the last possible choice.
+    choice = 0
+    for k in range(weights.size):
+        if weights[k] > 0.0:
+            choice = k
+            draw -= weights[k]
+            if draw < 0.0:
+                break
+    return choice
+
+
+@kernel
+def walk(
+    rows: Rows,
+    table: np.ndarray,
+    policy: np.ndarray,
+    draws: np.ndarray,
+    states: np.ndarray,
+    actions: np.ndarray,
+) -> None:
+    """Fill states (n, T + 1) and actions (n, T) from states[:, 0] and uniform draws (n, T, 2).
+
+    `policy` is (H, S, A), or (1, S, A) for all times. A walk stops at a terminal state, and
+    leaves the rest of its row as it was.
+    """
+    for i in range(actions.shape[0]):
+        for t in range(actions.shape[1]):
+            s = states[i, t]
+            a = _pick(policy[min(t, policy.shape[0] - 1), s], draws[i, t, 0])
+            first, at, count = outcomes(rows, s, a)
+            if count == 0:
+                break
+            k = _pick(table[at : at + count], draws[i, t, 1])
+            actions[i, t] = a
+            states[i, t + 1] = rows.successors[first + uint(k)]

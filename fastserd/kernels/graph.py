@@ -1,0 +1,59 @@
+"""Measures of a sparsity pattern, by which a solver and an ordering are chosen."""
+
+import numpy as np
+
+from .compile import kernel
+from .rows import task_range
+
+
+@kernel
+def count_crossings(
+    indptr: np.ndarray, indices: np.ndarray, skipped: np.ndarray, blocks: int
+) -> int:
+    """How many entries join different blocks of consecutive states, `skipped` ones aside."""
+    count = 0
+    for block in range(blocks):
+        low, high = task_range(block, blocks, indptr.size - 1)
+        for s in range(low, high):
+            for t in indices[indptr[s] : indptr[s + 1]]:
+                count += not (low <= t < high or skipped[s] or skipped[t])
+    return count
+
+
+@kernel
+def widest_front(
+    row_starts: np.ndarray,
+    columns: np.ndarray,
+    column_starts: np.ndarray,
+    rows: np.ndarray,
+    skipped: np.ndarray,
+) -> int:
+    """The size of a separator: the widest front of a breadth-first search, in both directions.
+
+    A tree has wide fronts and yet no fill, so the answer is at most the number of edges that
+    close a cycle, plus one.
+    """
+    queue, parent = np.empty(skipped.size, np.int32), np.empty(skipped.size, np.int32)
+    for s in range(skipped.size):
+        parent[s] = -1
+    head = tail = cycles = 0
+    widest = 1
+    for root in range(skipped.size):
+        if parent[root] >= 0 or skipped[root]:
+            continue
+        queue[tail], parent[root] = root, root
+        tail += 1
+        while head < tail:
+            widest, front_end = max(widest, tail - head), tail
+            for s in queue[head:front_end]:
+                for starts, others in ((row_starts, columns), (column_starts, rows)):
+                    for t in others[starts[s] : starts[s + 1]]:
+                        if skipped[t]:
+                            continue
+                        if parent[t] < 0:
+                            queue[tail], parent[t] = t, s
+                            tail += 1
+                        elif t > s and parent[t] != s and parent[s] != t:
+                            cycles += 1
+            head = front_end
+    return min(widest, cycles + 1)
