@@ -1,0 +1,173 @@
+"""The gate that every array and number passes on its way in."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..files.memory import TooLargeError
+
+# SuperLU and the kernels index with 32 bits.
+MAX_ENTRIES = 2**31 - 1
+# Rows of float32 probabilities sum to one within this; they are renormalised in float64.
+SUM_TOLERANCE = 1e-5
+
+
+class Frozen:
+    """An object whose attributes are set once. Its cached properties are not pickled."""
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def _replace(self, **attributes: Any) -> Any:
+        twin = object.__new__(type(self))
+        twin._set(**(self.__getstate__() | attributes))
+        return twin
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: make a new one to change {name}")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in self.__dict__.items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view for users. The array itself stays writable, as Numba compiles anew for the flag."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def first_place(mask: np.ndarray) -> tuple[int, ...]:
+    """The index of the first true entry."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def _entry(name: str, array: np.ndarray, bad: np.ndarray) -> str:
+    place = first_place(bad)
+    return f"{name}{list(place) if place else ''} is {array[place]}"
+
+
+def as_numbers(value: Any, name: str) -> np.ndarray:
+    """`value` as an array of real numbers, not copied."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name}{list(first_place(np.ma.getmaskarray(value)))} is masked")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array; its rows differ in length") from None
+    if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
+        return array.astype(np.float64)
+    if array.dtype.kind not in "biuf":
+        what = type(value).__name__ if array.ndim == 0 else f"an array of {array.dtype}"
+        raise TypeError(f"{name} must hold real numbers, not {what}")
+    return array
+
+
+def as_floats(value: Any, name: str, *, minus_infinity: bool = False) -> np.ndarray:
+    """A float64 copy of `value`, whose entries must be finite (or -inf, where that is allowed)."""
+    array = np.array(as_numbers(value, name), dtype=np.float64, order="C")
+    good = array < np.inf if minus_infinity else np.isfinite(array)
+    if not good.all():
+        wanted = "finite or -inf" if minus_infinity else "finite"
+        raise ValueError(f"{_entry(name, array, ~good)}; it must be {wanted}")
+    return array
+
+
+def as_indices(value: Any, name: str, limit: int = 2**62) -> np.ndarray:
+    """An int64 copy of `value`, whose entries must be whole numbers from 0 to `limit` - 1."""
+    array = as_numbers(value, name)
+    if array.dtype.kind == "f" and not (whole := array == np.floor(array)).all():
+        raise ValueError(f"{_entry(name, array, ~whole)}; it must be a whole number")
+    if array.size and (array.min() < 0 or array.max().item() >= limit):
+        wanted = f"from 0 to {limit - 1}" if limit < 2**62 else "0 or more, and below 2**62"
+        outside = (array < 0) | (array.astype(np.float64) >= limit)
+        raise ValueError(f"{_entry(name, array, outside)}; it must be {wanted}")
+    return np.array(array, dtype=np.int64, order="C")
+
+
+def as_count(value: Any, name: str, *, least: int = 1) -> int:
+    """`value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def as_number(value: Any, name: str) -> float:
+    """`value` as a finite float."""
+    array = as_floats(value, name)
+    if array.ndim or isinstance(value, bool):
+        raise TypeError(f"{name} must be one number, not {value!r}")
+    return float(array)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """`value` as a finite float above zero."""
+    number = as_number(value, name)
+    if number <= 0:
+        raise ValueError(f"{name} must be above 0, not {value}")
+    return number
+
+
+def as_rng(rng: Any) -> np.random.Generator:
+    """A generator from a generator, a seed or None."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        wanted = "a numpy Generator or a seed of 0 or more"
+        raise type(error)(f"rng must be {wanted}, not {rng!r}") from None
+
+
+def as_labels(labels: Iterable[Any] | None, name: str, count: int) -> tuple[str, ...] | None:
+    """`count` different names as text, or None."""
+    if labels is None:
+        return None
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise TypeError(f"{name} must be a list of names, not {labels!r}")
+    texts = tuple(map(str, labels))
+    if len(texts) != count:
+        raise ValueError(f"{name} has {len(texts)} names, and {count} are needed")
+    last = {text: i for i, text in enumerate(texts)}
+    for i, text in enumerate(texts):
+        if last[text] != i:
+            raise ValueError(f"{name} has {text!r} twice, at {i} and {last[text]}")
+    return texts
+
+
+def check_shape(array: Any, name: str, **shapes: tuple[int, ...]) -> None:
+    """Refuse `array` unless it has one of `shapes`, each named by its axes: `SA=(9, 2)`."""
+    if array.shape not in shapes.values():
+        wanted = " or ".join(f"({', '.join(axes)}) = {shape}" for axes, shape in shapes.items())
+        raise ValueError(f"{name} has shape {array.shape}; it must be {wanted}")
+
+
+def check_type(value: Any, name: str, kind: type) -> None:
+    """Refuse `value` unless it is a `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
+
+
+def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+    """Refuse `value` unless it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_entries(count: int, what: str) -> None:
+    """Refuse what 32-bit indices cannot address."""
+    if count > MAX_ENTRIES:
+        raise TooLargeError(
+            f"there are {count:,} {what}, and the limit is {MAX_ENTRIES:,}. Number the states "
+            "from 0 without gaps, or use fewer."
+        )

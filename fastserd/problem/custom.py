@@ -1,0 +1,81 @@
+"""One view of every kind of dynamics; a user's own are checked here at each use."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .checks import SUM_TOLERANCE, Frozen, as_floats, check_shape, first_place
+from .dynamics import BoltzmannDynamics, Dynamics, as_structure, grouped_layout
+from .layout import Layout
+from .transitions import Transitions, as_entries
+
+_MEMBERS = "next_states", "groups", "probabilities", "parameters", "with_parameters", "jacobian"
+
+
+class CheckedDynamics(Frozen):
+    """A private copy of a user's dynamics, with the members that `BoltzmannDynamics` has."""
+
+    original: Dynamics
+    parameters: np.ndarray
+    probabilities: np.ndarray
+    _table: np.ndarray
+    _layout: Layout
+
+    def __init__(self, dynamics: Dynamics, like: "CheckedDynamics | None" = None) -> None:
+        name = type(dynamics).__name__
+        p = as_floats(dynamics.probabilities, f"{name}.probabilities")
+        parameters = as_floats(dynamics.parameters, f"{name}.parameters")
+        if p.ndim != 2 or not p.size or parameters.ndim != 1:
+            raise ValueError(
+                f"{name} has probabilities of shape {p.shape} and parameters of shape "
+                f"{parameters.shape}; they must be (G, K) and (n,)"
+            )
+        if like is None:
+            targets, groups = as_structure(dynamics.next_states, dynamics.groups, len(p))
+            check_shape(p, f"{name}.probabilities", GK=(len(p), targets.shape[-1]))
+            layout = grouped_layout(targets, groups, np.ones(p.shape, bool))
+        else:
+            check_shape(p, f"{name}.probabilities", GK=like.probabilities.shape)
+            check_shape(parameters, f"{name}.parameters", n=like.parameters.shape)
+            layout = like._layout
+        sums = p.sum(axis=1)
+        if (bad := (np.abs(sums - 1) > SUM_TOLERANCE) | (p < 0).any(axis=1)).any():
+            (group,) = first_place(bad)
+            raise ValueError(f"{name}.probabilities[{group}] is {p[group]}, not a distribution")
+        p /= sums[:, None]
+        self._set(original=dynamics, parameters=parameters, probabilities=p)
+        self._set(_table=p.reshape(-1), _layout=layout)
+
+    def with_parameters(self, parameters: np.ndarray) -> "CheckedDynamics":
+        return CheckedDynamics(self.original.with_parameters(parameters.copy()), self)
+
+    def jacobian(self) -> sp.csr_array:
+        name = f"{type(self.original).__name__}.jacobian()"
+        given = self.original.jacobian()
+        matrix = as_entries(given, name) if sp.issparse(given) else as_floats(given, name)
+        check_shape(matrix, name, mn=(self._table.size, self.parameters.size))
+        matrix = sp.csr_array(matrix)
+        as_floats(matrix.data, f"{name}.data")
+        return matrix
+
+
+AnyDynamics = Transitions | BoltzmannDynamics | CheckedDynamics
+
+
+def as_dynamics(dynamics: Any, name: str) -> AnyDynamics:
+    """`dynamics` with a layout and a table."""
+    if isinstance(dynamics, AnyDynamics):
+        return dynamics
+    if missing := [member for member in _MEMBERS if not hasattr(dynamics, member)]:
+        raise TypeError(
+            f"{name} must be Transitions (see Transitions.from_dense), BoltzmannDynamics or follow "
+            f"the Dynamics protocol; {type(dynamics).__name__} lacks {', '.join(missing)}"
+        )
+    return CheckedDynamics(copy.deepcopy(dynamics))
+
+
+def as_given(dynamics: AnyDynamics) -> Any:
+    """The object that a user knows `dynamics` by."""
+    return copy.deepcopy(dynamics.original) if isinstance(dynamics, CheckedDynamics) else dynamics

@@ -1,0 +1,199 @@
+"""What the agent was seen to do."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .checks import Frozen, as_indices, check_shape, read_only
+from .layout import spread, starts_of
+
+UNSEEN = -1
+
+
+class Demonstrations(Frozen):
+    """Trajectories of states and actions.
+
+    `len(demos)` is the number of trajectories and `demos[i]` is one, as (states, actions).
+    A slice or a list of indices gives new `Demonstrations`.
+
+    Parameters
+    ----------
+    trajectories : iterable of (states, actions)
+        `states` is as long as `actions`, or one longer with the last state reached. An action
+        that was not seen is None, and `actions=None` means that none was.
+
+    Attributes
+    ----------
+    state_labels, action_labels : tuple of str, or None
+        What the numbers stand for, when they were read as labels.
+
+    Examples
+    --------
+    >>> import fastserd as fs
+    >>> fs.Demonstrations([([0, 1, 2], [1, 1]), ([2, 1], [0, None])])
+    Demonstrations(2 trajectories, 4 steps)
+    """
+
+    state_labels: tuple[str, ...] | None
+    action_labels: tuple[str, ...] | None
+    _states: np.ndarray
+    _actions: np.ndarray
+    _next_states: np.ndarray
+    _bounds: np.ndarray  # trajectory i is steps _bounds[i] to _bounds[i + 1]
+    _timed: bool  # a step's position in its trajectory is its time
+
+    def __init__(self, trajectories: Iterable[tuple[ArrayLike, ArrayLike | None]]) -> None:
+        if isinstance(trajectories, str | bytes) or not isinstance(trajectories, Iterable):
+            raise TypeError(
+                f"trajectories must be a list of (states, actions), not "
+                f"{type(trajectories).__name__}; for a file, see Demonstrations.from_csv"
+            )
+        parts = [_as_steps(pair, f"trajectory {i}") for i, pair in enumerate(trajectories)]
+        if not parts:
+            raise ValueError("there are no trajectories")
+        states, actions, next_states = (np.concatenate(x) for x in zip(*parts, strict=True))
+        lengths = np.array([len(part[0]) for part in parts])
+        self._set(**self._build(states, actions, next_states, lengths).__dict__)
+
+    @classmethod
+    def _build(
+        cls,
+        states: np.ndarray,
+        actions: np.ndarray,
+        next_states: np.ndarray,
+        lengths: np.ndarray,
+        *,
+        timed: bool = True,
+        state_labels: tuple[str, ...] | None = None,
+        action_labels: tuple[str, ...] | None = None,
+    ) -> "Demonstrations":
+        """From checked int64 steps in order, and the length of each trajectory. Takes them over."""
+        self = object.__new__(cls)
+        self._set(_states=states, _actions=actions, _next_states=next_states, _timed=timed)
+        self._set(
+            _bounds=starts_of(lengths), state_labels=state_labels, action_labels=action_labels
+        )
+        return self
+
+    @classmethod
+    def from_steps(
+        cls,
+        states: ArrayLike,
+        actions: ArrayLike | None,
+        next_states: ArrayLike,
+        *,
+        episodes: ArrayLike | None = None,
+    ) -> "Demonstrations":
+        """From single steps, which need not follow on from each other.
+
+        Parameters
+        ----------
+        states, actions, next_states : array_like of int, (n,)
+            An action or next state that was not seen is None.
+        episodes : array_like of int, (n,), optional
+            Steps with one number form a trajectory, in the order given. Without it each step
+            stands alone and has no time, which a problem with a horizon needs.
+        """
+        here = as_indices(states, "states")
+        if here.ndim != 1 or not here.size:
+            raise ValueError(f"states has shape {here.shape}; it must be (n,), with n >= 1")
+        taken = _partly_seen([None] * here.size if actions is None else actions, "actions")
+        there = _partly_seen(next_states, "next_states")
+        check_shape(taken, "actions", n=here.shape)
+        check_shape(there, "next_states", n=here.shape)
+        if episodes is None:
+            return cls._build(here, taken, there, np.ones(here.size, np.int64), timed=False)
+        numbers = as_indices(episodes, "episodes")
+        check_shape(numbers, "episodes", n=here.shape)
+        order = np.argsort(numbers, kind="stable")
+        lengths = np.unique(numbers, return_counts=True)[1]
+        return cls._build(here[order], taken[order], there[order], lengths)
+
+    @property
+    def states(self) -> np.ndarray:
+        """The state of every step, trajectory after trajectory, (n_steps,)."""
+        return read_only(self._states)
+
+    @property
+    def actions(self) -> np.ndarray:
+        """The action of every step, or -1 where it was not seen, (n_steps,)."""
+        return read_only(self._actions)
+
+    @property
+    def next_states(self) -> np.ndarray:
+        """The state that every step reached, or -1 where it was not seen, (n_steps,)."""
+        return read_only(self._next_states)
+
+    @property
+    def n_steps(self) -> int:
+        """The number of steps in all trajectories."""
+        return self._states.size
+
+    def __len__(self) -> int:
+        return self._bounds.size - 1
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, which: Any) -> Any:
+        if isinstance(which, int | np.integer):
+            if not -len(self) <= which < len(self):
+                raise IndexError(f"there is no trajectory {which} among {len(self)}")
+            steps = slice(*self._bounds[which % len(self) :][:2])
+            last, actions = self._next_states[steps][-1:], self._actions[steps].copy()
+            if (actions == UNSEEN).any():
+                actions = np.where(actions == UNSEEN, None, actions)  # type: ignore[call-overload]
+            return np.concatenate([self._states[steps], last[last != UNSEEN]]), actions
+        chosen = np.arange(len(self))[which].reshape(-1)
+        if not chosen.size:
+            raise ValueError(f"{which!r} selects none of the {len(self)} trajectories")
+        lengths = np.diff(self._bounds)[chosen]
+        run, position = spread(lengths)
+        rows = self._bounds[chosen][run] + position
+        return self._replace(
+            _states=self._states[rows],
+            _actions=self._actions[rows],
+            _next_states=self._next_states[rows],
+            _bounds=starts_of(lengths),
+        )
+
+    def __repr__(self) -> str:
+        return f"Demonstrations({len(self)} trajectories, {self.n_steps} steps)"
+
+    def _name_step(self, step: int) -> str:
+        """Where a step stands, for an error message."""
+        if not self._timed:
+            return f"step {step}"
+        trajectory = int(np.searchsorted(self._bounds, step, "right")) - 1
+        return f"trajectory {trajectory}, step {step - self._bounds[trajectory]}"
+
+
+def _partly_seen(values: Any, name: str) -> np.ndarray:
+    """Indices in which None, or a masked entry, becomes `UNSEEN`."""
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), UNSEEN, as_indices(values.filled(0), name))
+    if getattr(values, "dtype", object) != object or not isinstance(values, Iterable):  # noqa: E721
+        return as_indices(values, name)
+    items = list(values)
+    indices = as_indices([0 if item is None else item for item in items], name)
+    indices[np.array([item is None for item in items], bool)] = UNSEEN
+    return indices
+
+
+def _as_steps(pair: Any, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        given_states, given_actions = pair
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a pair (states, actions)") from None
+    states = as_indices(given_states, f"{name}: states")
+    if given_actions is None:
+        given_actions = [None] * (states.size - 1)
+    actions = _partly_seen(given_actions, f"{name}: actions")
+    if states.ndim != 1 or actions.ndim != 1 or states.size - actions.size not in (0, 1):
+        raise ValueError(
+            f"{name} has states of shape {states.shape} and actions of shape {actions.shape}; "
+            "both must be flat, with as many states as actions or one more"
+        )
+    return states[: actions.size], actions, np.append(states[1:], UNSEEN)[: actions.size]
