@@ -1,0 +1,121 @@
+"""Linear systems in M = I - γ P_π, solved to a tolerance by either method."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ..kernels.chain import assemble
+from ..problem.layout import Layout
+from .choice import choose_method
+from .direct import Direct, lu_fits
+from .errors import ConvergenceError
+from .iterative import Iterative
+from .pattern import pattern_of
+
+EPS = float(np.finfo(float).eps)
+TOL = 1e-10
+_ROUNDS = 40
+
+
+class Chain:
+    """M for one policy. It keeps the factors that it makes, for the next system.
+
+    `gap` is 1 - γ, or at discount 1 one over the longest expected time to the end.
+    """
+
+    def __init__(
+        self, layout: Layout, table: np.ndarray, policy: np.ndarray, discount: float, gap: float
+    ) -> None:
+        self._pattern = pattern = pattern_of(layout)
+        self._data = assemble(layout.rows, table, policy, discount, pattern.indptr, pattern.slots)
+        self._matrix = pattern.matrix(self._data)
+        self._gap = gap
+        self._iterative: dict[bool, Iterative] = {}
+
+    @cached_property
+    def _direct(self) -> Direct:
+        return Direct(self._pattern, self._data)
+
+    @property
+    def iterations(self) -> int:
+        """BiCGSTAB iterations so far."""
+        return sum(solver.iterations for solver in self._iterative.values())
+
+    def choose(self, columns: int, tol: float = TOL) -> str:
+        """The method that `auto` uses for so many right-hand sides."""
+        if "_direct" in self.__dict__:
+            return "direct"
+        return choose_method(self._pattern.shape, self._gap, columns, -math.log10(tol))
+
+    def solve(
+        self,
+        b: np.ndarray,
+        method: str = "auto",
+        *,
+        transposed: bool = False,
+        tol: float = TOL,
+        guess: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """M⁻¹ b or M⁻ᵀ b, with max|residual| <= tol max|b| as far as float64 allows."""
+        if (self.choose(1, tol) if method == "auto" else method) != "direct":
+            try:
+                return self._iterate(b, transposed, tol, guess, method == "auto")
+            except ConvergenceError:
+                if method != "auto" or not lu_fits(self._pattern.shape):
+                    raise
+        return self._direct.solve(b, transposed)
+
+    def solve_columns(self, b: np.ndarray, method: str = "auto", tol: float = TOL) -> None:
+        """Replace b (S, n) by M⁻¹ b."""
+        direct = (self.choose(b.shape[1], tol) if method == "auto" else method) == "direct"
+        for first in range(0, b.shape[1], 8):  # a cache line of columns at a time
+            block = np.asfortranarray(b[:, first : first + 8])
+            if direct:
+                block = self._direct.solve(block)
+            else:
+                for column in block.T:
+                    column[:] = self.solve(column, method, tol=tol)
+            b[:, first : first + 8] = block
+
+    def _iterate(
+        self, b: np.ndarray, transposed: bool, tol: float, guess: np.ndarray | None, hasty: bool
+    ) -> np.ndarray:
+        size = _size(b)
+        if size == 0:
+            return np.zeros(b.size)
+        if transposed not in self._iterative:
+            self._iterative[transposed] = Iterative(self._pattern, transposed).factor(self._data)
+        solver = self._iterative[transposed]
+        matrix = self._matrix.T if transposed else self._matrix
+        b = b / size  # BiCGSTAB squares its vectors
+        x, residual, error = np.zeros(b.size), b, 1.0
+        if guess is not None and _size(left := b - matrix @ (guess / size)) < 1:
+            x, residual, error = guess / size, left, _size(left)
+        budget = 400
+        for _ in range(_ROUNDS):
+            if error <= tol:
+                return x * size
+            trial = x + solver.improve(residual, max(0.3 * tol / error, 1e-12), budget)
+            trial_error = _size(left := b - matrix @ trial)
+            gained = trial_error < 0.5 * error
+            if trial_error < error:
+                x, residual, error = trial, left, trial_error
+            if error <= 8 * EPS * _size(x) * (1 if gained else math.sqrt(b.size)):
+                return x * size
+            if not gained:
+                if hasty and lu_fits(self._pattern.shape):
+                    break
+                # Eq. 17's own iteration contracts, and gives BiCGSTAB a new place to start from.
+                for _ in range(budget):
+                    x = x + residual
+                    residual = b - matrix @ x
+                error, budget = _size(residual), min(2 * budget, 10_000)
+        raise ConvergenceError(
+            f"a linear solve stopped at a relative residual of {error:.2g}, above {tol:.2g}; "
+            'try method="direct"'
+        )
+
+
+def _size(x: np.ndarray) -> float:
+    return float(max(x.max(), -x.min()))

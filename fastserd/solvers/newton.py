@@ -1,0 +1,103 @@
+"""Newton's method for V = T(V), which is soft policy iteration: V ← V + M⁻¹ (T(V) - V)."""
+
+import math
+
+import numpy as np
+
+from ..kernels.chain import assemble
+from .bellman import Bellman
+from .choice import choose_method
+from .direct import Direct, lu_fits
+from .iterative import Iterative
+from .pattern import pattern_of
+
+ETA, BUDGET, OPEN = 10, 300, 0.8
+
+
+def sweep_while_mixing(bellman: Bellman) -> None:
+    """Sweep for as long as that beats Newton, which on a chain that mixes fast is to the end.
+
+    With no terminal state, T(V + c) = T(V) + γ c. So the part of the residual that all states
+    share, which sweeps are slowest to remove, goes in one move.
+    """
+    spread = math.inf
+    while not bellman.done and bellman.most - bellman.least < OPEN * spread:
+        spread = bellman.most - bellman.least
+        shift = bellman.discount * (bellman.most + bellman.least) / (2 * bellman.gap)
+        bellman.new_v += shift
+        bellman.apply(bellman.new_v, policy=False)
+
+
+class _Steps:
+    """Newton's corrections, by either kind of linear solve."""
+
+    def __init__(self, bellman: Bellman, method: str) -> None:
+        self._bellman, self._pattern = bellman, pattern_of(bellman.layout)
+        self._free = method == "auto"
+        self.method = method
+        if self._free:
+            digits = 1 - math.log10(self._forcing(bellman.gap))
+            self.method = choose_method(self._pattern.shape, bellman.gap, 1, digits)
+        self._iterative = Iterative(self._pattern) if self.method == "iterative" else None
+        self._loosest, self._budget = self._forcing(bellman.gap), BUDGET
+
+    @staticmethod
+    def _forcing(gap: float) -> float:
+        # What a loose solve leaves is amplified by up to 1 / gap, and misleads the next policy.
+        return min(0.1, ETA * gap)
+
+    def take_more_care(self) -> None:
+        if self._free and lu_fits(self._pattern.shape):
+            self.method, self._iterative = "direct", None
+        self._loosest, self._budget = max(1e-10, 0.01 * self._loosest), min(2 * self._budget, 5000)
+
+    def correction(self) -> np.ndarray:
+        bellman, pattern = self._bellman, self._pattern
+        bellman.need_policy()
+        rows, table, policy = bellman.layout.rows, bellman.table, bellman.policy
+        data = assemble(rows, table, policy, bellman.discount, pattern.indptr, pattern.slots)
+        residual = bellman.new_v - bellman.v
+        if self._iterative is None:
+            return Direct(pattern, data).solve(residual)
+        # Close in, the step leaves about residual²; solving further than that is wasted.
+        reduction = max(
+            min(self._loosest, bellman.residual), 0.2 * bellman.target / bellman.residual
+        )
+        before = self._iterative.iterations
+        step = self._iterative.factor(data).improve(residual, min(reduction, 0.1), self._budget)
+        bellman.inner_iterations += self._iterative.iterations - before
+        return step
+
+
+def newton(bellman: Bellman, method: str) -> str:
+    """Take `bellman` from its last sweep to the fixed point. Returns the method that got there.
+
+    Exact steps raise V monotonically, but the residual may grow for a while, and inexact steps
+    promise nothing. So a run of steps that neither halves the best residual nor raises V is
+    abandoned, as is any run of 200: plain sweeps from the best point, which contract, do the
+    halving instead. Either way it halves in finitely many steps, so the loop ends.
+    """
+    steps = _Steps(bellman, method)
+    best_v, best = bellman.v, bellman.residual
+    highest, since_best, idle, failures = -math.inf, 0, 0, 0
+    while not bellman.done:
+        step = steps.correction()
+        step += bellman.v
+        bellman.apply(step, policy=True)
+        since_best, idle = since_best + 1, idle + 1
+        if bellman.residual < math.inf and (total := step.sum()) > highest and not bellman.at_floor:
+            highest, idle = total, 0
+        if bellman.residual <= 0.5 * best:
+            best_v, best, since_best, idle = step, bellman.residual, 0, 0
+        elif bellman.at_floor and idle >= 3:
+            break
+        elif bellman.residual == math.inf or idle >= 8 or since_best >= 200:
+            steps.take_more_care()
+            failures += 1
+            bellman.apply(best_v, policy=False)
+            if failures > 2:
+                bellman.sweep_until(0.5 * best)
+                if bellman.at_floor:
+                    break
+            best_v, best, highest, since_best, idle = bellman.v, bellman.residual, -math.inf, 0, 0
+    return steps.method

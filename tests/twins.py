@@ -1,0 +1,109 @@
+"""Slow, obvious, dense versions of what the library computes, and small problems to try them on."""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+import fastserd as fs
+
+
+def dense(dynamics):
+    """P as an (S, A, S) array, from public attributes alone."""
+    if isinstance(dynamics, fs.Transitions):
+        return dynamics.to_sparse().toarray().reshape(dynamics.n_states, dynamics.n_actions, -1)
+    n_states, n_actions = dynamics.groups.shape
+    p, targets = np.zeros((n_states, n_actions, n_states)), dynamics.next_states
+    for s, a in np.ndindex(n_states, n_actions):
+        where = targets[s] if targets.ndim == 2 else targets[s, a]
+        np.add.at(p[s, a], where, dynamics.probabilities[dynamics.groups[s, a]])
+    return p
+
+
+def backup(mdp, p, reward, v):
+    """One sweep: (V, Q, policy)."""
+    r = np.broadcast_to(np.reshape(reward, (mdp.n_states, -1)), mdp.allowed.shape)
+    q = r + mdp.discount * p @ v
+    for s in np.flatnonzero(mdp.terminal):
+        q[s] = r[s, mdp.allowed[s]].mean() - np.log(mdp.allowed[s].sum())
+    q = np.where(mdp.allowed, q, -np.inf)
+    return logsumexp(q, axis=1), q, softmax(q, axis=1)
+
+
+def chain(mdp, p, policy):
+    return np.einsum("sa,sat->st", policy, p) * ~mdp.terminal[:, None]
+
+
+def solve(mdp, reward, dynamics=None):
+    """Dense policy iteration with residuals in extended precision, or backward induction."""
+    p, v = dense(dynamics or mdp.dynamics), np.zeros(mdp.n_states)
+    if mdp.horizon:
+        steps = []
+        for _ in range(mdp.horizon):
+            steps.insert(0, backup(mdp, p, reward, steps[0][0] if steps else v))
+        return tuple(map(np.array, zip(*steps, strict=True)))
+    p, v = p.astype(np.longdouble), v.astype(np.longdouble)
+    p /= p.sum(axis=2, keepdims=True)
+    for _ in range(200):
+        new_v, q, policy = backup(mdp, p, reward, v)
+        m = np.eye(mdp.n_states) - mdp.discount * chain(mdp, p, policy).astype(float)
+        step = np.linalg.solve(m, (new_v - v).astype(float))
+        v += step
+        if np.abs(step).max() < 1e-13 * (1 + np.abs(v).max()):
+            return tuple(x.astype(float) for x in backup(mdp, p, reward, v))
+    raise AssertionError("the twin did not converge")
+
+
+def log_likelihood(mdp, reward, demos, dynamics, belief=None):
+    """Eq. 11, step by step."""
+    v, q, _ = solve(mdp, reward, belief or dynamics)
+    p, total = dense(dynamics), 0.0
+    for states, actions in demos:
+        for t, a in enumerate(actions):
+            s = states[t]
+            log_policy = q[t, s] - v[t, s] if mdp.horizon else q[s] - v[s]
+            reach = p[s, :, states[t + 1]] if t + 1 < len(states) else np.ones(mdp.n_actions)
+            if a is None:
+                total += logsumexp(log_policy, b=reach)
+            else:
+                total += log_policy[a] + np.log(reach[a])
+    return total
+
+
+def central_differences(function, x, step=1e-5):
+    columns = [(function(x + e) - function(x - e)) / (2 * step) for e in step * np.eye(x.size)]
+    return np.stack(columns, axis=-1)
+
+
+def grid(size, seed=0):
+    """Five actions and outcomes on a square with borders; two kinds of ground."""
+    rng = np.random.default_rng(seed)
+    y, x = np.divmod(np.arange(size * size), size)
+    moves = [(-1, 0), (0, 1), (1, 0), (0, -1), (0, 0)]
+    targets = [np.clip(y + i, 0, size - 1) * size + np.clip(x + j, 0, size - 1) for i, j in moves]
+    groups = np.arange(5) + 5 * rng.integers(2, size=(size * size, 1))
+    energies = 2.5 * np.tile(np.eye(5), (2, 1)) + 0.5 * rng.normal(size=(10, 5))
+    return fs.BoltzmannDynamics(np.stack(targets, axis=1), groups, energies)
+
+
+def random_boltzmann(n_states, n_actions=3, width=3, n_groups=4, seed=0):
+    rng = np.random.default_rng(seed)
+    return fs.BoltzmannDynamics(
+        rng.integers(n_states, size=(n_states, n_actions, width)),
+        rng.integers(n_groups, size=(n_states, n_actions)),
+        rng.normal(size=(n_groups, width)),
+    )
+
+
+def random_sparse(n_states, n_actions=3, seed=0):
+    """Known dynamics with rows of one to seven entries."""
+    rng = np.random.default_rng(seed)
+    shape = n_states, n_actions, 7
+    p = rng.random(shape) * (np.arange(7) <= rng.integers(7, size=(*shape[:2], 1)))
+    targets = rng.integers(n_states, size=shape)
+    return fs.Transitions.from_neighbours(targets, p / p.sum(axis=2, keepdims=True))
+
+
+def ring(n_states):
+    """Step left or right, for certain."""
+    s = np.arange(n_states)
+    targets = np.stack([s - 1, s + 1], axis=1) % n_states
+    return fs.Transitions.from_neighbours(targets, np.broadcast_to(np.eye(2), (n_states, 2, 2)))
