@@ -3,6 +3,7 @@
 from .problem.demonstrations import Demonstrations
 from .problem.dynamics import BoltzmannDynamics, Dynamics
 from .problem.mdp import MDP
+from .problem.tracks import grid_from_tracks
 from .problem.transitions import Transitions
 from .solvers.errors import ConvergenceError
 from .solvers.forward import solve
@@ -19,6 +20,7 @@ __all__ = [
     "Dynamics",
     "Solution",
     "Transitions",
+    "grid_from_tracks",
     "logsumexp",
     "solve",
 ]

@@ -17,7 +17,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import fastserd
-from fastserd.cli.codes import BAD_INPUT, BROKEN_PIPE, FAILED, INTERRUPTED
+
+from .codes import BAD_INPUT, BROKEN_PIPE, FAILED, INTERRUPTED
 
 # Modules of this package, in the order that --help lists them.
 _COMMANDS: list[str] = [

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from fastserd.files.atomic import FilePath, atomic_write
-from fastserd.files.memory import require_memory
+from .atomic import FilePath, atomic_write
+from .memory import require_memory
 
 _HEADER = "fastserd.json"
 # We store members uncompressed, so only a file that was packed again can inflate at all.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fastserd.files.atomic import FilePath
-from fastserd.files.extras import import_extra
-from fastserd.files.memory import require_memory
+from .atomic import FilePath
+from .extras import import_extra
+from .memory import require_memory
 
 _BYTES_PER_PIXEL = 64  # the decoded picture, the result and one temporary
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastserd.files.atomic import FilePath, atomic_write
+from .atomic import FilePath, atomic_write
 
 _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"

@@ -1,13 +1,17 @@
 """What the agent was seen to do."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..files.atomic import FilePath
+from ..files.readers import read_csv, read_frame
+from ..files.table import Table
 from .checks import Frozen, as_indices, check_shape, read_only
 from .layout import spread, starts_of
+from .step_table import STEP_ROLES, as_options, check_mapping, read_steps
 
 UNSEEN = -1
 
@@ -43,6 +47,7 @@ class Demonstrations(Frozen):
     _next_states: np.ndarray
     _bounds: np.ndarray  # trajectory i is steps _bounds[i] to _bounds[i + 1]
     _timed: bool  # a step's position in its trajectory is its time
+    _origin: tuple[str, np.ndarray] | None = None  # of a table: "x.csv, line" and each step's
 
     def __init__(self, trajectories: Iterable[tuple[ArrayLike, ArrayLike | None]]) -> None:
         if isinstance(trajectories, str | bytes) or not isinstance(trajectories, Iterable):
@@ -68,6 +73,7 @@ class Demonstrations(Frozen):
         timed: bool = True,
         state_labels: tuple[str, ...] | None = None,
         action_labels: tuple[str, ...] | None = None,
+        origin: tuple[str, np.ndarray] | None = None,
     ) -> "Demonstrations":
         """From checked int64 steps in order, and the length of each trajectory. Takes them over."""
         self = object.__new__(cls)
@@ -75,6 +81,7 @@ class Demonstrations(Frozen):
         self._set(
             _bounds=starts_of(lengths), state_labels=state_labels, action_labels=action_labels
         )
+        self._set(_origin=origin)
         return self
 
     @classmethod
@@ -110,6 +117,71 @@ class Demonstrations(Frozen):
         order = np.argsort(numbers, kind="stable")
         lengths = np.unique(numbers, return_counts=True)[1]
         return cls._build(here[order], taken[order], there[order], lengths)
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: FilePath,
+        *,
+        columns: Mapping[str, str | None] | None = None,
+        labels: bool = False,
+        encoding: str | None = None,
+    ) -> "Demonstrations":
+        """From a text table with one row a step.
+
+        The columns are `episode`, `state` and, if known, `step`, `action` and `next_state`; others
+        are ignored. `step` orders the rows, and a trajectory is cut where it skips. An empty action
+        was not seen. States and actions are whole numbers from 0, or labels. The separator, the
+        decimal mark and a title above the header are found by themselves.
+
+        Parameters
+        ----------
+        path : str or path
+        columns : dict, optional
+            The table's own names, as in `{"episode": "trial"}`. None leaves a column out.
+        labels : bool
+            Read whole numbers as labels too, as for identifiers with large gaps.
+        encoding : str, optional
+            The code page of a file that is neither UTF-8 nor UTF-16.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import fastserd as fs
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "walks.csv")
+        ...     _ = path.write_text("episode,state,action\\n1,hall,left\\n1,den,\\n")
+        ...     fs.Demonstrations.from_csv(path).state_labels
+        ('den', 'hall')
+        """
+        return cls._from_table(read_csv(path, STEP_ROLES, as_options(columns, encoding, labels)))
+
+    @classmethod
+    def from_frame(
+        cls, frame: Any, *, columns: Mapping[str, str | None] | None = None, labels: bool = False
+    ) -> "Demonstrations":
+        """From a data frame with one row a step, read as `from_csv` reads a file.
+
+        Parameters
+        ----------
+        frame : pandas or Polars DataFrame, or dict of columns
+            Messages count its rows from 0.
+        columns, labels
+            As for `from_csv`.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> frame = {"trial": [1, 1, 1], "state": [0, 4, 2], "action": ["up", None, None]}
+        >>> fs.Demonstrations.from_frame(frame, columns={"episode": "trial"}).actions.tolist()
+        [0, -1]
+        """
+        return cls._from_table(read_frame(frame, STEP_ROLES, as_options(columns, None, labels)))
+
+    @classmethod
+    def _from_table(cls, table: Table) -> "Demonstrations":
+        check_mapping(table)
+        return cls._build(**read_steps(table))
 
     @property
     def states(self) -> np.ndarray:
@@ -157,6 +229,7 @@ class Demonstrations(Frozen):
             _actions=self._actions[rows],
             _next_states=self._next_states[rows],
             _bounds=starts_of(lengths),
+            _origin=self._origin and (self._origin[0], self._origin[1][rows]),
         )
 
     def __repr__(self) -> str:
@@ -164,10 +237,11 @@ class Demonstrations(Frozen):
 
     def _name_step(self, step: int) -> str:
         """Where a step stands, for an error message."""
-        if not self._timed:
-            return f"step {step}"
+        line = f" ({self._origin[0]} {self._origin[1][step]})" if self._origin else ""
+        if not self._timed and len(self) == self.n_steps:
+            return f"step {step}{line}"
         trajectory = int(np.searchsorted(self._bounds, step, "right")) - 1
-        return f"trajectory {trajectory}, step {step - self._bounds[trajectory]}"
+        return f"trajectory {trajectory}, step {step - self._bounds[trajectory]}{line}"
 
 
 def _partly_seen(values: Any, name: str) -> np.ndarray:
