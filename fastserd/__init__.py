@@ -1,5 +1,12 @@
 """Inverse reinforcement learning of rewards and dynamics together."""
 
+from .estimation.comparison import likelihood_ratio_test
+from .estimation.fit import fit
+from .estimation.likelihood import WarmStart
+from .estimation.model import Model
+from .estimation.prior import Prior
+from .estimation.result import Result, load
+from .estimation.start import m_estimate
 from .problem.demonstrations import Demonstrations
 from .problem.dynamics import BoltzmannDynamics, Dynamics
 from .problem.mdp import MDP
@@ -18,9 +25,17 @@ __all__ = [
     "ConvergenceError",
     "Demonstrations",
     "Dynamics",
+    "Model",
+    "Prior",
+    "Result",
     "Solution",
     "Transitions",
+    "WarmStart",
+    "fit",
     "grid_from_tracks",
+    "likelihood_ratio_test",
+    "load",
     "logsumexp",
+    "m_estimate",
     "solve",
 ]

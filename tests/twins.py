@@ -43,7 +43,7 @@ def solve(mdp, reward, dynamics=None):
     p, v = p.astype(np.longdouble), v.astype(np.longdouble)
     p /= p.sum(axis=2, keepdims=True)
     for _ in range(200):
-        new_v, q, policy = backup(mdp, p, reward, v)
+        new_v, _, policy = backup(mdp, p, reward, v)
         m = np.eye(mdp.n_states) - mdp.discount * chain(mdp, p, policy).astype(float)
         step = np.linalg.solve(m, (new_v - v).astype(float))
         v += step
@@ -107,3 +107,30 @@ def ring(n_states):
     s = np.arange(n_states)
     targets = np.stack([s - 1, s + 1], axis=1) % n_states
     return fs.Transitions.from_neighbours(targets, np.broadcast_to(np.eye(2), (n_states, 2, 2)))
+
+
+class Slippery:
+    """A user's own dynamics: a move around a ring fails with one logistic probability."""
+
+    def __init__(self, n_states, logit=-1.0):
+        s = np.arange(n_states)
+        self.next_states = np.stack([s - 1, s + 1, s], axis=1) % n_states
+        self.groups = np.tile([0, 1], (n_states, 1))
+        self.parameters = np.array([logit])
+        self.slip = slip = 1 / (1 + np.exp(-logit))
+        self.probabilities = np.array([[1 - slip, 0, slip], [0, 1 - slip, slip]])
+
+    def with_parameters(self, parameters):
+        return Slippery(len(self.groups), parameters[0])
+
+    def jacobian(self):
+        return self.slip * (1 - self.slip) * np.array([[-1, 0, 1, 0, -1, 1.0]]).T
+
+
+def without_actions(demos, share=1.0, seed=0):
+    """The same trajectories with a share of their actions unseen."""
+    rng = np.random.default_rng(seed)
+    return fs.Demonstrations(
+        (states, [None if rng.random() < share else a for a in actions])
+        for states, actions in demos
+    )

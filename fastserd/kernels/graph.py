@@ -1,9 +1,9 @@
-"""Measures of a sparsity pattern, by which a solver and an ordering are chosen."""
+"""Questions about the graph of the dynamics: its shape, and which outcomes lead where."""
 
 import numpy as np
 
-from .compile import kernel
-from .rows import task_range
+from .compile import kernel, uint
+from .rows import Rows, outcomes, task_range
 
 
 @kernel
@@ -57,3 +57,23 @@ def widest_front(
                             cycles += 1
             head = front_end
     return min(widest, cycles + 1)
+
+
+@kernel
+def match_outcomes(
+    rows: Rows, pairs: np.ndarray, targets: np.ndarray, owners: np.ndarray, places: np.ndarray
+) -> int:
+    """Find the outcomes by which pair i (s * A + a) reaches target i. Returns how many there are.
+
+    As far as there is room, `owners` gets each one's i and `places` its place in the table.
+    A negative target has one match, at place -1.
+    """
+    found, n_actions = 0, rows.offsets.shape[1]
+    for i in range(pairs.size):
+        first, at, count = outcomes(rows, pairs[i] // n_actions, pairs[i] % n_actions)
+        for k in range(count if targets[i] >= 0 else uint(1)):
+            if targets[i] < 0 or rows.successors[first + k] == targets[i]:
+                if found < owners.size:
+                    owners[found], places[found] = i, np.int64(at + k) if targets[i] >= 0 else -1
+                found += 1
+    return found

@@ -47,7 +47,7 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def first_place(mask: np.ndarray) -> tuple[int, ...]:
+def first_place(mask: Any) -> tuple[int, ...]:
     """The index of the first true entry."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 

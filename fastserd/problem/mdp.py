@@ -31,6 +31,10 @@ from .transitions import Transitions
 MAX_REWARD = 1e100
 
 
+class RewardOverflowError(ValueError):
+    """A reward is too large to compute with."""
+
+
 class MDP(Frozen):
     """A Markov decision process without its reward.
 
@@ -198,7 +202,7 @@ class MDP(Frozen):
         """
         if not -MAX_REWARD <= reward.min() <= reward.max() <= MAX_REWARD:
             place = first_place(~(np.abs(reward) <= MAX_REWARD))
-            raise ValueError(
+            raise RewardOverflowError(
                 f"the reward of {self._name_state(place[0])} is {reward[place]}; "
                 f"its size must be below {MAX_REWARD}"
             )

@@ -117,8 +117,8 @@ def _induct_backwards(mdp: MDP, reward: np.ndarray, horizon: int) -> Solution:
     v, q, policy = np.empty(shape[:2]), np.empty(shape), np.empty(shape)
     rows, table, later, largest = mdp._layout.rows, mdp._table, np.zeros(mdp.n_states), 0.0
     for t in reversed(range(horizon)):
-        size = soft_backup(rows, table, reward, mdp.discount, later, v[t], q[t], policy[t])[2]
-        later, largest = v[t], max(largest, size)
+        _, _, top = soft_backup(rows, table, reward, mdp.discount, later, v[t], q[t], policy[t])
+        later, largest = v[t], max(largest, top)
     steps = horizon if mdp.discount == 1 else min(horizon, 1 / (1 - mdp.discount))
     bound = steps * rounding_error(mdp._layout, largest)
     return Solution._build(

@@ -14,7 +14,7 @@ from .iterative import Iterative
 from .pattern import pattern_of
 
 EPS = float(np.finfo(float).eps)
-TOL = 1e-10
+TOL = 1e-9
 _ROUNDS = 40
 
 

@@ -79,7 +79,7 @@ class Pattern:
         n, off_diagonal = self.n_states, self.indices.size - self.n_states
         # Entry 0 is in L or E whenever a mirror exists, so 0 can stand for "no mirror".
         sizes = n + 1, n + 1, off_diagonal, off_diagonal, off_diagonal, n
-        split = Split(*(np.zeros(size, np.uint32) for size in sizes), self.blocks)  # type: ignore[call-arg]
+        split = Split(*(np.zeros(size, np.uint32) for size in sizes), self.blocks)  # type: ignore[call-arg, arg-type]
         indptr, indices = (np.asarray(x, np.int32) for x in (places.indptr, places.indices))
         split_pattern(indptr, indices, places.data, split)
         return split

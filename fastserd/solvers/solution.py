@@ -35,7 +35,7 @@ class Solution(Frozen):
     _q: np.ndarray
     _policy: np.ndarray
     _gap: float
-    _inner_iterations: int
+    _inner_iterations: int = 0
 
     def __init__(self, *arguments: Any) -> None:
         raise TypeError("a Solution comes from solve")

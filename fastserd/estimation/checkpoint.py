@@ -1,0 +1,64 @@
+"""The file from which a long fit resumes."""
+
+import hashlib
+import json
+import time
+from pathlib import Path
+
+import numpy as np
+
+from ..files.archive import read_archive, write_archive
+from ..problem.demonstrations import Demonstrations
+from .model import Model
+from .prior import Prior
+from .storage import describe
+
+_KIND, _VERSION = "checkpoint", 1
+_SECONDS_BETWEEN_SAVES = 5.0
+
+
+class Checkpoint:
+    """The best point of one fit. It refuses, and so never overwrites, another fit's file."""
+
+    def __init__(
+        self,
+        path: Path | None,
+        model: Model,
+        demos: Demonstrations,
+        prior: Prior | None,
+        free: np.ndarray,
+        start: np.ndarray,
+    ) -> None:
+        self._path, self._model, self._start, self._free = path, model, start, free
+        self._due = 0.0
+        if path is not None:
+            meta, arrays = describe(model, demos, prior, free)
+            digest = hashlib.sha256(json.dumps(meta, sort_keys=True).encode())
+            for name in sorted(arrays):
+                digest.update(np.ascontiguousarray(arrays[name], "<f8").tobytes())
+            self._fingerprint = digest.hexdigest()
+
+    def resume(self) -> tuple[np.ndarray, int]:
+        """The theta to go on from, and the iterations that it took."""
+        if self._path is None or not self._path.exists():
+            self.save(self._start, 0)  # a path that cannot be written fails now, not in an hour
+            return self._start, 0
+        meta, arrays = read_archive(self._path, _KIND, _VERSION)
+        if meta.get("fit") == self._fingerprint and "theta" in arrays:
+            theta = self._model._as_theta(arrays["theta"], f"theta in {self._path}")
+            if np.array_equal(theta[~self._free], self._start[~self._free]):
+                return theta, int(meta.get("iterations", 0))
+        raise ValueError(
+            f"{self._path} is the checkpoint of a fit with another model, other demonstrations, "
+            "another prior or other fixed values; remove it or choose another path"
+        )
+
+    def save(self, theta: np.ndarray, iterations: int) -> None:
+        if self._path is not None:
+            meta = {"fit": self._fingerprint, "iterations": iterations}
+            write_archive(self._path, _KIND, _VERSION, meta, {"theta": theta})
+
+    def save_if_due(self, theta: np.ndarray, iterations: int) -> None:
+        if time.monotonic() >= self._due:
+            self.save(theta, iterations)
+            self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES

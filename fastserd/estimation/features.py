@@ -1,0 +1,85 @@
+"""Reward features, dense or sparse, of states or of states and actions."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..problem.checks import Frozen, as_floats
+from ..problem.mdp import MDP
+from ..problem.transitions import as_entries
+
+
+class Features(Frozen):
+    """A matrix with a column for each feature, and a row for each state or each pair s * A + a."""
+
+    given: Any
+    matrix: Any  # the same, with a terminal state's actions averaged
+    n_states: int
+    rows_a_state: int
+    count: int
+
+    def __init__(self, features: Any, mdp: MDP) -> None:
+        n_states, n_actions = mdp.n_states, mdp.n_actions
+        if sp.issparse(features):
+            shapes = [(n_states,), (n_states * n_actions,)]
+            wanted = f"(S, d) = ({n_states}, d) or (S * A, d) = ({n_states * n_actions}, d)"
+        else:
+            features = as_floats(features, "features")
+            shapes = [(n_states,), (n_states, n_actions)]
+            wanted = f"(S, d) = ({n_states}, d) or (S, A, d) = ({n_states}, {n_actions}, d)"
+        if features.shape[:-1] not in shapes or not features.shape[-1]:
+            raise ValueError(f"features has shape {features.shape}; it must be {wanted}, d >= 1")
+        if sp.issparse(features):
+            entries = as_entries(features, "features")
+            for i in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+                as_floats(entries.data[i], f"features[{entries.row[i]}, {entries.col[i]}]")
+            features = matrix = sp.csr_array(entries)
+        else:
+            matrix = features.reshape(-1, features.shape[-1])
+        rows_a_state = matrix.shape[0] // n_states
+        if rows_a_state > 1 and mdp._ends:
+            matrix = mdp._pooling @ matrix
+        self._set(given=features, matrix=matrix, n_states=n_states, rows_a_state=rows_a_state)
+        self._set(count=matrix.shape[1])
+
+    @cached_property
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self.matrix.min(axis=0), self.matrix.max(axis=0)
+        return tuple(x.toarray().reshape(-1) if sp.issparse(x) else x for x in (low, high))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The largest absolute value of each feature, or 1 for one that is all zero."""
+        low, high = self._limits
+        return np.where((low < 0) | (high > 0), np.maximum(-low, high), 1.0)
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """The range of each feature, or the size of one that is constant."""
+        low, high = self._limits
+        return np.where(high - low > 1e-12 * self.sizes, high - low, self.sizes)
+
+    def reward(self, weights: np.ndarray) -> np.ndarray:
+        """(S, 1) or (S, A)."""
+        with np.errstate(over="ignore", invalid="ignore"):  # the MDP names the state
+            return (self.matrix @ weights).reshape(self.n_states, -1)
+
+    def pull_back(self, u: np.ndarray) -> np.ndarray:
+        """Σ u(s, a) f(s, a), (d,)."""
+        return (u.reshape(-1) if self.rows_a_state > 1 else np.einsum("sa->s", u)) @ self.matrix
+
+    def at(self, states: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Some features of some states, (n, 1 or A, len(columns))."""
+        rows = states[:, None] * self.rows_a_state + np.arange(self.rows_a_state)
+        part = self.matrix[rows.reshape(-1)][:, columns]
+        return (part.toarray() if sp.issparse(part) else part).reshape(*rows.shape, columns.size)
+
+    def average(self, policy: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Σ_a π(s, a) f(s, a) of some features, (S, len(columns))."""
+        part = self.matrix[:, columns]
+        if self.rows_a_state > 1:
+            pairs = np.arange(policy.size + 1)
+            part = sp.csr_array((policy.reshape(-1), pairs[:-1], pairs[:: policy.shape[1]])) @ part
+        return part.toarray() if sp.issparse(part) else part

@@ -1,0 +1,163 @@
+"""Demonstrations matched to a problem, with equal steps counted together."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..kernels.graph import match_outcomes
+from ..problem.demonstrations import UNSEEN, Demonstrations
+from ..problem.layout import spread, starts_of
+from ..problem.mdp import MDP
+
+
+class ImpossibleStepError(ValueError):
+    """A demonstrated step has probability zero."""
+
+
+class Records:
+    """Things that can be seen, each with the ways in which it can come about.
+
+    A record is a node (a state, or with a horizon t * S + s), an action and a next state; the
+    last two may be unseen. Its probability is the sum, over its ways, of π(s, a) times one
+    entry of the table. There are several when the action is unseen, or when several outcomes
+    lead to one state. Records are sorted by node, and ways by record.
+    """
+
+    def __init__(
+        self, mdp: MDP, nodes: np.ndarray, actions: np.ndarray, targets: np.ndarray
+    ) -> None:
+        self.nodes, self.actions, self.targets = nodes, actions, targets
+        record, k = spread(np.where(actions == UNSEEN, mdp.n_actions, 1))
+        action, state = np.maximum(actions[record], 0) + k, nodes[record] % mdp.n_states
+        kept = mdp._allowed[state, action]
+        record, action, state = record[kept], action[kept], state[kept]
+        query = mdp._layout.rows, state * mdp.n_actions + action, targets[record]
+        owner = place = np.empty(0, np.int64)
+        owner, place = np.empty((2, match_outcomes(*query, owner, place)), np.int64)
+        match_outcomes(*query, owner, place)
+        self.way_record, self.way_place = record[owner], place  # place -1: any outcome
+        self.way_node = nodes[self.way_record]
+        self.way_pair = self.way_node * mdp.n_actions + action[owner]
+        self.n_ways = np.bincount(self.way_record, minlength=nodes.size)
+        self.way_starts = starts_of(self.n_ways)
+
+    def chances(self, table: np.ndarray) -> np.ndarray:
+        """The table's entry for each way; zero where it is too small to divide by."""
+        entries = np.where(self.way_place < 0, 1.0, table[self.way_place])
+        return np.where(entries > 1e-250, entries, 0.0)
+
+    def weigh(self, log_policy: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each record's log-probability, and each way's share of its record's probability."""
+        with np.errstate(divide="ignore"):
+            log_ways = log_policy + np.log(chances)
+            if log_ways.size == self.nodes.size:
+                return log_ways, np.ones(log_ways.size)
+            top = np.maximum(np.maximum.reduceat(log_ways, self.way_starts[:-1]), -1e300)
+            shares = np.exp(log_ways - top[self.way_record])
+            totals = np.add.reduceat(shares, self.way_starts[:-1])
+            return top + np.log(totals), shares / np.maximum(totals, 1.0)[self.way_record]
+
+
+class Observations(Records):
+    """The distinct steps of some demonstrations, and how often each was seen.
+
+    Steps that sit in a terminal state are padding, and are left out.
+    """
+
+    def __init__(self, mdp: MDP, demos: Demonstrations) -> None:
+        self._mdp = mdp
+        states, actions, targets = _numbered(mdp, demos)
+        nodes = (
+            states if mdp.horizon is None else _times(demos, mdp.horizon) * mdp.n_states + states
+        )
+        padding = mdp._terminal[states] & ((targets == states) | (targets == UNSEEN))
+        self.steps = np.flatnonzero(~padding)
+        if not self.steps.size:
+            raise ValueError("the demonstrations have no step outside a terminal state")
+        keys = (nodes * (mdp.n_actions + 1) + actions + 1) * (mdp.n_states + 1) + targets + 1
+        keys, self.step_record = np.unique(keys[self.steps], return_inverse=True)
+        self.counts = np.bincount(self.step_record).astype(float)
+        keys, targets = np.divmod(keys, mdp.n_states + 1)
+        nodes, actions = np.divmod(keys, mdp.n_actions + 1)
+        super().__init__(mdp, nodes, actions - 1, targets - 1)
+        self.refuse(self.n_ways == 0, demos)
+        self.visited, self.record_visit = np.unique(nodes, return_inverse=True)
+        self.visits = np.bincount(self.record_visit, self.counts)
+
+    def refuse(self, impossible: np.ndarray, demos: Demonstrations) -> None:
+        """Name the first step whose record is in the mask `impossible`, if there is one."""
+        if not impossible.any():
+            return
+        mdp, first = self._mdp, int(np.argmax(impossible[self.step_record]))
+        record = self.step_record[first]
+        state, action = self.nodes[record] % mdp.n_states, self.actions[record]
+        here, there = mdp._name_state(state), mdp._name_state(self.targets[record])
+        if mdp._terminal[state]:
+            why = f"{here} is terminal, and the step leaves it"
+        elif action == UNSEEN:
+            why = f"no action leads from {here} to {there}"
+        elif not mdp._allowed[state, action]:
+            why = f"{mdp._name_action(action)} is not allowed in {here}"
+        else:
+            why = f"{mdp._name_action(action)} in {here} never leads to {there}"
+        where = demos._name_step(int(self.steps[first]))
+        raise ImpossibleStepError(f"{where} is impossible in this model: {why}")
+
+    @cached_property
+    def after_seen_actions(self) -> tuple[Records, np.ndarray]:
+        """Every record that a step with a seen action might have been, and how many such steps."""
+        return self._alternatives(self.actions != UNSEEN)
+
+    @cached_property
+    def after_unseen_actions(self) -> tuple[Records, np.ndarray]:
+        """The same for the steps whose action was not seen."""
+        return self._alternatives(self.actions == UNSEEN)
+
+    def _alternatives(self, chosen: np.ndarray) -> tuple[Records, np.ndarray]:
+        mdp, chosen = self._mdp, chosen & (self.targets != UNSEEN)
+        keys = self.nodes[chosen] * (mdp.n_actions + 1) + self.actions[chosen] + 1
+        keys, inverse = np.unique(keys, return_inverse=True)
+        trials = np.bincount(inverse, self.counts[chosen])
+        nodes, actions = np.divmod(keys, mdp.n_actions + 1)
+        choices = Records(mdp, nodes, actions - 1, np.full(nodes.size, UNSEEN))
+        owner, state, _ = mdp._layout.outcomes(choices.way_pair % mdp._allowed.size)
+        ends = np.unique(choices.way_record[owner] * mdp.n_states + state)
+        which, targets = np.divmod(ends, mdp.n_states)
+        return Records(mdp, nodes[which], actions[which] - 1, targets), trials[which]
+
+
+def _numbered(mdp: MDP, demos: Demonstrations) -> list[np.ndarray]:
+    """States, actions and next states in the MDP's numbering."""
+    states = demos.state_labels, mdp.state_labels, mdp.n_states
+    actions = demos.action_labels, mdp.action_labels, mdp.n_actions
+    columns = []
+    for name, given, (labels, known, count) in (
+        ("state", demos._states, states),
+        ("action", demos._actions, actions),
+        ("next state", demos._next_states, states),
+    ):
+        numbers, kind = given, name.split()[-1]
+        if labels is not None:
+            index = {label: i for i, label in enumerate(known or map(str, range(count)))}
+            numbers = np.array([*(index.get(label, count) for label in labels), UNSEEN])[given]
+        if numbers.size and numbers.max() >= count:
+            step = int(np.argmax(numbers >= count))
+            where = f"{demos._name_step(step)}: the {name}"
+            if labels is None:
+                raise ValueError(f"{where} is {given[step]}; the MDP has {kind}s 0 to {count - 1}")
+            raise ValueError(
+                f"{where} {labels[given[step]]!r} is not among the MDP's {kind}_labels"
+                + ("" if known else ", which were not given")
+            )
+        columns.append(numbers)
+    return columns
+
+
+def _times(demos: Demonstrations, horizon: int) -> np.ndarray:
+    if not demos._timed:
+        raise ValueError("with a horizon, steps need a time: pass from_steps its episodes")
+    times = spread(np.diff(demos._bounds))[1]
+    if times.size and times.max() >= horizon:
+        where = demos._name_step(int(np.argmax(times >= horizon)))
+        raise ValueError(f"{where} is beyond the horizon of {horizon} steps")
+    return times

@@ -1,0 +1,87 @@
+"""Fisher scoring in a trust region, with BFGS updates between one Fisher matrix and the next."""
+
+import numpy as np
+
+from .objective import Objective, Point, Report
+
+_FIRST_RADIUS = 3.0
+REFRESH = None
+
+
+class _Quadratic:
+    """The local model gain(s) = g·s - s·B s / 2."""
+
+    def __init__(self, gradient: np.ndarray, curvature: np.ndarray) -> None:
+        values, self._vectors = np.linalg.eigh(curvature)
+        # The floor keeps rounding noise in a flat direction from looking like a gain.
+        self._values = np.maximum(values, 0) + 1e-13 * abs(values[-1]) + 1e-10
+        self._slopes = gradient @ self._vectors
+        self.best_gain = 0.5 * float((self._slopes**2 / self._values).sum())
+
+    def step(self, radius: float) -> tuple[np.ndarray, float]:
+        """The best step no longer than about `radius`, and its gain."""
+        damping = 0.0
+        for _ in range(50):  # Newton on 1 / length, which is nearly linear in the damping
+            step = self._slopes / (self._values + damping)
+            length = np.linalg.norm(step)
+            if length <= 1.1 * radius:
+                break
+            damping += (
+                (length / radius - 1) * length**2 / (step**2 / (self._values + damping)).sum()
+            )
+        return self._vectors @ step, float(step @ (self._slopes - 0.5 * self._values * step))
+
+
+def _update(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """BFGS with Powell's damping, which keeps it positive. `fall` is the gradient's decrease."""
+    expected = curvature @ step
+    along, seen = step @ expected, step @ fall
+    if not along > 0:
+        return curvature
+    if seen < 0.2 * along:
+        mix = 0.8 * along / (along - seen)
+        fall, seen = mix * fall + (1 - mix) * expected, 0.2 * along
+    return curvature - np.outer(expected, expected / along) + np.outer(fall, fall / seen)
+
+
+def fisher_scoring(
+    objective: Objective, point: Point, columns: np.ndarray, tol: float, report: Report
+) -> tuple[Point, bool]:
+    """Climb until the quadratic model promises less than `tol`. Returns whether it got there."""
+    units = objective.units[columns]
+    # A Fisher matrix takes a loose solve for each column; an evaluation, about ten in all.
+    keep_for = REFRESH or 1 + columns.size // 12
+    radius, age, curvature = _FIRST_RADIUS, keep_for, np.empty(0)
+    trusted = False
+    while True:
+        if age >= keep_for and not trusted:
+            curvature, age = objective.curvature(point, columns) * np.outer(units, units), 0
+        gradient = point.gradient[columns] * units
+        local = _Quadratic(gradient, curvature)
+        if local.best_gain <= tol:
+            return point, True
+        step, promised = local.step(radius)
+        trial, length = objective.try_step(point, columns, step * units), np.linalg.norm(step)
+        ratio = -1.0
+        if trial is not None:
+            gained, later = trial.value - point.value, trial.gradient[columns] * units
+            if max(promised, abs(gained)) < 1e-6 + 1e-9 * abs(point.value):
+                gained = 0.5 * (gradient + later) @ step  # finer than a difference of values
+            ratio = gained / promised
+            if ratio > -1:
+                curvature = _update(curvature, step, gradient - later)
+            if ratio > 0:
+                point, age = trial, age + 1
+        if ratio < 0.25:
+            radius = float(length) / (2 if ratio > 0 else 4)
+        elif ratio > 0.6:
+            radius = max(radius, 2.5 * float(length))
+        trusted = local.best_gain < TRUST and age < 3 * columns.size
+        report(point)
+        if radius < 1e-10:
+            if age == 0:
+                return point, local.best_gain < 1e-6 + 1e-9 * abs(point.value)
+            radius, age, trusted = 1e-3, keep_for, False
+
+
+TRUST = 0.0

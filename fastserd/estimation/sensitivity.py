@@ -1,0 +1,129 @@
+"""The soft Q-gradient of Eq. 15 to 17, whole or at chosen states."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..files.memory import require_memory
+from ..kernels.tensor import Sparse, add_model_term, average_actions, propagate
+from ..solvers.errors import ConvergenceError
+from ..solvers.linear import EPS, TOL
+from ..solvers.solution import Solution
+from .parameters import placed_jacobian
+
+if TYPE_CHECKING:
+    from .model import Model
+
+_BLOCK_SIZE = 2**21
+_MAX_SWEEPS = 2_000_000
+
+
+class Sensitivity:
+    """Derivatives of Q with respect to theta[columns], which must be sorted."""
+
+    def __init__(self, model: "Model", solution: Solution, columns: np.ndarray) -> None:
+        self._solution, self._features, self.width = solution, model._features, columns.size
+        self._mdp = mdp = solution._mdp
+        self._weights = columns[columns < model._features.count]
+        self._jacobian = None
+        if (placed := placed_jacobian(mdp._dynamics, model._belief_block, columns)) is not None:
+            indptr, indices = (x.astype(np.uint32) for x in (placed.indptr, placed.indices))
+            self._jacobian = Sparse(indptr, indices, mdp.discount * placed.data)
+        self._everywhere = np.arange(mdp.n_states)
+
+    def _require(self, tensors: float) -> None:
+        shape = self._mdp.n_states, self._mdp.n_actions, self.width
+        require_memory(
+            8 * shape[0] * shape[2] * (tensors * shape[1] + 1),
+            f"the Q-gradient of {shape[0]:,} states and {shape[2]:,} parameters",
+            'Model.value_and_grad and fit(optimizer="lbfgs") need none; or hold parameters fixed.',
+        )
+
+    def constant(self, states: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """B, the terms (15) and (16), at some states."""
+        out = np.zeros((states.size, self._mdp.n_actions, self.width))
+        out[:, :, : self._weights.size] = self._features.at(states, self._weights)
+        if self._jacobian is not None:
+            add_model_term(self._mdp._layout.rows, self._jacobian, v, states, out)
+        return out
+
+    def _rows(self, states: np.ndarray, v: np.ndarray, dv: np.ndarray) -> np.ndarray:
+        """dQ = B + γ P dV at some states."""
+        mdp, out = self._mdp, self.constant(states, v)
+        propagate(mdp._layout.rows, mdp._table, mdp.discount, dv, states, out, out)
+        return out
+
+    def _value_gradient(self, method: str, tol: float) -> np.ndarray:
+        """dV, from M dV = Σ_a π B: S unknowns for each parameter, where the paper has S A."""
+        v, policy = self._solution._v[0], self._solution._policy[0]
+        b = np.zeros((v.size, 1, self.width))
+        b[:, 0, : self._weights.size] = self._features.average(policy, self._weights)
+        if self._jacobian is not None:
+            add_model_term(self._mdp._layout.rows, self._jacobian, v, self._everywhere, b, policy)
+        dv = b.reshape(v.size, self.width)
+        self._solution._chain().solve_columns(dv, method, tol)
+        return dv
+
+    def sweep(self, constant: np.ndarray, tensor: np.ndarray, dv: np.ndarray) -> np.ndarray:
+        """One step of the soft Q-gradient iteration, in place. Returns how far dV moved."""
+        mdp = self._mdp
+        moved = average_actions(self._solution._policy[0], tensor, dv)
+        propagate(
+            mdp._layout.rows, mdp._table, mdp.discount, dv, self._everywhere, constant, tensor
+        )
+        return moved
+
+    def _iterate(self) -> np.ndarray:
+        """The paper's SoftQGradientIteration."""
+        constant = self.constant(self._everywhere, self._solution._v[0])
+        tensor, dv = constant.copy(), np.zeros((self._mdp.n_states, self.width))
+        enough = max(TOL, 8 * EPS / self._solution._gap) * self.sweep(constant, tensor, dv)
+        for _ in range(_MAX_SWEEPS):
+            if (self.sweep(constant, tensor, dv) <= enough).all():
+                return tensor
+        raise ConvergenceError('the Q-gradient iteration did not converge; try method="auto"')
+
+    def _backwards(self) -> Iterator[tuple[int, np.ndarray]]:
+        """With a horizon: each time, last first, and dQ then."""
+        v, dv = np.zeros(self._mdp.n_states), np.zeros((self._mdp.n_states, self.width))
+        for t in reversed(range(len(self._solution._v))):
+            dq = self._rows(self._everywhere, v, dv)
+            average_actions(self._solution._policy[t], dq, dv)
+            v = self._solution._v[t]
+            yield t, dq
+
+    def tensor(self, method: str) -> np.ndarray:
+        """dQ, (S, A, N) or (H, S, A, N)."""
+        if horizon := self._mdp.horizon:
+            self._require(horizon + 2)
+            tensor = np.empty((*self._solution._q.shape, self.width))
+            for t, dq in self._backwards():
+                tensor[t] = dq
+            return tensor
+        self._require(2 if method == "plain" else 1)
+        if method == "plain":
+            return self._iterate()
+        return self._rows(self._everywhere, self._solution._v[0], self._value_gradient(method, TOL))
+
+    def policy_scores(self, nodes: np.ndarray, tol: float) -> Iterator[tuple[slice, np.ndarray]]:
+        """d log π of Eq. 14 at sorted nodes, a block at a time: a slice of them, and (n, A, N)."""
+        policy = self._solution._policy.reshape(-1, self._mdp.n_actions)
+        for some, dq in self._blocks(nodes, tol):
+            dq -= policy[nodes[some], None, :] @ dq
+            yield some, dq
+
+    def _blocks(self, nodes: np.ndarray, tol: float) -> Iterator[tuple[slice, np.ndarray]]:
+        n_states = self._mdp.n_states
+        self._require(3 if self._mdp.horizon else 0)
+        if self._mdp.horizon:
+            for t, dq in self._backwards():
+                some = slice(*np.searchsorted(nodes, [t * n_states, (t + 1) * n_states]))
+                if some.stop > some.start:
+                    yield some, dq[nodes[some] - t * n_states]
+            return
+        dv = self._value_gradient("auto", tol)
+        size = max(1, _BLOCK_SIZE // (self._mdp.n_actions * self.width))
+        for first in range(0, nodes.size, size):
+            some = slice(first, min(first + size, nodes.size))
+            yield some, self._rows(nodes[some], self._solution._v[0], dv)
