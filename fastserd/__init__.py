@@ -1,5 +1,6 @@
 """Inverse reinforcement learning of rewards and dynamics together."""
 
+from . import terrain
 from .estimation.comparison import likelihood_ratio_test
 from .estimation.fit import fit
 from .estimation.likelihood import WarmStart
@@ -38,4 +39,5 @@ __all__ = [
     "logsumexp",
     "m_estimate",
     "solve",
+    "terrain",
 ]

@@ -1,0 +1,74 @@
+"""From a picture to cells: their grey values, and which of them are forest."""
+
+import os
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..files.images import read_image
+from ..problem.checks import as_floats, as_numbers
+
+_LUMA = np.array([0.299, 0.587, 0.114])
+# The forest rule looks at this many pixels along the longer side, whatever the grid's size.
+_RULE_SIZE = 512
+
+
+def as_picture(source: Any, name: str) -> np.ndarray:
+    """A file or an array as (H, W, 3) in [0, 1]."""
+    if isinstance(source, str | os.PathLike):
+        return read_image(source)
+    given = as_numbers(source, name)
+    if not given.size or given.ndim < 2 or given.shape[2:] not in ((), (1,), (3,), (4,)):
+        raise ValueError(
+            f"{name} has shape {given.shape}; it must be (H, W), (H, W, 3) or (H, W, 4)"
+        )
+    pixels = np.atleast_3d(as_floats(given, name))
+    if given.dtype.kind in "iu" and pixels.max() > 1:
+        pixels /= 65535 if given.dtype == np.uint16 else 255
+    if pixels.min() < 0 or pixels.max() > 1:
+        raise ValueError(
+            f"{name} runs from {given.min()} to {given.max()}; it must hold floats from 0 to 1, "
+            "integers from 0 to 255, or uint16"
+        )
+    if pixels.shape[2] == 4:  # on white, as for a file
+        return pixels[:, :, :3] * pixels[:, :, 3:] + (1 - pixels[:, :, 3:])
+    return np.repeat(pixels, 3 // pixels.shape[2], axis=2)
+
+
+def scaled_shape(shape: tuple[int, ...], size: int) -> tuple[int, int]:
+    """The shape with `size` cells along the longer side, and the same proportions."""
+    height, width = (max(1, round(side * size / max(shape[:2]))) for side in shape[:2])
+    return height, width
+
+
+def resample(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The mean of (H, W) `values` over each cell of a grid of `shape` that covers them."""
+    for cells in shape:
+        pixels = len(values)
+        if cells != pixels:
+            edges = np.linspace(0, pixels, cells + 1)
+            last = np.minimum(edges.astype(int), pixels - 1)
+            integral = np.cumsum(values, axis=0)[last] - (last + 1 - edges)[:, None] * values[last]
+            values = np.diff(integral, axis=0) * (cells / pixels)
+        values = values.T
+    return np.ascontiguousarray(values, dtype=np.float64)
+
+
+def grey_values(picture: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Each cell's brightness, from 0 for the darkest to 1 for the brightest."""
+    grey = resample(picture @ _LUMA, shape)
+    span = np.ptp(grey)
+    return (grey - grey.min()) / span if span > 1e-9 else np.zeros(shape)
+
+
+def find_forest(picture: np.ndarray) -> np.ndarray:
+    """A mask over `picture` of where shadows lie close together, and the ground is not paved.
+
+    A field can be as dark as a wood on average, but has none of its deep shadows.
+    """
+    grey = grey_values(picture, scaled_shape(picture.shape, min(_RULE_SIZE, max(picture.shape))))
+    side = max(grey.shape)
+    shadows = ndimage.gaussian_filter(1.0 * (grey < np.quantile(grey, 0.25) + 1e-9), side / 50)
+    paved = ndimage.gaussian_filter(grey, side / 250) > 0.75
+    return (shadows > 1 / 6) & ~paved & grey.any()
