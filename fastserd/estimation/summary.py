@@ -1,11 +1,13 @@
 """A fit as text."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import expit, logit
 
 from ..files.memory import TooLargeError
+from .uncertainty import StandardErrors
 
 if TYPE_CHECKING:
     from .result import Result
@@ -43,6 +45,24 @@ def _section(title: str, rows: list[Row], total: int) -> list[str]:
 
 def summarise(result: "Result", kind: str) -> str:
     """The text of `Result.summary`."""
+    return lay_out(result, kind, errors_or_reason(result, kind))
+
+
+def errors_or_reason(result: "Result", kind: str) -> StandardErrors | str:
+    """The standard errors, or why there are none."""
+    try:
+        return result.standard_errors(kind)
+    except TooLargeError as refusal:
+        return str(refusal)
+
+
+def lay_out(
+    result: "Result",
+    kind: str,
+    known: StandardErrors | str,
+    name_outcome: Callable[[str, int, int], str] = "{}[{},{}]".format,
+) -> str:
+    """The summary around errors at hand. `name_outcome` takes a block, a group and an outcome."""
     model, demos, prior = result.model, result.demos, result.prior
     state = "converged" if result.converged else "NOT CONVERGED"
     lines = [
@@ -52,11 +72,9 @@ def summarise(result: "Result", kind: str) -> str:
         f"{result.n_free:,} free parameters; {state} after {result.iterations} iterations",
         f"prior: {prior or 'none (maximum likelihood)'}; standard errors: {kind}",
     ]
-    try:
-        errors = result.standard_errors(kind)
-    except TooLargeError as refusal:
-        errors = None
-        lines.append(f"no standard errors: {refusal}")
+    errors = None if isinstance(known, str) else known
+    if errors is None:
+        lines.append(f"no standard errors: {known}")
 
     weights = result.reward_weights
     spread = errors.reward_weights if errors else np.full(weights.size, np.nan)
@@ -69,7 +87,8 @@ def summarise(result: "Result", kind: str) -> str:
             spread = getattr(errors, name) if errors else np.full(p.shape, np.nan)
             places = np.argwhere(p > 0)
             rows = [
-                _row(f"{name}[{g},{k}]", p[g, k], spread[g, k], True) for g, k in places[:_MAX_ROWS]
+                _row(name_outcome(name, g, k), p[g, k], spread[g, k], True)
+                for g, k in places[:_MAX_ROWS]
             ]
             lines += _section("probability", rows, len(places))
     if any(line.endswith("not identified") for line in lines):
