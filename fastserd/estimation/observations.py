@@ -155,7 +155,10 @@ def _numbered(mdp: MDP, demos: Demonstrations) -> list[np.ndarray]:
 
 def _times(demos: Demonstrations, horizon: int) -> np.ndarray:
     if not demos._timed:
-        raise ValueError("with a horizon, steps need a time: pass from_steps its episodes")
+        raise ValueError(
+            "with a horizon, steps need a time: pass from_steps its episodes; in a table, every "
+            "episode must start at the same step and skip none"
+        )
     times = spread(np.diff(demos._bounds))[1]
     if times.size and times.max() >= horizon:
         where = demos._name_step(int(np.argmax(times >= horizon)))
