@@ -6,6 +6,10 @@ from numba import prange
 from .compile import Twins, kernel, uint
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 
+_UNSCALED = np.empty(0)
+# Threads that scatter need an output each, which pays only when states have many outcomes.
+_LONG_ROWS, _PARTS = 400, 8
+
 
 @kernel
 def merge_successors(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,15 +94,50 @@ def assemble(
 
 
 @kernel
-def push_forward(rows: Rows, table: np.ndarray, mass: np.ndarray, out: np.ndarray) -> None:
-    """Add Pᵀ mass to out (S,): where mass (S, A) on states and actions arrives."""
-    for s in range(uint(mass.shape[0])):
-        for a in range(uint(mass.shape[1])):
-            weight = mass[s, a]
+def _push_some(
+    rows: Rows,
+    table: np.ndarray,
+    mass: np.ndarray,
+    scale: np.ndarray,
+    out: np.ndarray,
+    span: tuple[int, int],
+) -> None:
+    to = rows.successors
+    full = uint(out.size if rows.ordered else out.size + to.size + 1)
+    for s in range(uint(span[0]), uint(span[1])):
+        share = scale[s] if scale.size else 1.0
+        for a in range(uint(mass.shape[1] if share != 0.0 else 0)):
+            weight = share * mass[s, a]
             if weight != 0.0:
                 first, at, count = outcomes(rows, s, a)
-                for k in range(count):
-                    out[rows.successors[first + k]] += weight * table[at + k]
+                if count == full:
+                    for k in range(count):
+                        out[k] += weight * table[at + k]
+                else:
+                    for k in range(count):
+                        out[to[first + k]] += weight * table[at + k]
+
+
+@Twins
+def _push(
+    rows: Rows, table: np.ndarray, mass: np.ndarray, scale: np.ndarray, parts: np.ndarray
+) -> None:
+    tasks = parts.shape[0]
+    for task in prange(tasks):
+        _push_some(rows, table, mass, scale, parts[task], task_range(task, tasks, mass.shape[0]))
+
+
+def push_forward(
+    rows: Rows, table: np.ndarray, mass: np.ndarray, out: np.ndarray, scale: np.ndarray = _UNSCALED
+) -> None:
+    """Add Pᵀ mass to out (S,): where mass (S, A), times scale (S,) if it is given, arrives."""
+    work = count_outcomes(rows)
+    if work < _LONG_ROWS * max(out.size, _LONG_ROWS):
+        _push_some(rows, table, mass, scale, out, (0, out.size))
+    else:
+        parts = np.zeros((_PARTS, out.size))
+        _push(work, rows, table, mass, scale, parts)
+        out += parts.sum(axis=0)
 
 
 @kernel

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..files.memory import require_memory
-from ..kernels.chain import push_forward, walk
+from ..kernels.chain import walk
 from ..problem.checks import Frozen, as_count, as_rng, read_only
 from ..problem.demonstrations import Demonstrations
 from ..problem.mdp import MDP
+from .horizon import follow_policy
 from .linear import Chain
 
 
@@ -93,12 +94,7 @@ class Solution(Frozen):
         mdp = self._world
         if not mdp.horizon:
             raise ValueError("visits_by_time needs an MDP with a horizon; see occupancy")
-        visits = np.zeros(self._v.shape)
-        visits[0] = mdp._as_start(start)
-        for t in range(1, mdp.horizon):
-            mass = visits[t - 1, :, None] * self._policy[t - 1]
-            push_forward(mdp._layout.rows, mdp._table, mass, visits[t])
-        return visits
+        return follow_policy(mdp, self._policy[:-1], mdp._as_start(start))
 
     def sample(
         self, start: ArrayLike, n: int, length: int, rng: np.random.Generator | int | None = None
