@@ -76,8 +76,14 @@ class Transitions(Frozen):
         if errors.max() > 1e-15:
             data /= np.repeat(sums, lengths)
         layout = Layout(lengths, indices, indptr[:-1].reshape(n_states, n_actions), True)
+        return cls._unchecked(layout, data)
+
+    @classmethod
+    def _unchecked(cls, layout: Layout, table: np.ndarray) -> "Transitions":
+        """From a table that the caller vouches for, neither copied nor renormalised."""
         self = object.__new__(cls)
-        self._set(n_states=n_states, n_actions=n_actions, _layout=layout, _table=data)
+        self._set(_layout=layout, _table=table)
+        self._set(n_states=layout.n_states, n_actions=layout.n_actions)
         return self
 
     @classmethod
