@@ -22,6 +22,7 @@ class Features(Frozen):
 
     def __init__(self, features: Any, mdp: MDP) -> None:
         n_states, n_actions = mdp.n_states, mdp.n_actions
+        shapes: list[tuple[int, ...]]
         if sp.issparse(features):
             shapes = [(n_states,), (n_states * n_actions,)]
             wanted = f"(S, d) = ({n_states}, d) or (S * A, d) = ({n_states * n_actions}, d)"

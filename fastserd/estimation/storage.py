@@ -137,7 +137,8 @@ def _get_demonstrations(meta: dict[str, Any], arrays: Arrays) -> Demonstrations:
     lengths = as_indices(arrays["lengths"], "lengths", steps.n_steps + 1)
     if lengths.ndim != 1 or lengths.sum() != steps.n_steps:
         raise ValueError("the trajectories' lengths do not add up to their steps")
-    columns, labels = (steps._states, steps._actions, steps._next_states), {}
+    columns = steps._states, steps._actions, steps._next_states
+    labels: dict[str, Any] = {}
     for name, numbers in ("state_labels", columns[::2]), ("action_labels", columns[1]):
         if (names := meta[f"demos_{name}"]) is not None:
             as_indices(np.maximum(np.max(numbers), 0), name, max(len(names), 1))
