@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from .compile import Twins, helper, kernel, uint
+from .compile import Twins, allocating, helper, kernel, uint
 from .lanes import soft_maximum
 from .rows import Rows, count_outcomes, count_tasks, dense_dot, outcomes, task_range
 
@@ -30,11 +30,64 @@ def _sparse_dot(
     return total
 
 
+@helper
+def _value(v: np.ndarray, to: np.ndarray, first: int, k: int, n: int) -> float:
+    return v[to[first + uint(k)]] if k < n else 0.0
+
+
+@helper
+def _short_lists(
+    rows: Rows, table: np.ndarray, v: np.ndarray, start: int, n: int, width: int, out: np.ndarray
+) -> None:
+    """`_expect` for states whose actions share a list of `width` successors, a constant.
+
+    The successors' values then stay in registers while the actions go by.
+    """
+    to, first = rows.successors, uint(rows.starts[start])
+    for i in range(uint(n)):
+        near = (
+            _value(v, to, first, 0, width), _value(v, to, first, 1, width),
+            _value(v, to, first, 2, width), _value(v, to, first, 3, width),
+            _value(v, to, first, 4, width), _value(v, to, first, 5, width),
+            _value(v, to, first, 6, width), _value(v, to, first, 7, width),
+            _value(v, to, first, 8, width),
+        )  # fmt: skip
+        first += uint(width)
+        for a in range(uint(out.shape[0])):
+            at = uint(rows.offsets[uint(start) + i, a])
+            total = table[at] * near[0]
+            for k in range(1, width):
+                total += table[at + uint(k)] * near[k]
+            out[a, i] = total
+
+
 @kernel
 def _expect(
     rows: Rows, table: np.ndarray, v: np.ndarray, start: int, n: int, out: np.ndarray
 ) -> None:
     """out[a, i] = Σ P(s'|s, a) v(s') for the `n` states s = start + i."""
+    if rows.shared:
+        width, uneven = rows.starts[start + 1] - rows.starts[start], False
+        for s in range(uint(start), uint(start + n)):
+            uneven |= rows.starts[s + _1] - rows.starts[s] != width
+        if not uneven and 2 <= width <= 9:
+            if width == 2:
+                _short_lists(rows, table, v, start, n, 2, out)
+            elif width == 3:
+                _short_lists(rows, table, v, start, n, 3, out)
+            elif width == 4:
+                _short_lists(rows, table, v, start, n, 4, out)
+            elif width == 5:
+                _short_lists(rows, table, v, start, n, 5, out)
+            elif width == 6:
+                _short_lists(rows, table, v, start, n, 6, out)
+            elif width == 7:
+                _short_lists(rows, table, v, start, n, 7, out)
+            elif width == 8:
+                _short_lists(rows, table, v, start, n, 8, out)
+            elif width == 9:
+                _short_lists(rows, table, v, start, n, 9, out)
+            return
     to = rows.successors
     full = uint(v.size if rows.ordered else v.size + rows.successors.size + 1)
     for a in range(uint(out.shape[0])):
@@ -46,7 +99,7 @@ def _expect(
                 out[a, i] = _sparse_dot(table, at, v, to, first, count)
 
 
-@kernel
+@allocating
 def _some_states(
     rows: Rows,
     table: np.ndarray,

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from .compile import Twins, kernel, uint
+from .compile import Twins, allocating, kernel, uint
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 
 _UNSCALED = np.empty(0)
@@ -11,7 +11,7 @@ _UNSCALED = np.empty(0)
 _LONG_ROWS, _PARTS = 400, 8
 
 
-@kernel
+@allocating
 def merge_successors(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The CSR pattern of M, diagonal first in each row, and each successor's slot in it."""
     n_states, n_actions = rows.offsets.shape

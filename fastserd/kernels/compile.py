@@ -30,25 +30,34 @@ def _compile(function: Callable[..., Any], flavour: str, **options: Any) -> Any:
     copy.__doc__ = function.__doc__
     # Full fastmath would let the compiler assume that there is no inf or NaN.
     options = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True} | options
+    options = {"_nrt": True, "no_cfunc_wrapper": True} | options  # else a callee takes its caller's
     try:
         return numba.njit(cache=True, **options)(copy)
     except RuntimeError:  # no folder is writable
         return numba.njit(**options)(copy)
 
 
+def allocating(function: Callable[..., Any]) -> Any:
+    """Compile a serial kernel that makes arrays of its own."""
+    return _compile(function, "serial")
+
+
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a serial kernel on first use."""
-    return _compile(function, "serial", no_cfunc_wrapper=True)
+    """Compile a serial kernel that makes no array.
+
+    It so needs no reference counts, whose atomic updates would take most of a hot loop's time.
+    """
+    return _compile(function, "kernel", _nrt=False)
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a small function into each kernel that calls it."""
-    return _compile(function, "helper", forceinline=True, no_cfunc_wrapper=True)
+    return _compile(function, "helper", _nrt=False, forceinline=True)
 
 
 def reduction(function: Callable[..., Any]) -> Any:
     """Compile a kernel whose sums may be regrouped, which lets them vectorise."""
-    return _compile(function, "reduction", fastmath={"contract", "reassoc"}, no_cfunc_wrapper=True)
+    return _compile(function, "reduction", _nrt=False, fastmath={"contract", "reassoc"})
 
 
 def _inherited_threads() -> bool:
@@ -79,7 +88,7 @@ class Twins:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.serial = kernel(function)
+        self.serial = allocating(function)
         self.parallel = _compile(function, "parallel", parallel=True)
 
     def __call__(self, work: int, *arguments: Any) -> Any:

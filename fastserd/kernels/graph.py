@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compile import kernel, uint
+from .compile import allocating, kernel, uint
 from .rows import Rows, outcomes, task_range
 
 
@@ -20,7 +20,7 @@ def count_crossings(
     return count
 
 
-@kernel
+@allocating
 def widest_front(
     row_starts: np.ndarray,
     columns: np.ndarray,

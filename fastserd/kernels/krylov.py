@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .compile import Twins, helper, kernel, uint
+from .compile import Twins, allocating, helper, kernel, uint
 from .rows import task_range
 
 # Rows of the work array: solution, residual, direction, the two products, and the two passes.
@@ -46,7 +46,7 @@ class Factors(NamedTuple):
     excess: np.ndarray  # (S,) D - 2
 
 
-@kernel
+@allocating
 def split_pattern(indptr: np.ndarray, indices: np.ndarray, places: np.ndarray, out: Split) -> None:
     """Fill `out` from a CSR pattern with sorted rows, whose entries are at `places` in M's data."""
     n = indptr.size - 1

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from .compile import Twins, kernel, reduction, uint
+from .compile import Twins, allocating, kernel, reduction, uint
 from .lanes import exp_nonpositive, log1p_nonnegative, soft_maximum
 from .rows import count_tasks, task_range
 
@@ -45,7 +45,7 @@ def _long_row(row: np.ndarray) -> float:
     return top + log1p_nonnegative((ones - 1.0) + small)
 
 
-@kernel
+@allocating
 def _some_rows(x: np.ndarray, out: np.ndarray, low: int, high: int) -> None:
     width = x.shape[1]
     if width > _SHORT:

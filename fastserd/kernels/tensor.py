@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .compile import Twins, kernel, reduction, uint
+from .compile import Twins, allocating, kernel, uint
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 
 _NO_POLICY = np.empty((0, 0))
@@ -76,7 +76,7 @@ def add_model_term(
     _model_term(work, rows, jacobian, v, states, policy, out, count_tasks(work, states.size))
 
 
-@kernel
+@allocating
 def _propagate_some(
     rows: Rows,
     table: np.ndarray,
@@ -133,7 +133,7 @@ def propagate(
     _propagate(out.size, rows, table, discount, dv, states, constant, out, tasks)
 
 
-@reduction
+@allocating
 def _average_some(
     policy: np.ndarray, tensor: np.ndarray, dv: np.ndarray, change: np.ndarray, low: int, high: int
 ) -> None:
