@@ -3,6 +3,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.stats
 from scipy.optimize import minimize
 
 import fastserd as fs
@@ -75,7 +76,7 @@ def test_the_prior_is_the_documented_density():
 
     def log_posterior(x):
         p = model.mdp.dynamics.with_parameters(x[2:]).probabilities
-        reward = -0.5 * ((x[:2] * np.ptp(model.features, axis=0) / 0.7) ** 2).sum()
+        reward = scipy.stats.t.logpdf(x[:2], 8, scale=0.7 / np.ptp(model.features, axis=0)).sum()
         return model.log_likelihood(x, demos) + reward + 3 / 5 * np.log(p).sum()
 
     assert np.abs(twins.central_differences(log_posterior, theta, 1e-3)).max() < 1e-4
@@ -146,7 +147,7 @@ def test_sitting_in_an_absorbing_state_gives_a_finite_fit(prior):
     result = fs.fit(fs.Model(fs.MDP(fs.Transitions.from_dense(p)), np.eye(5)), demos, prior)
     assert result.converged
     assert np.isfinite(result.theta).all()
-    assert result.solution.policy[3, 1] > 0.9
+    assert result.solution.policy[3, 1] > (0.75 if prior else 0.9)  # seen three times
 
 
 def test_a_fit_at_discount_one_steps_back_from_infinite_values():

@@ -67,4 +67,4 @@ class Objective:
     def curvature(self, point: Point, columns: np.ndarray) -> np.ndarray:
         """Fisher's matrix of the data, plus the prior's."""
         matrix = fisher_matrix(point.likelihood, columns, _CURVATURE_TOL)
-        return matrix + self._penalty.information(point.likelihood.solution, columns)
+        return matrix + self._penalty.information(point.theta, point.likelihood.solution, columns)
