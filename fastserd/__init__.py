@@ -6,6 +6,7 @@ from .estimation.fit import fit
 from .estimation.likelihood import WarmStart
 from .estimation.model import Model
 from .estimation.prior import Prior
+from .estimation.reirl import reirl
 from .estimation.result import Result, load
 from .estimation.start import m_estimate
 from .problem.demonstrations import Demonstrations
@@ -38,6 +39,7 @@ __all__ = [
     "load",
     "logsumexp",
     "m_estimate",
+    "reirl",
     "solve",
     "terrain",
 ]
