@@ -1,5 +1,6 @@
 """The paper's terrain world, and its evaluation."""
 
+from .metrics import dynamics_kl, held_out_log_likelihood, policy_kl, transfer
 from .world import World
 
-__all__ = ["World"]
+__all__ = ["World", "dynamics_kl", "held_out_log_likelihood", "policy_kl", "transfer"]

@@ -11,6 +11,8 @@ from ..files.atomic import FilePath
 from ..files.memory import require_memory
 from ..problem.checks import Frozen, as_count, as_floats, check_shape, read_only
 from ..problem.mdp import MDP
+from ..solvers.forward import solve
+from ..solvers.solution import Solution
 from .grid import MOVES, grid_dynamics, true_probabilities
 from .landscape import paint_landscape
 from .pictures import as_picture, find_forest, grey_values, resample, scaled_shape
@@ -48,7 +50,7 @@ class World(Frozen):
     --------
     >>> import fastserd as fs
     >>> world = fs.terrain.World.generate(16)
-    >>> demos = fs.solve(world.mdp, world.reward).sample(world.start, 4, 30, rng=0)
+    >>> demos = world.solution.sample(world.start, 4, 30, rng=0)
     >>> world.mdp.n_states, demos.n_steps
     (256, 120)
     """
@@ -198,6 +200,11 @@ class World(Frozen):
     def start(self) -> np.ndarray:
         """The distribution of the first state, (S,)."""
         return read_only(self._start)
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The true agent's values and policy, from which demonstrations are sampled."""
+        return solve(self.mdp, self.reward)
 
     @cached_property
     def model(self) -> Model:

@@ -1,0 +1,110 @@
+"""How far an estimate is from a world's truth: the measures of the paper's Figure 2.
+
+Every world's model has the same 47 parameters, so a theta fitted in one can be judged in another.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import log_softmax, xlogy
+
+from ..problem.checks import check_type
+from ..solvers.solution import Solution
+from .world import World
+
+
+def transfer(world: World, theta: ArrayLike) -> Solution:
+    """Plan in `world` with a reward and dynamics that were estimated, there or elsewhere.
+
+    Parameters
+    ----------
+    world : World
+    theta : array_like, (47,)
+
+    Returns
+    -------
+    Solution
+        Its values and policy come from theta. It samples and visits by the true dynamics.
+
+    Examples
+    --------
+    >>> from fastserd.terrain import World, transfer
+    >>> transfer(World.generate(12, seed=1), World.generate(8).theta).policy.shape
+    (144, 5)
+    """
+    check_type(world, "world", World)
+    return world.model.solve(theta)._replace(_world=world.mdp)
+
+
+def held_out_log_likelihood(
+    world: World,
+    theta: ArrayLike,
+    *,
+    n: int = 256,
+    length: int = 60,
+    rng: np.random.Generator | int | None = 1,
+) -> float:
+    """The mean of log π(a|s) + log P(s'|s, a) under theta, over new steps of the true agent.
+
+    Parameters
+    ----------
+    world : World
+    theta : array_like, (47,)
+    n, length : int
+        How many trajectories to draw, and the steps of each.
+    rng : numpy Generator or seed
+        Use another than the training set's.
+
+    Examples
+    --------
+    >>> from fastserd.terrain import World, held_out_log_likelihood
+    >>> world = World.generate(8)
+    >>> held_out_log_likelihood(world, world.theta) > held_out_log_likelihood(world, [0] * 47)
+    True
+    """
+    check_type(world, "world", World)
+    demos = world.solution.sample(world.start, n, length, rng)
+    return world.model.log_likelihood(theta, demos) / demos.n_steps
+
+
+def dynamics_kl(world: World, theta: ArrayLike) -> float:
+    """KL(true ‖ estimated) of the outcome of a move, averaged over the 9 groups.
+
+    Parameters
+    ----------
+    world : World
+    theta : array_like, (47,)
+
+    Examples
+    --------
+    >>> from fastserd.terrain import World, dynamics_kl
+    >>> round(dynamics_kl(World.generate(8), [0] * 47), 3)
+    0.623
+    """
+    check_type(world, "world", World)
+    estimate = world.model._at(world.model._as_theta(theta))["dynamics"].dynamics
+    return _mean_kl(world.mdp.dynamics.probabilities, estimate.energies)
+
+
+def policy_kl(world: World, theta: ArrayLike) -> float:
+    """KL(true ‖ estimated) of the choice of action, averaged over all states, visited or not.
+
+    Parameters
+    ----------
+    world : World
+    theta : array_like, (47,)
+
+    Examples
+    --------
+    >>> from fastserd.terrain import World, policy_kl
+    >>> world = World.generate(8)
+    >>> policy_kl(world, world.theta) < 1e-9
+    True
+    """
+    estimate = transfer(world, theta)
+    return _mean_kl(world.solution.policy, estimate.q)
+
+
+def _mean_kl(true: np.ndarray, energies: np.ndarray) -> float:
+    # From energies, since an estimated probability can underflow while its logarithm is finite.
+    logs = np.where(true > 0, log_softmax(energies, axis=1), 0.0)
+    return max(0.0, float((xlogy(true, true) - true * logs).sum(axis=1).mean()))
