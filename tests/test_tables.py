@@ -75,6 +75,8 @@ FORMS = {
     "dropped last cells": CLEAN.replace(",\n", "\n"),
     "NA": CLEAN.replace(",\n", ",NA\n"),
     "loose accent": CLEAN.replace("é", "e\u0301", 1),
+    "colours": CLEAN.replace("s10", "\x1b[32ms10\x1b[0m"),
+    "full-width digit": CLEAN.replace("1,3,", "１,３,"),
     "NUL": CLEAN.replace("s10", "s10\0"),
 }
 
@@ -98,8 +100,8 @@ def test_code_pages(read):
 
 @pytest.mark.parametrize("three", ["3", "3.0", '"3,0"', "3.000000000000000000e+00", " +3"])
 def test_whole_numbers_stand_for_themselves(read, three):
-    demos = read(f"episode,state,action\n0,{three},1\n0,7,None\n0,3,\n")
-    assert steps(demos) == [[(3, 1, 7), (7, None, 3)]]
+    demos = read(f"episode,state,action\n0,{three},1\n0,7\xa0000,None\n0,3,\n")
+    assert steps(demos) == [[(3, 1, 7000), (7000, None, 3)]]
 
 
 @pytest.mark.parametrize(
@@ -175,6 +177,7 @@ def test_mistakes_are_named(read, content, message):
         ("episode,state\n0,1\n0,2\n0,1O\n", "line 4: state '1O' is not a number"),
         ("episode;state\n0;998\n0;999\n0;1.000\n", "line 4: state '1.000' is not a number"),
         (CLEAN + "2,1,s2,Go\n", "line 7: action 'Go' and 'go' differ only in spelling"),
+        ("episode,state\n0,1\n0,01\n", "line 3: state '01' and '1' differ only in spelling"),
         ("episode,state,choice\n0,1,1\n0,2,1\n", "no action column.*'choice'"),
     ],
 )
@@ -278,6 +281,7 @@ def test_random_edits_never_crash(read):
         (",", ["25%", "1/4", "−2", "1e-3", "TRUE", "１"], [0.25, 0.25, -2, 0.001, 1, 1]),
         (",", ['"1,125"', "2"], "line 2: x is '1,125', whose mark could be"),
         (";", ["2", "1.125"], "line 3: x is '1.125', whose mark could be"),
+        (",", ["(1.5)", "2.5-"], [-1.5, -2.5]),
         (",", ["1", "inf"], "line 3: x is inf"),
         (",", ["1", "1.2.3"], "line 3: x is '1.2.3', not a number"),
         (",", ["1", ""], "line 3: x is empty"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fastserd as fs
+from fastserd.terrain import World
 
 
 def test_the_grid_and_its_actions():
@@ -52,3 +53,33 @@ def test_staying_corners_borders_and_lost_positions():
 def test_mistakes_are_named(tracks, options, message):
     with pytest.raises(ValueError, match=message):
         fs.grid_from_tracks(tracks, **({"cell_size": 1} | options))
+
+
+def test_weights_are_recovered_from_positions_alone():
+    empty = fs.grid_from_tracks([[(0, 0), (7.9, 5.9)]], 1, discount=0.9)
+    x, y = empty.centres.T
+    features, weights = np.column_stack([x / 8, np.abs(y - 3) / 3]), [2.0, -1.0]
+    walks = fs.solve(empty.mdp, features @ weights).sample(np.full(48, 1 / 48), 200, 40, rng=0)
+    rng = np.random.default_rng(0)
+    tracks = [empty.centres[s] + rng.uniform(-0.49, 0.49, (s.size, 2)) for s, _ in walks]
+    grid = fs.grid_from_tracks(tracks, 1, discount=0.9, extent=empty.extent)
+    np.testing.assert_array_equal(grid.demos.next_states, walks.next_states)
+    result = fs.fit(fs.Model(grid.mdp, features), grid.demos)
+    assert result.converged
+    np.testing.assert_allclose(result.reward_weights, weights, rtol=0.1)
+
+
+def test_terrain_weights_are_recovered_with_the_actions_removed():
+    world = World.generate(12)
+    starts = np.full(world.mdp.n_states, 1 / world.mdp.n_states)
+    walks = fs.solve(world.mdp, world.reward).sample(starts, 2000, 20, rng=0)
+    table = {
+        "episode": np.repeat(np.arange(len(walks)), 21),
+        "state": np.concatenate([states for states, _ in walks]),
+    }
+    result = fs.fit(
+        fs.Model(world.mdp, world.features), fs.Demonstrations.from_frame(table), fixed="dynamics"
+    )
+    assert (result.demos.actions == -1).all()
+    assert result.converged
+    np.testing.assert_allclose(result.reward_weights, world.weights, rtol=0.1)

@@ -22,7 +22,8 @@ from .codes import BAD_INPUT, BROKEN_PIPE, FAILED, INTERRUPTED
 
 # Modules of this package, in the order that --help lists them.
 _COMMANDS: list[str] = [
-    # one a line
+    "fit",
+    "show",
 ]
 
 
@@ -111,8 +112,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, ImportError, MemoryError) as error:
         _report("error", str(error) or "out of memory")
         return BAD_INPUT
-    except RuntimeError as error:
-        if not isinstance(error, getattr(fastserd, "ConvergenceError", ())):
-            raise
+    except fastserd.ConvergenceError as error:
         _report("error", error)
         return FAILED

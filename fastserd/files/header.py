@@ -62,8 +62,10 @@ def find_columns(header: Sequence[str], roles: Roles, options: Options) -> dict[
     found = {role: positions(name) for role in roles.all if (name := options.columns.get(role))}
     taken = {i for places in found.values() for i in places}
     for role in roles.all:
-        # One mapping serves several tables, so a mapped name may be absent from this one.
-        if not found.get(role) and options.columns.get(role, role) is not None:
+        # One mapping serves several tables: this one may lack a mapped name, or need a role that
+        # another does without.
+        wanted = role in roles.required or options.columns.get(role, role) is not None
+        if wanted and not found.get(role):
             free = (
                 [i for i in positions(n) if i not in taken] for n in (role, *_ALSO.get(role, ()))
             )

@@ -128,9 +128,11 @@ def _doubt(texts: list[str], labels: list[Any]) -> tuple[int, str] | None:
     if 0 < 2 * len(words) < len(present):
         return words[0], f"{labels[words[0]]!r} is not a number from 0, so all are read as labels"
     spellings: dict[str, str] = {}
-    for i in words:
-        key = unicodedata.normalize("NFKC", labels[i]).casefold().rstrip(".")
-        if len(key) > 1 and (first := spellings.setdefault(key, labels[i])) != labels[i]:
+    for i in present:
+        if labels[i] != texts[i] or (len(texts[i]) == 1 and texts[i].isalpha()):
+            continue  # marked as text on purpose, or a letter, whose case may well matter
+        key = unicodedata.normalize("NFKC", labels[i]).casefold().rstrip(".").lstrip("0")
+        if (first := spellings.setdefault(key, labels[i])) != labels[i]:
             return i, f"{labels[i]!r} and {first!r} differ only in spelling, and are kept apart"
     return None
 

@@ -15,6 +15,7 @@ _OTHER = {".": ",", ",": "."}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WHOLE = re.compile(r"\+?(0|[1-9]\d{0,30})([.,]\d{0,30})?([eE][+-]?\d{1,2})?")
+_SPACED = re.compile(r"[1-9]\d{0,2}( \d{3}){1,5}")
 # A mark that can only be the decimal one: 0.123, 1234.567, 1.5, 1.2345 or 1,234.567.
 _PROOF = {
     mark: re.compile(
@@ -29,7 +30,9 @@ class AmbiguousNumberError(ValueError):
 
 
 def whole_number(cell: str) -> int | None:
-    """The value of 3, 3.0, 3,0 or 3e0. None for anything else, -3 and 003 included."""
+    """The value of 3, 3.0, 3,0, 3e0 or 3 000. None for anything else, -3 and 003 included."""
+    if " " in cell and _SPACED.fullmatch(cell):
+        return int(cell.replace(" ", ""))
     if not _WHOLE.fullmatch(cell):
         return None
     if cell.isdecimal():
@@ -68,6 +71,8 @@ def parse_number(cell: str, marks: Marks) -> float:
         return _TRUTH[text.lower()]
     if text.endswith("%") and text.count("%") == 1:
         return parse_number(text[:-1], marks) / 100
+    if owed := re.fullmatch(r"\((\d[\d., ]*)\)|(\d[\d., ]*)-", text):  # as accountants write it
+        return -parse_number(owed[1] or owed[2], marks)
     if fraction := re.fullmatch(r"([+-]?\d{1,15})/([1-9]\d{0,15})", text):
         return int(fraction[1]) / int(fraction[2])
     if has_two_readings(text):

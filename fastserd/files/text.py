@@ -30,7 +30,7 @@ _NOT_TEXT = {
     b"%PDF": "a PDF file",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]+")
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]|\x1b\\[[0-9;]*m")  # and terminal colours
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -70,9 +70,10 @@ def open_lines(path: FilePath, encoding: str | None) -> Iterator[Iterator[str]]:
 
 def tidy(cell: str) -> str:
     """Drop what cannot be seen: outer spaces, invisible marks, and how accents are composed."""
-    if cell.isascii():
+    if cell.isascii() and "\x1b" not in cell:
         return cell.strip()
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", cell).replace("\xa0", " ").strip())
+    text = _INVISIBLE.sub("", cell).replace("\xa0", " ").replace("\u202f", " ").strip()
+    return unicodedata.normalize("NFKC" if text.isdecimal() else "NFC", text)  # full-width digits
 
 
 def is_undecoded(cell: str) -> bool:

@@ -1,7 +1,7 @@
 """From a table with one row a possible move to an MDP."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from .transitions import Transitions
 TRANSITION_ROLES = Roles(("state", "action", "next_state"), ("probability", "group", "outcome"))
 _ROUNDING = 0.0201  # six outcomes shown as 0.17 sum to 1.02
 _BYTES_PER_PAIR = 200
+# The group and outcome, by name, at each place of the flat table of probabilities.
+OutcomeNames = dict[int, tuple[Any, Any]]
 
 
 class World(NamedTuple):
@@ -27,7 +29,7 @@ class World(NamedTuple):
     mdp: MDP
     states: Numbering
     actions: Numbering
-    outcomes: dict[str, list]  # of a grouped table: group, outcome and place in the flat table
+    outcomes: OutcomeNames  # empty unless the table has groups
 
 
 class _Moves:
@@ -64,7 +66,7 @@ def read_world(table: Table, discount: float) -> World:
     """Build the MDP. A pair without rows is not allowed, and a state without rows is terminal."""
     _check_columns(table)
     moves = _Moves(table)
-    outcomes: dict[str, list] = {}
+    outcomes: OutcomeNames = {}
     dynamics: Transitions | BoltzmannDynamics
     if "probability" in table:
         dynamics = _known(moves, moves.pairs, moves.targets, _probabilities(moves))
@@ -149,7 +151,7 @@ def _free(moves: _Moves) -> Transitions | BoltzmannDynamics:
     return _boltzmann(moves, groups, sizes, pairs, spread(widths)[1], targets)
 
 
-def _grouped(moves: _Moves) -> tuple[BoltzmannDynamics, dict[str, list]]:
+def _grouped(moves: _Moves) -> tuple[BoltzmannDynamics, OutcomeNames]:
     """Pairs of one group share the probability of each outcome."""
     table, pairs = moves.table, moves.pairs
     (group,), group_names = read_names(table, "group")
@@ -186,11 +188,9 @@ def _grouped(moves: _Moves) -> tuple[BoltzmannDynamics, dict[str, list]]:
             f"{moves.name(row)} has no row for outcome {outcome_names[lacking]!r} of its group "
             f"{group_names[group[row]]!r}; add one (at a wall, next_state is the state itself)",
         )
-    outcomes = {
-        "group": [group_names[i] for i in kind_group],
-        "outcome": [outcome_names[i] for i in kind_outcome],
-        "place": list(kind_group * sizes.max() + kind_slot),
-    }
+    places = kind_group * sizes.max() + kind_slot
+    kinds = zip(places.tolist(), kind_group, kind_outcome, strict=True)
+    outcomes = {place: (group_names[g], outcome_names[o]) for place, g, o in kinds}
     return _boltzmann(moves, group[first], sizes, pairs, slots, moves.targets), outcomes
 
 

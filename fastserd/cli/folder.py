@@ -1,0 +1,54 @@
+"""The folder that `fastserd fit` fills."""
+
+import itertools
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..estimation.result import Result
+from ..files.atomic import atomic_write
+from ..files.spreadsheet import write_table
+from ..plots.estimates import draw_estimates
+from .report import Report
+
+CHECKPOINT, RESULT = "checkpoint.zip", "result.zip"
+_SUMMARY, _PICTURE = "summary.txt", "estimates.png"
+_TABLES = "weights.csv", "states.csv", "policy.csv", "dynamics.csv", "outcomes.csv"
+_OUTPUTS = RESULT, _SUMMARY, *_TABLES, _PICTURE
+
+
+def prepare(folder: Path, inputs: Iterable[Path | None]) -> None:
+    """Make the folder, unless writing to it would displace an input."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--out must be a folder, and {folder} is a file")
+    for given, name in itertools.product(inputs, _OUTPUTS):
+        if given and (folder / name).exists() and given.samefile(folder / name):
+            raise ValueError(f"{given} is an input and would be an output too; use another --out")
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def save(folder: Path, result: Result) -> None:
+    """Write the result, after moving an earlier fit's files aside."""
+    if earlier := [name for name in _OUTPUTS if (folder / name).exists()]:
+        shelves = (folder / f"earlier-{n}" for n in itertools.count(1))
+        shelf = next(shelf for shelf in shelves if not shelf.exists())
+        shelf.mkdir()
+        for name in earlier:
+            (folder / name).rename(shelf / name)
+        print(f"Moved the earlier results to {shelf}\n")
+    result.save(folder / RESULT)
+
+
+def describe(folder: Path, report: Report, text: str) -> list[str]:
+    """Write the summary, tables and picture. Returns the names of the fit's files."""
+    with atomic_write(folder / _SUMMARY) as file:
+        file.write(f"{text}\n".encode())
+    for name, columns in report.tables().items():
+        write_table(folder / name, columns)
+    try:
+        draw_estimates(
+            folder / _PICTURE, report.weights, report.state_rewards, report.probabilities
+        )
+    except ImportError as error:
+        warnings.warn(f"{_PICTURE} was not drawn: {error}", stacklevel=2)
+    return [name for name in _OUTPUTS if (folder / name).exists()]
