@@ -84,6 +84,8 @@ class Report:
             return "{}: {}".format(*self._outcomes[place])
         if (move := self._first_move.get(place)) is None:
             return None
+        if self._learned and self._learned[0][place] == 1:
+            return "moves with one outcome"  # they share a group, so one of them would mislead
         (state,), (action,) = self._pair_names(self._pairs[self._moves.owner[[move]]]).values()
         return f"{state}, {action} -> {self._state_names(self._moves.state[[move]])[0]}"
 
