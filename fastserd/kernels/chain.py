@@ -3,10 +3,11 @@
 import numpy as np
 from numba import prange
 
-from .compile import Twins, allocating, kernel, uint
+from .compile import Twins, allocating, helper, kernel, uint
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 
 _UNSCALED = np.empty(0)
+_1, _2, _3, _4 = uint(1), uint(2), uint(3), uint(4)
 # Threads that scatter need an output each, which pays only when states have many outcomes.
 _LONG_ROWS, _PARTS = 400, 8
 
@@ -93,6 +94,31 @@ def assemble(
     return data
 
 
+@helper
+def _push_together(
+    rows: Rows, table: np.ndarray, mass: np.ndarray, share: float, s: int, out: np.ndarray
+) -> None:
+    """For actions that share a list: sum over them in registers, and scatter once."""
+    to, (first, _, count), k = rows.successors, outcomes(rows, s, 0), uint(0)
+    while k + _4 <= count:
+        w = x = y = z = 0.0
+        for a in range(uint(mass.shape[1])):
+            at, weight = uint(rows.offsets[s, a]) + k, mass[s, a]
+            w, x = w + weight * table[at], x + weight * table[at + _1]
+            y, z = y + weight * table[at + _2], z + weight * table[at + _3]
+        out[to[first + k]] += share * w
+        out[to[first + k + _1]] += share * x
+        out[to[first + k + _2]] += share * y
+        out[to[first + k + _3]] += share * z
+        k += _4
+    while k < count:
+        w = 0.0
+        for a in range(uint(mass.shape[1])):
+            w += mass[s, a] * table[uint(rows.offsets[s, a]) + k]
+        out[to[first + k]] += share * w
+        k += _1
+
+
 @kernel
 def _push_some(
     rows: Rows,
@@ -106,7 +132,12 @@ def _push_some(
     full = uint(out.size if rows.ordered else out.size + to.size + 1)
     for s in range(uint(span[0]), uint(span[1])):
         share = scale[s] if scale.size else 1.0
-        for a in range(uint(mass.shape[1] if share != 0.0 else 0)):
+        if share == 0.0:
+            continue
+        if rows.shared and outcomes(rows, s, 0)[2] != full:
+            _push_together(rows, table, mass, share, s, out)
+            continue
+        for a in range(uint(mass.shape[1])):
             weight = share * mass[s, a]
             if weight != 0.0:
                 first, at, count = outcomes(rows, s, a)
