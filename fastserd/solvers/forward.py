@@ -114,7 +114,8 @@ def _induct_backwards(mdp: MDP, reward: np.ndarray, horizon: int) -> Solution:
     shape = horizon, mdp.n_states, mdp.n_actions
     size = 8 * horizon * mdp.n_states * (2 * mdp.n_actions + 1)
     require_memory(size, f"a solution of shape {shape}", "Shorten the horizon, or use a discount.")
-    v, q, policy = np.empty(shape[:2]), np.empty(shape), np.empty(shape)
+    # As one block they get huge pages sooner, and malloc keeps it for the next solve.
+    v, (q, policy) = np.empty(shape[:2]), np.empty((2, *shape))
     rows, table, later, largest = mdp._layout.rows, mdp._table, np.zeros(mdp.n_states), 0.0
     for t in reversed(range(horizon)):
         _, _, top = soft_backup(rows, table, reward, mdp.discount, later, v[t], q[t], policy[t])
