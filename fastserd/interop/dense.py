@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.dense import gather, survey
+from ..kernels.dense import marked, survey
 from ..problem.checks import SUM_TOLERANCE, as_numbers, check_entries, first_place
 from ..problem.layout import Layout, starts_of
 from ..problem.transitions import Transitions
 
 # Above this share of nonzeros, vectorised passes over every entry beat following indices.
 _DENSE_FILL = 0.12
+# Kernels are faster when a state's actions share one list of successors, which is worth some zeros.
+_PADDING = 1.5
 
 
 def dense_layout(n_states: int, n_actions: int) -> Layout:
@@ -33,7 +35,7 @@ def borrow_dense(p: Any, name: str) -> Transitions:
     n_states, n_actions, _ = array.shape
     dtype = np.float32 if array.dtype == np.float32 else np.float64
     matrix = np.ascontiguousarray(array, dtype).reshape(-1, n_states)
-    blocks, lengths, sums = survey(matrix)
+    masks, lengths, sums = survey(matrix)
     if not sums.max() <= 1 + SUM_TOLERANCE:
         (row,) = first_place(~(sums <= 1 + SUM_TOLERANCE))
         state, action = divmod(row, n_actions)
@@ -41,11 +43,24 @@ def borrow_dense(p: Any, name: str) -> Transitions:
         if np.isnan(sums[row]):
             raise ValueError(f"{place} include {matrix[row].min()}; they must be from 0 to 1")
         raise ValueError(f"{place} sum to {sums[row]:.8g}, which is more than 1")
-    starts = starts_of(lengths)
-    if starts[-1] > _DENSE_FILL * matrix.size:
-        table = matrix.reshape(-1).astype(np.float64, copy=False)
-        return Transitions._unchecked(dense_layout(n_states, n_actions), table)
-    successors, table = np.zeros(starts[-1], np.uint32), np.zeros(starts[-1])
-    gather(matrix, blocks, successors, table)
-    layout = Layout(lengths, successors, starts[:-1].reshape(n_states, n_actions), True)
-    return Transitions._unchecked(layout, table)
+    if lengths.sum() > _DENSE_FILL * matrix.size:
+        layout, table = dense_layout(n_states, n_actions), matrix.reshape(-1)
+    else:
+        layout, table = _compress(matrix.reshape(array.shape), masks, lengths)
+    return Transitions._unchecked(layout, table.astype(np.float64, copy=False))
+
+
+def _compress(p: np.ndarray, masks: np.ndarray, lengths: np.ndarray) -> tuple[Layout, np.ndarray]:
+    n_states, n_actions, _ = p.shape
+    states, successors = marked(np.bitwise_or.reduce(masks.reshape(n_states, n_actions, -1), 1))
+    if n_actions * successors.size > _PADDING * lengths.sum():
+        pairs, successors = marked(masks)
+        offsets = starts_of(lengths)[:-1].reshape(n_states, n_actions)
+        return Layout(lengths, successors, offsets, True), p.reshape(-1, n_states)[
+            pairs, successors
+        ]
+    # The table holds one action after another.
+    lengths, actions = np.bincount(states, minlength=n_states), np.arange(n_actions)
+    offsets = starts_of(lengths)[:-1, None] + successors.size * actions
+    table = p.reshape(-1)[(states * n_actions + actions[:, None]) * n_states + successors]
+    return Layout(lengths, successors, offsets, True), table.reshape(-1)

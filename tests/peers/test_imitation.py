@@ -30,9 +30,9 @@ def full(n_states, n_actions=3):
     return np.random.default_rng(1).dirichlet(np.ones(n_states), (n_states, n_actions))
 
 
-def cliff():
+def cliff(width=7, height=4):
     world = peer("seals.diagnostics.cliff_world").CliffWorldEnv
-    return world(width=7, height=4, horizon=9, use_xy_obs=True)
+    return world(width=width, height=height, horizon=9, use_xy_obs=True)
 
 
 def random(n_states, branch_factor):
@@ -54,6 +54,7 @@ def leaking():
 
 ENVIRONMENTS = {
     "cliff": cliff,
+    "large cliff": lambda: cliff(15, 9),
     "wrapped": lambda: base_envs.ExposePOMDPStateWrapper(cliff()),
     "grid": lambda: tabular(twins.dense(twins.grid(12)), horizon=100),
     "random float32, sparse": lambda: random(70, 3),
