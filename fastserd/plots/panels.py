@@ -1,0 +1,85 @@
+"""The paper's Figure 1: a world, and its true reward, values and visits above the learned ones."""
+
+from typing import Any
+
+import numpy as np
+
+from ..estimation.result import Result
+from ..terrain.world import World
+from .canvas import matplotlib
+
+_PATHS_SHOWN = 32
+# In inches. Placing the panels by hand takes a third of the time of a layout engine.
+_SIDE, _GAP, _TITLE, _FOOT = 3.0, 0.14, 0.34, 0.72
+
+
+def draw_panels(world: World, result: Result) -> Any:
+    """A figure of two rows and four columns."""
+    tall = _SIDE * np.clip(world.shape[0] / world.shape[1], 0.2, 1.5)
+    size = np.array([4 * _SIDE + 5 * _GAP, 2 * (tall + _TITLE) + _FOOT + 0.04])
+    figure = matplotlib("figure").Figure(figsize=tuple(size))
+
+    def box(column: int, bottom: float, height: float, inset: float = 0.0) -> Any:
+        left = _GAP + column * (_SIDE + _GAP) + inset
+        return figure.add_axes(np.array([left, bottom, _SIDE - 2 * inset, height]) / [*size, *size])
+
+    columns = [[box(i, y, tall) for y in (_FOOT + tall + _TITLE, _FOOT)] for i in range(4)]
+    for axes in figure.axes:
+        axes.set(xticks=[], yticks=[])
+    _draw_map(columns[0][0], world, result)
+    _draw_terrain(columns[0][1], world)
+    figure.legend(
+        loc="center",
+        bbox_to_anchor=((_GAP + _SIDE / 2) / size[0], _FOOT / 2 / size[1]),
+        ncols=3,
+        frameon=False,
+        handlelength=1.2,
+        columnspacing=1.0,
+        handletextpad=0.4,
+    )
+
+    colors, agents = matplotlib("colors"), (world.solution, result.solution)
+    rewards = world.reward, world.features @ result.reward_weights
+    values = [agent.v for agent in agents]
+    visits = [agent.occupancy(world.start) for agent in agents]
+    # The goal is one cell, and would take half of the reward's colours for itself.
+    elsewhere = np.delete(rewards, np.ravel_multi_index(world.goal, world.shape), axis=1)
+    fields = (
+        ("reward", rewards, "cividis", colors.Normalize(elsewhere.min(), elsewhere.max()), "max"),
+        ("value", values, "viridis", colors.Normalize(np.min(values), np.max(values)), "neither"),
+        ("state frequency", visits, "magma", colors.LogNorm(1e-4, 1.0, clip=True), "both"),
+    )
+    units = "reward a step", "soft value", "expected discounted visits"
+    for i, (name, pair, cmap, norm, extend) in enumerate(fields, 1):
+        for axes, kind, field in zip(columns[i], ("True", "Learned"), pair, strict=True):
+            cells = np.maximum(field, 1e-9) if name == "state frequency" else field
+            shown = axes.imshow(cells.reshape(world.shape), cmap=cmap, norm=norm)
+            axes.set_title(f"{kind} {name}")
+            if name == "reward":
+                _mark_goal(axes, world)
+        bar = box(i, _FOOT - 0.2, 0.1, inset=0.15)
+        figure.colorbar(shown, bar, orientation="horizontal", extend=extend, label=units[i - 1])
+    return figure
+
+
+def _draw_map(axes: Any, world: World, result: Result) -> None:
+    height, width = world.shape
+    axes.imshow(world.image, extent=(-0.5, width - 0.5, height - 0.5, -0.5))
+    for states, _ in result.demos[:_PATHS_SHOWN]:
+        rows, columns = np.divmod(states, width)
+        axes.plot(columns, rows, color="#d7263d", linewidth=0.7, alpha=0.6)
+    _mark_goal(axes, world)
+    axes.set_title(f"Map, with {min(_PATHS_SHOWN, len(result.demos))} demonstrations")
+
+
+def _draw_terrain(axes: Any, world: World) -> None:
+    axes.imshow(np.where(world.forest, 0.38, 0.88), cmap="gray", vmin=0, vmax=1)
+    rows, columns = np.nonzero(world.start.reshape(world.shape))
+    axes.plot(columns, rows, "o", color="#d7263d", mec="white", mew=0.7, ms=6, label="start")
+    _mark_goal(axes, world, label="goal")
+    axes.plot([], [], "s", color="0.38", ms=8, label="forest")
+    axes.set_title(f"Terrain, {world.shape[0]} × {world.shape[1]} cells")
+
+
+def _mark_goal(axes: Any, world: World, **options: Any) -> None:
+    axes.plot(*world.goal[::-1], "*", color="#2ee65f", mec="black", mew=0.6, ms=12, **options)
