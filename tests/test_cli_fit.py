@@ -282,6 +282,12 @@ def test_rounded_probabilities_warn(capsys):
     assert "line 3: state 1 has no rows of its own, so it is terminal, like 1 more" in terminal
 
 
+def test_learning_dynamics_without_any_action_warns(capsys):
+    transitions()
+    assert main([*FIT, "--columns", "action="]) == 0
+    assert "no action was seen" in capsys.readouterr().err
+
+
 def test_huge_numbers_work_as_labels():
     write("t.csv", "state action next_state", [(s, t, t) for s in (7, 10**12) for t in (7, 10**12)])
     write("demos.csv", "episode state", [(0, 7), (0, 10**12), (0, 10**12)])

@@ -45,10 +45,11 @@ def describe(folder: Path, report: Report, text: str) -> list[str]:
         file.write(f"{text}\n".encode())
     for name, columns in report.tables().items():
         write_table(folder / name, columns)
-    try:
-        draw_estimates(
-            folder / _PICTURE, report.weights, report.state_rewards, report.probabilities
-        )
-    except ImportError as error:
-        warnings.warn(f"{_PICTURE} was not drawn: {error}", stacklevel=2)
+    if not report.result.interrupted:  # whoever pressed Ctrl-C is waiting
+        try:
+            draw_estimates(
+                folder / _PICTURE, report.weights, report.state_rewards, report.probabilities
+            )
+        except ImportError as error:
+            warnings.warn(f"{_PICTURE} was not drawn: {error}", stacklevel=2)
     return [name for name in _OUTPUTS if (folder / name).exists()]
