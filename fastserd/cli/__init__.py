@@ -22,7 +22,6 @@ from .codes import BAD_INPUT, BROKEN_PIPE, FAILED, INTERRUPTED
 
 # Modules of this package, in the order that --help lists them.
 _COMMANDS: list[str] = [
-    # one a line
     "demo",
     "reproduce",
     "fit",

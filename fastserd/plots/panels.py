@@ -44,10 +44,11 @@ def draw_panels(world: World, result: Result) -> Any:
     visits = [agent.occupancy(world.start) for agent in agents]
     # The goal is one cell, and would take half of the reward's colours for itself.
     elsewhere = np.delete(rewards, np.ravel_multi_index(world.goal, world.shape), axis=1)
+    least = min(1e-4, 4 / world.mdp.n_states)
     fields = (
         ("reward", rewards, "cividis", colors.Normalize(elsewhere.min(), elsewhere.max()), "max"),
         ("value", values, "viridis", colors.Normalize(np.min(values), np.max(values)), "neither"),
-        ("state frequency", visits, "magma", colors.LogNorm(1e-4, 1.0, clip=True), "both"),
+        ("state frequency", visits, "magma", colors.LogNorm(least, 1e4 * least), "both"),
     )
     units = "reward a step", "soft value", "expected discounted visits"
     for i, (name, pair, cmap, norm, extend) in enumerate(fields, 1):
@@ -65,17 +66,19 @@ def draw_panels(world: World, result: Result) -> Any:
 def _draw_map(axes: Any, world: World, result: Result) -> None:
     height, width = world.shape
     axes.imshow(world.image, extent=(-0.5, width - 0.5, height - 0.5, -0.5))
-    for states, _ in result.demos[:_PATHS_SHOWN]:
+    shown = result.demos[: max(_PATHS_SHOWN, np.count_nonzero(world.start))]
+    for states, _ in shown:
         rows, columns = np.divmod(states, width)
         axes.plot(columns, rows, color="#d7263d", linewidth=0.7, alpha=0.6)
     _mark_goal(axes, world)
-    axes.set_title(f"Map, with {min(_PATHS_SHOWN, len(result.demos))} demonstrations")
+    axes.set_title(f"Map, with {len(shown)} demonstrations")
 
 
 def _draw_terrain(axes: Any, world: World) -> None:
     axes.imshow(np.where(world.forest, 0.38, 0.88), cmap="gray", vmin=0, vmax=1)
     rows, columns = np.nonzero(world.start.reshape(world.shape))
-    axes.plot(columns, rows, "o", color="#d7263d", mec="white", mew=0.7, ms=6, label="start")
+    dot = 6 if rows.size <= 32 else 3.5
+    axes.plot(columns, rows, "o", color="#d7263d", mec="white", mew=dot / 9, ms=dot, label="start")
     _mark_goal(axes, world, label="goal")
     axes.plot([], [], "s", color="0.38", ms=8, label="forest")
     axes.set_title(f"Terrain, {world.shape[0]} × {world.shape[1]} cells")

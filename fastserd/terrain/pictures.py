@@ -68,7 +68,9 @@ def find_forest(picture: np.ndarray) -> np.ndarray:
     A field can be as dark as a wood on average, but has none of its deep shadows.
     """
     grey = grey_values(picture, scaled_shape(picture.shape, min(_RULE_SIZE, max(picture.shape))))
-    side = max(grey.shape)
-    shadows = ndimage.gaussian_filter(1.0 * (grey < np.quantile(grey, 0.25) + 1e-9), side / 50)
-    paved = ndimage.gaussian_filter(grey, side / 250) > 0.75
-    return (shadows > 1 / 6) & ~paved & grey.any()
+    side, blur = max(grey.shape), ndimage.gaussian_filter
+    shadows = blur(1.0 * (grey < np.quantile(grey, 0.25) + 1e-9), side / 60)
+    colour = blur(resample(np.ptp(picture, axis=2), grey.shape), side / 250)
+    paved = (blur(grey, side / 250) > 0.65) & (colour < 0.1)
+    # With its verges, a narrow road still fills a cell of a coarse grid.
+    return (shadows > 1 / 6) & (blur(1.0 * paved, side / 125) < 0.2) & grey.any()

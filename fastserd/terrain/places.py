@@ -7,7 +7,6 @@ from scipy import ndimage
 
 from ..problem.checks import as_indices
 
-_STARTS = 16
 # At discount 0.99 a goal much further away than this is not worth leaving a bright spot for.
 _REACH = 48
 # Multiples of these, modulo 1, spread points evenly over a square (the R2 sequence).
@@ -38,13 +37,15 @@ def default_goal(grey: np.ndarray, forest: np.ndarray) -> np.ndarray:
 
 
 def default_starts(shape: tuple[int, ...], goal: np.ndarray) -> np.ndarray:
-    """Cells spread over the map, half of them within reach of the goal and none beside it."""
+    """Cells spread over the map, some within reach of the goal and none beside it."""
     points = (0.5 + np.arange(1, 257)[:, None] * _SPREAD) % 1
     low, high = np.maximum(goal - _REACH, 0), np.minimum(goal + _REACH + 1, shape)
     near, anywhere = (low + points * (high - low)).astype(int), (points * shape).astype(int)
     least = max(1, min(_REACH, max(shape)) // 3)
+    far = int(np.clip(np.prod(shape) // 2048, 8, 128))
+    close = max(8, far // 4)
     starts: dict[tuple[int, ...], None] = {}
-    for cells, most, total in (near, _REACH, _STARTS // 2), (anywhere, np.inf, _STARTS):
+    for cells, most, total in (near, _REACH, close), (anywhere, np.inf, close + far):
         steps = np.abs(cells - goal).sum(axis=1)
         for cell in cells[(least <= steps) & (steps <= most)]:
             if len(starts) < total:

@@ -120,8 +120,8 @@ class World(Frozen):
         goal : (row, column), optional
             By default a bright open cell away from the border.
         starts : list of (row, column), optional
-            Equally likely. By default up to 16 cells spread over the map, at least half of them
-            within 48 steps of the goal.
+            Equally likely. By default 16 cells spread over the map, and up to 160 on a large
+            one, of which a fifth or more are within 48 steps of the goal.
         weights : array_like, (2,)
             The true reward weights of grey value and goal.
         """
