@@ -119,8 +119,10 @@ def test_action_features_and_terminal_states():
     write("f.csv", "action state leave", [(1, 1, 0), (2, 1, 1), (1, 5, 3)])
     write("demos.csv", "episode state", [(e, s) for e in range(500) for s in (1, 1, 1, 1, 5)])
     assert main([*WITH_FEATURES, "--discount", "0"]) == 0
-    (weight,) = fs.load("out/result.zip").reward_weights
-    assert weight == pytest.approx(np.log(1 / 3), abs=5e-3)  # the prior shrinks it a little
+    result = fs.load("out/result.zip")
+    plain = fs.fit(result.model, result.demos, prior=None)
+    assert plain.reward_weights == pytest.approx([np.log(1 / 3)], abs=1e-4)
+    (weight,) = result.reward_weights
     rewards = {
         state: float(row["reward"]) for state, row in read("out/states.csv", "state").items()
     }
