@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from fastserd.terrain import World
 from scipy.spatial import Delaunay
 
 import fastserd as fs
+from fastserd.terrain import World
 
 TOL = 1e-8
 

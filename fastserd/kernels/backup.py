@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 
 from .compile import Twins, allocating, helper, kernel, uint
-from .lanes import soft_maximum
+from .lanes import larger, smaller, soft_choice, soft_maximum
 from .rows import Rows, count_outcomes, count_tasks, dense_dot, outcomes, task_range
 
 _NOTHING = np.empty((0, 0))
@@ -37,12 +37,19 @@ def _value(v: np.ndarray, to: np.ndarray, first: int, k: int, n: int) -> float:
 
 @helper
 def _short_lists(
-    rows: Rows, table: np.ndarray, v: np.ndarray, start: int, n: int, width: int, out: np.ndarray
+    rows: Rows,
+    table: np.ndarray,
+    discount: float,
+    v: np.ndarray,
+    run: tuple[int, int],
+    width: int,
+    out: np.ndarray,
 ) -> None:
     """`_expect` for states whose actions share a list of `width` successors, a constant.
 
     The successors' values then stay in registers while the actions go by.
     """
+    start, n = run
     to, first = rows.successors, uint(rows.starts[start])
     for i in range(uint(n)):
         near = (
@@ -58,35 +65,41 @@ def _short_lists(
             total = table[at] * near[0]
             for k in range(1, width):
                 total += table[at + uint(k)] * near[k]
-            out[a, i] = total
+            out[a, i] = discount * total
 
 
 @kernel
 def _expect(
-    rows: Rows, table: np.ndarray, v: np.ndarray, start: int, n: int, out: np.ndarray
+    rows: Rows,
+    table: np.ndarray,
+    discount: float,
+    v: np.ndarray,
+    run: tuple[int, int],
+    out: np.ndarray,
 ) -> None:
-    """out[a, i] = Σ P(s'|s, a) v(s') for the `n` states s = start + i."""
+    """out[a, i] = γ Σ P(s'|s, a) v(s') for the states s = start + i of a run (start, n)."""
+    start, n = run
     if rows.shared:
         width, uneven = rows.starts[start + 1] - rows.starts[start], False
         for s in range(uint(start), uint(start + n)):
             uneven |= rows.starts[s + _1] - rows.starts[s] != width
         if not uneven and 2 <= width <= 9:
             if width == 2:
-                _short_lists(rows, table, v, start, n, 2, out)
+                _short_lists(rows, table, discount, v, run, 2, out)
             elif width == 3:
-                _short_lists(rows, table, v, start, n, 3, out)
+                _short_lists(rows, table, discount, v, run, 3, out)
             elif width == 4:
-                _short_lists(rows, table, v, start, n, 4, out)
+                _short_lists(rows, table, discount, v, run, 4, out)
             elif width == 5:
-                _short_lists(rows, table, v, start, n, 5, out)
+                _short_lists(rows, table, discount, v, run, 5, out)
             elif width == 6:
-                _short_lists(rows, table, v, start, n, 6, out)
+                _short_lists(rows, table, discount, v, run, 6, out)
             elif width == 7:
-                _short_lists(rows, table, v, start, n, 7, out)
+                _short_lists(rows, table, discount, v, run, 7, out)
             elif width == 8:
-                _short_lists(rows, table, v, start, n, 8, out)
+                _short_lists(rows, table, discount, v, run, 8, out)
             elif width == 9:
-                _short_lists(rows, table, v, start, n, 9, out)
+                _short_lists(rows, table, discount, v, run, 9, out)
             return
     to = rows.successors
     full = uint(v.size if rows.ordered else v.size + rows.successors.size + 1)
@@ -94,9 +107,41 @@ def _expect(
         for i in range(uint(n)):
             first, at, count = outcomes(rows, uint(start) + i, a)
             if count == full:
-                out[a, i] = dense_dot(table, at, v)
+                out[a, i] = discount * dense_dot(table, at, v)
             else:
-                out[a, i] = _sparse_dot(table, at, v, to, first, count)
+                out[a, i] = discount * _sparse_dot(table, at, v, to, first, count)
+
+
+@kernel
+def _some_lanes(
+    reward: np.ndarray,
+    outputs: tuple[np.ndarray, np.ndarray],
+    start: int,
+    n: int,
+    block: np.ndarray,
+    lanes: np.ndarray,
+) -> None:
+    """From discounted next values in `block` to new values in lanes[0], Q and the policy."""
+    (q, policy), base, top, scale = outputs, uint(start), lanes[0], lanes[1]
+    n_actions = uint(block.shape[0])
+    # Eq. 4. A reward that the actions share is added after their soft maximum, once.
+    shared = reward.shape[1] == 1
+    for a in range(uint(0) if shared else n_actions):
+        for i in range(uint(n)):
+            block[a, i] += reward[base + i, a]
+    for a in range(n_actions if q.size else uint(0)):
+        for i in range(uint(n)):
+            q[base + i, a] = block[a, i] + (reward[base + i, 0] if shared else 0.0)
+    if policy.size:
+        soft_choice(block, n, top, scale)
+        for a in range(n_actions):
+            for i in range(uint(n)):
+                policy[base + i, a] = block[a, i] * scale[i]  # Eq. 5
+    else:
+        soft_maximum(block, n, top, scale)  # Eq. 3
+    if shared:
+        for i in range(uint(n)):
+            top[i] += reward[base + i, 0]
 
 
 @allocating
@@ -111,33 +156,27 @@ def _some_states(
 ) -> tuple[float, float, float]:
     new_v, q, policy = outputs
     n_actions = rows.offsets.shape[1]
-    lanes = max(8, min(128, 2048 // n_actions // 8 * 8))
-    block, top, rest = np.empty((n_actions, lanes)), np.empty(lanes), np.empty(lanes)
-    least, most, size, total = np.inf, -np.inf, 0.0, 0.0
-    for start in range(span[0], span[1], lanes):
-        n, base = min(lanes, span[1] - start), uint(start)
-        _expect(rows, table, v, start, n, block)
-        for a in range(uint(n_actions)):
-            column = a if reward.shape[1] > 1 else uint(0)
-            for i in range(uint(n)):
-                block[a, i] = reward[base + i, column] + discount * block[a, i]  # Eq. 4
-            if q.size:
-                for i in range(uint(n)):
-                    q[base + i, a] = block[a, i]
-        soft_maximum(block, n, top, rest)  # Eq. 3
-        if policy.size:
-            for i in range(uint(n)):
-                rest[i] = 1.0 / (1.0 + rest[i])
-            for a in range(uint(n_actions)):
-                for i in range(uint(n)):
-                    policy[base + i, a] = block[a, i] * rest[i]  # Eq. 5
+    width = min(max(8, min(128, 2048 // n_actions // 8 * 8)), span[1] - span[0])
+    block, lanes = np.empty((n_actions, width)), np.empty((6, width))
+    top, least, most, size, total = lanes[0], lanes[2], lanes[3], lanes[4], lanes[5]
+    for i in range(uint(width)):
+        least[i], most[i], size[i], total[i] = np.inf, -np.inf, 0.0, 0.0
+    for start in range(span[0], span[1], width):
+        n, base = min(width, span[1] - start), uint(start)
+        _expect(rows, table, discount, v, (start, n), block)
+        _some_lanes(reward, (q, policy), start, n, block, lanes)
+        for i in range(uint(n)):
+            new_v[base + i] = top[i]
+            size[i] = larger(abs(top[i]), size[i])
         for i in range(uint(n)):
             change = top[i] - v[base + i]
-            new_v[base + i] = top[i]
-            least, most, size = min(least, change), max(most, change), max(size, abs(top[i]))
-            total += change
+            least[i], most[i] = smaller(change, least[i]), larger(change, most[i])
+            total[i] += change
+    for i in range(1, width):
+        least[0], most[0] = min(least[0], least[i]), max(most[0], most[i])
+        size[0], total[0] = max(size[0], size[i]), total[0] + total[i]
     # min and max hide a NaN; the sum does not.
-    return (least, most, size) if np.isfinite(total) else (-np.inf, np.inf, 0.0)
+    return (least[0], most[0], size[0]) if np.isfinite(total[0]) else (-np.inf, np.inf, 0.0)
 
 
 @Twins

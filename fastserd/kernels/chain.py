@@ -4,6 +4,7 @@ import numpy as np
 from numba import prange
 
 from .compile import Twins, allocating, helper, kernel, uint
+from .lanes import larger
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 
 _UNSCALED = np.empty(0)
@@ -39,6 +40,12 @@ def merge_successors(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return indptr, indices[:used], slots
 
 
+@helper
+def _weight(probability: float, discount: float) -> float:
+    # The floor is far below the diagonal's rounding error, and keeps slow subnormals out.
+    return discount * larger(probability, 1e-30)
+
+
 @kernel
 def _assemble_some(
     rows: Rows,
@@ -54,13 +61,29 @@ def _assemble_some(
     for slot in range(uint(indptr[span[0]]), uint(indptr[span[1]])):
         data[slot] = 0.0
     for s in range(uint(span[0]), uint(span[1])):
-        for a in range(n_actions):
-            weight = discount * policy[s, a]
-            if weight > 1e-20:  # below the rounding error of the diagonal
-                first, at, count = outcomes(rows, s, a)
-                for k in range(count):
-                    data[slots[first + k]] -= weight * table[at + k]
-        data[uint(indptr[s])] += 1.0
+        data[uint(indptr[s])] = 1.0
+        first, _, count = outcomes(rows, s, 0)
+        while rows.shared and count:  # four successors at a time, summed in registers
+            x = y = z = w = 0.0
+            done = first - uint(rows.starts[s])
+            if count >= _4:
+                for a in range(n_actions):
+                    weight, at = _weight(policy[s, a], discount), uint(rows.offsets[s, a]) + done
+                    x, y = x + weight * table[at], y + weight * table[at + _1]
+                    z, w = z + weight * table[at + _2], w + weight * table[at + _3]
+                data[slots[first + _1]] -= y
+                data[slots[first + _2]] -= z
+                data[slots[first + _3]] -= w
+            else:
+                for a in range(n_actions):
+                    x += _weight(policy[s, a], discount) * table[uint(rows.offsets[s, a]) + done]
+            data[slots[first]] -= x
+            first, count = (first + _4, count - _4) if count >= _4 else (first + _1, count - _1)
+        for a in range(uint(0) if rows.shared else n_actions):
+            weight = _weight(policy[s, a], discount)
+            first, at, count = outcomes(rows, s, a)
+            for k in range(count):
+                data[slots[first + k]] -= weight * table[at + k]
 
 
 @Twins

@@ -15,6 +15,7 @@ import numpy as np
 from numba import prange
 
 from .compile import Twins, allocating, helper, kernel, uint
+from .lanes import larger
 from .rows import task_range
 
 # Rows of the work array: solution, residual, direction, the two products, and the two passes.
@@ -150,7 +151,7 @@ def _backward(
         i = uint(high - 1) - back
         x[i] += step * t[i]
         r[i] = value = r[i] - step * product[i]
-        largest = max(largest, abs(value))
+        largest = larger(abs(value), largest)
         if fresh:
             p[i] = value = value + beta * (p[i] - step * v[i])
         t[i] = _add_row(value, entries, columns, t, uint(upper[i]), uint(upper[i + _1]))

@@ -17,65 +17,96 @@ _LN2_LOW = 1.4286068203094173e-06
 _ROUND = 1.5 * 2.0**52
 _ROUND_BITS = 0x4338000000000000
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_EXP = tuple(1 / math.factorial(n) for n in range(14))
-_ATANH = tuple(2 / n for n in range(3, 23, 2))
+# Here the power of two has the exponent bits of zero.
+_UNDERFLOW = -1023 * math.log(2)
+# Chebyshev fits, good to 2e-17: of (exp(r) - 1 - r) / r² for |r| <= ln(2) / 2, and of
+# (2 atanh(s) - 2 s) / s³ in powers of s² for |s| <= 0.1716.
+_EXP = (
+    0.5000000000000001, 0.16666666666666669, 0.04166666666662413, 0.008333333333330062,
+    0.0013888888917213717, 0.00019841269863053618, 2.4801521295954376e-05,
+    2.7557268459997064e-06, 2.7620088445409746e-07, 2.510038549551032e-08,
+)  # fmt: skip
+_ATANH = (
+    0.666666666666667, 0.3999999999989945, 0.28571428626001427, 0.22222211130560726,
+    0.18182889433757515, 0.15331711346672997, 0.14616576421644387,
+)  # fmt: skip
+
+
+@helper
+def larger(a: float, b: float) -> float:
+    """max(a, b) in one instruction. If either is NaN, it is `b`."""
+    return a if a > b else b
+
+
+@helper
+def smaller(a: float, b: float) -> float:
+    """min(a, b) in one instruction. If either is NaN, it is `b`."""
+    return a if a < b else b
 
 
 @helper
 def exp_nonpositive(x: float) -> float:
-    """exp(x) for x <= 0; zero where that would be subnormal, and NaN for NaN."""
-    shifted = max(x, -708.0) * _LOG2_E + _ROUND
-    k = shifted - _ROUND
-    r = (max(x, -708.0) - k * _LN2_HIGH) - k * _LN2_LOW
+    """exp(x) for x <= 0; zero below about -709, and NaN for NaN."""
+    x = larger(_UNDERFLOW, x)
+    shifted = x * _LOG2_E + (_ROUND + 1023)
+    k = shifted - (_ROUND + 1023)
+    r = (x - k * _LN2_HIGH) - k * _LN2_LOW
     # Even and odd terms apart: two short chains keep the pipeline fuller than one long one.
     c, z = _EXP, r * r
-    even = c[2] + z * (c[4] + z * (c[6] + z * (c[8] + z * (c[10] + z * c[12]))))
-    odd = c[3] + z * (c[5] + z * (c[7] + z * (c[9] + z * (c[11] + z * c[13]))))
-    series = 1.0 + (r + z * (even + r * odd))
-    two_to_k = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return series * two_to_k if x >= -708.0 else (0.0 if x < -708.0 else x)
+    even = c[0] + z * (c[2] + z * (c[4] + z * (c[6] + z * c[8])))
+    odd = c[1] + z * (c[3] + z * (c[5] + z * (c[7] + z * c[9])))
+    two_to_k = np.int64(np.float64(shifted).view(np.int64) << 52).view(np.float64)
+    return two_to_k + two_to_k * (r + z * (even + r * odd))
 
 
 @helper
 def log1p_nonnegative(x: float) -> float:
-    """log(1 + x) for finite x >= 0."""
-    whole = 1.0 + x
-    bits = np.float64(whole).view(np.int64)
-    power = ((bits - _SQRT_HALF_BITS) >> 52) & 0x7FF
-    mantissa = np.int64(bits - (power << 52)).view(np.float64)
-    k = np.int64(power + _ROUND_BITS).view(np.float64) - _ROUND
-    s = (mantissa - 1.0) / (mantissa + 1.0)
+    """log(1 + x) for finite x >= 0, and NaN for NaN."""
+    bits = np.float64(1.0 + x).view(np.int64)
+    power = (bits - _SQRT_HALF_BITS) & 0x7FF0000000000000
+    k = np.int64(((power >> 52) & 0x7FF) + _ROUND_BITS).view(np.float64) - _ROUND
+    # 1 + x = 2ᵏ (1 + s) / (1 - s). Taken from x and not from 1 + x, s keeps a small x's digits.
+    two_to_k = np.int64(power + 0x3FF0000000000000).view(np.float64)
+    s = (x + (1.0 - two_to_k)) / (x + (1.0 + two_to_k))
     c, z = _ATANH, s * s
     w = z * z
-    even = c[0] + w * (c[2] + w * (c[4] + w * (c[6] + w * c[8])))
-    odd = c[1] + w * (c[3] + w * (c[5] + w * (c[7] + w * c[9])))
-    lost = (x - (whole - 1.0)) / whole
-    return k * _LN2_HIGH + (2.0 * s + (s * z * (even + z * odd) + (k * _LN2_LOW + lost)))
+    even = c[0] + w * (c[2] + w * (c[4] + w * c[6]))
+    odd = c[1] + w * (c[3] + w * c[5])
+    return k * math.log(2) + (2.0 * s + s * z * (even + z * odd))
 
 
 @kernel
 def soft_maximum(x: np.ndarray, n: int, top: np.ndarray, rest: np.ndarray) -> None:
-    """Eq. 3 down each of the first `n` columns of x (A, lanes), whose maxima must be finite.
+    """Eq. 3 down each of the first `n` columns of x (A, lanes), into `top`. It spoils x.
 
-    Leaves the log-sum-exp in `top`. x becomes exp(x - max), and `rest` its sum less one.
+    A column with a NaN, two inf or nothing above -inf gives NaN.
     """
     for i in range(uint(n)):
-        top[i] = x[0, i]
-        rest[i] = 0.0
+        top[i], rest[i] = x[0, i], 0.0
+    # Sifting the largest out saves its exponential, and a remainder far below 1 keeps its digits.
     for a in range(uint(1), uint(x.shape[0])):
         for i in range(uint(n)):
-            top[i] = max(top[i], x[a, i])
-    for a in range(uint(x.shape[0])):
+            value, best = x[a, i], top[i]
+            top[i], x[a, i] = larger(value, best), smaller(best, value)
+    for a in range(uint(1), uint(x.shape[0])):
         for i in range(uint(n)):
-            x[a, i] = exp_nonpositive(x[a, i] - top[i])
-    # The ones are summed apart, so that a remainder far below one keeps its digits.
-    for a in range(uint(x.shape[0])):
-        for i in range(uint(n)):
-            rest[i] += 1.0 if x[a, i] == 1.0 else 0.0
-    for i in range(uint(n)):
-        rest[i] -= 1.0
-    for a in range(uint(x.shape[0])):
-        for i in range(uint(n)):
-            rest[i] += 0.0 if x[a, i] == 1.0 else x[a, i]
+            rest[i] += exp_nonpositive(x[a, i] - top[i])
     for i in range(uint(n)):
         top[i] += log1p_nonnegative(rest[i])
+
+
+@kernel
+def soft_choice(x: np.ndarray, n: int, top: np.ndarray, scale: np.ndarray) -> None:
+    """The same, leaving x * `scale` as the softmax of each column (Eq. 5)."""
+    for i in range(uint(n)):
+        top[i], scale[i] = x[0, i], 0.0
+    for a in range(uint(1), uint(x.shape[0])):
+        for i in range(uint(n)):
+            top[i] = larger(x[a, i], top[i])
+    for a in range(uint(x.shape[0])):
+        for i in range(uint(n)):
+            x[a, i] = weight = exp_nonpositive(x[a, i] - top[i])
+            scale[i] += weight
+    for i in range(uint(n)):
+        top[i] += log1p_nonnegative(scale[i] - 1.0)
+        scale[i] = 1.0 / scale[i]

@@ -3,56 +3,53 @@
 import numpy as np
 from numba import prange
 
-from .compile import Twins, allocating, kernel, reduction, uint
-from .lanes import exp_nonpositive, log1p_nonnegative, soft_maximum
+from .compile import Twins, allocating, kernel, uint
+from .lanes import exp_nonpositive, larger, log1p_nonnegative, soft_maximum
 from .rows import count_tasks, task_range
 
 _LANES = 128
 _SHORT = 48
 
 
-@reduction
-def _sum_exp(row: np.ndarray, top: float) -> tuple[float, float]:
-    # The ones are counted apart, so that a remainder far below one keeps its digits.
-    ones = small = 0.0
-    for i in range(uint(row.size)):
-        term = exp_nonpositive(row[i] - top)
-        ones += 1.0 if term == 1.0 else 0.0
-        small += 0.0 if term == 1.0 else term
-    return ones, small
-
-
 @kernel
-def _long_row(row: np.ndarray) -> float:
-    """One row, of any values: the exponentials run along it."""
-    a = b = c = d = row[row.size - 1]
-    for i in range(uint(0), uint(row.size & ~3), uint(4)):
-        a, b = max(a, row[i]), max(b, row[i + uint(1)])
-        c, d = max(c, row[i + uint(2)]), max(d, row[i + uint(3)])
-    for j in range(row.size & ~3, row.size):
-        a = max(a, row[j])
-    top = max(max(a, b), max(c, d))
+def _long_row(row: np.ndarray, lanes: np.ndarray) -> float:
+    """One row, of any values: the lanes run along it."""
+    tops, ones, small = lanes[0], lanes[1], lanes[2]
+    width = min(row.size, _LANES)
+    for i in range(uint(width)):
+        tops[i], ones[i], small[i] = -np.inf, 0.0, 0.0
+    for start in range(0, row.size, width):
+        for i in range(uint(min(width, row.size - start))):
+            tops[i] = larger(row[uint(start) + i], tops[i])
+    top = -np.inf
+    for i in range(uint(width)):
+        top = larger(tops[i], top)
     if not np.isfinite(top):
         for value in row:
             if value != value:
                 return np.nan
         return top
-    ones = small = 0.0
-    for start in range(0, row.size, 4096):  # short sums keep the rounding error small
-        more_ones, more_small = _sum_exp(row[start : start + 4096], top)
-        ones += more_ones
-        small += more_small
-    return top + log1p_nonnegative((ones - 1.0) + small)
+    for start in range(0, row.size, width):
+        for i in range(uint(min(width, row.size - start))):
+            # The ones are counted apart, so that a remainder far below 1 keeps its digits.
+            term = exp_nonpositive(row[uint(start) + i] - top)
+            one = 1.0 if term == 1.0 else 0.0
+            ones[i] += one
+            small[i] += term - one
+    whole, part = -1.0, 0.0
+    for i in range(uint(width)):
+        whole, part = whole + ones[i], part + small[i]
+    return top + log1p_nonnegative(whole + part)
 
 
 @allocating
 def _some_rows(x: np.ndarray, out: np.ndarray, low: int, high: int) -> None:
-    width = x.shape[1]
+    width, lanes = x.shape[1], np.empty((3, _LANES))
     if width > _SHORT:
         for s in range(low, high):
-            out[s] = _long_row(x[s])
+            out[s] = _long_row(x[s], lanes)
         return
-    block, top, rest = np.empty((width, _LANES)), np.empty(_LANES), np.empty(_LANES)
+    block, top, rest = np.empty((width, _LANES)), np.empty(_LANES), lanes[1]
     for start in range(low, high, _LANES):
         n = min(_LANES, high - start)
         for a in range(uint(width)):
@@ -60,9 +57,9 @@ def _some_rows(x: np.ndarray, out: np.ndarray, low: int, high: int) -> None:
                 block[a, i] = x[uint(start) + i, a]
         soft_maximum(block, n, top, rest)
         for i in range(uint(n)):
-            # A row whose maximum is infinite leaves NaN here, and takes the careful way.
+            # A row whose maximum is infinite can leave NaN here, and takes the careful way.
             s = uint(start) + i
-            out[s] = top[i] if rest[i] == rest[i] else _long_row(x[s])
+            out[s] = top[i] if top[i] == top[i] else _long_row(x[s], lanes)
 
 
 @Twins

@@ -11,7 +11,7 @@ from .direct import Direct, lu_fits
 from .iterative import Iterative
 from .pattern import pattern_of
 
-ETA, BUDGET, OPEN = 10, 300, 0.8
+_INNER_ITERATIONS = 300
 
 
 def sweep_while_mixing(bellman: Bellman) -> None:
@@ -21,7 +21,7 @@ def sweep_while_mixing(bellman: Bellman) -> None:
     share, which sweeps are slowest to remove, goes in one move.
     """
     spread = math.inf
-    while not bellman.done and bellman.most - bellman.least < OPEN * spread:
+    while not bellman.done and bellman.most - bellman.least < 0.8 * spread:
         spread = bellman.most - bellman.least
         shift = bellman.discount * (bellman.most + bellman.least) / (2 * bellman.gap)
         bellman.new_v += shift
@@ -39,12 +39,12 @@ class _Steps:
             digits = 1 - math.log10(self._forcing(bellman.gap))
             self.method = choose_method(self._pattern.shape, bellman.gap, 1, digits)
         self._iterative = Iterative(self._pattern) if self.method == "iterative" else None
-        self._loosest, self._budget = self._forcing(bellman.gap), BUDGET
+        self._loosest, self._budget = self._forcing(bellman.gap), _INNER_ITERATIONS
 
     @staticmethod
     def _forcing(gap: float) -> float:
         # What a loose solve leaves is amplified by up to 1 / gap, and misleads the next policy.
-        return min(0.1, ETA * gap)
+        return min(0.06, 6 * gap)
 
     def take_more_care(self) -> None:
         if self._free and lu_fits(self._pattern.shape):

@@ -1,5 +1,6 @@
 """The sparsity pattern of M = I - γ P_π, and all that is worked out from it once."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ from ..problem.layout import Layout
 
 # Blocks are the units of parallel work in the preconditioner, which ignores what joins them.
 # Their number depends on the problem alone, so results do not depend on the thread count.
-_BLOCK_ENTRIES = 2**14
-_MAX_BLOCKS = 16
+# Each cut costs iterations, so it grows only as the square root of the size.
+_BLOCK_ENTRIES = 2**13
 
 
 class Shape(NamedTuple):
@@ -33,7 +34,7 @@ class Pattern:
     def __init__(self, layout: Layout) -> None:
         self.n_states = layout.n_states
         self.indptr, self.indices, self.slots = merge_successors(layout.rows)
-        fitting = min(self.indices.size // _BLOCK_ENTRIES, self.n_states // 1024, _MAX_BLOCKS)
+        fitting = min(math.isqrt(self.indices.size // _BLOCK_ENTRIES), self.n_states // 1024)
         self.blocks = 1 << max(fitting.bit_length() - 1, 0)
 
     def matrix(self, data: np.ndarray) -> sp.csr_array:

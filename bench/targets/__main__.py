@@ -1,0 +1,62 @@
+"""Print the table of speed targets in Markdown: all of it, or the parts that are named."""
+
+import argparse
+
+from ..workloads import NAMES
+from . import fits, kernels, solves
+
+PARTS = {
+    "sweep": kernels.sweep,
+    "logsumexp": kernels.logsumexp,
+    "prange": solves.prange,
+    "cold": solves.cold,
+    "gradient": fits.gradient,
+    "bandwidth": kernels.bandwidth,
+    "tensor": fits.tensor,
+    "fit": fits.fit,
+    "large-fit": fits.large_fit,
+    "auto": solves.auto,
+    "threads": kernels.threads,
+    "scaling": solves.scaling,
+    "start-up": fits.start_up,
+}
+
+
+def draw(names: list[str], path: str) -> None:
+    """Cold solve times against the number of states, for the terrain workloads."""
+    from matplotlib.figure import Figure
+
+    names = [name for name in names if name.startswith("terrain")]
+    states = [int(name.split("-")[1]) ** 2 for name in names]
+    figure = Figure(figsize=(5.5, 3.6), layout="constrained")
+    axes = figure.subplots()
+    columns = zip(*map(solves.cold_times, names), strict=True)
+    for label, seconds in zip(
+        ("fastserd", "J: JAX sweeps", "N: Newton, splu"), columns, strict=True
+    ):
+        axes.loglog(states, seconds, "o-", label=label)
+    axes.set(xlabel="states", ylabel="seconds", title="Cold solve of the terrain world")
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=120)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(PARTS)}")
+    parser.add_argument("--workloads", nargs="+", default=NAMES, help="for cold and auto")
+    parser.add_argument("--plot", metavar="PNG", help="draw the scaling plot")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    solves.warm_up()
+    print("| what | target | measured | met |\n|---|---|---|---|")
+    for part in arguments.parts or PARTS:
+        for row in PARTS[part](*[arguments.workloads] * (part in ("cold", "auto"))):
+            print("|", " | ".join(row[:3]), "|", "yes" if row.met else "**no**", "|", flush=True)
+    if arguments.plot:
+        draw(arguments.workloads, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""Gradients, fits and start-up."""
+
+import copy
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+import fastserd as fs
+
+from ..baselines.paper import Algorithm
+from ..timing import bounded, race, ready, show
+from ..workloads import estimation, nudged, terrain
+from . import Row, require_close
+from .solves import cold_times, warm_up
+
+
+def warm_gradient(model: fs.Model, theta: np.ndarray, demos: fs.Demonstrations) -> Callable:
+    """Prepares `value_and_grad` at theta, warm from a point 1% away."""
+    before = fs.WarmStart()
+    model.value_and_grad(nudged(theta), demos, warm_start=before)
+
+    def prepare() -> Callable:
+        warm = copy.copy(before)
+        return lambda: model.value_and_grad(theta, demos, warm_start=warm)
+
+    return prepare
+
+
+def _regional(model: fs.Model, theta: np.ndarray) -> tuple[fs.Model, np.ndarray]:
+    """The same world with 940 groups, scattered at random: 4,702 parameters."""
+    dynamics, rng = model.mdp.dynamics, np.random.default_rng(0)
+    groups = dynamics.groups + 9 * rng.integers(104, size=(dynamics.n_states, 1))
+    energies = np.resize(theta[2:], (940, 5))
+    wide = fs.Model(
+        fs.MDP(fs.BoltzmannDynamics(dynamics.next_states, groups, energies)), model.features
+    )
+    return wide, wide.pack(theta[:2])
+
+
+def gradient() -> Iterator[Row]:
+    from ..baselines.jax_sweeps import likelihood
+
+    model, theta, demos = estimation(256, 100, 200)
+    jax = likelihood(terrain(256), demos)
+    state = jax(nudged(theta), *np.zeros((2, 256**2)))[2:]
+    contenders = warm_gradient(model, theta, demos), warm_gradient(*_regional(model, theta), demos)
+    (ours, wide, theirs), answers = race(*contenders, ready(lambda: jax(theta, *state)), seconds=8)
+    require_close(answers[0][0], answers[2][0], 1e-4)
+    require_close(answers[0][1], answers[2][1], 1e-6 * np.abs(answers[0][1]).max())
+    measured = f"{theirs / ours:.1f}× ({show(ours)}; J {show(theirs)})"
+    yield Row("warm `value_and_grad`, 256²", "20× J", measured, theirs / ours >= 20)
+    measured = f"{wide / ours:.2f}× ({show(wide)})"
+    yield Row("the same with 4,702 parameters", "within 1.5×", measured, wide / ours <= 1.5)
+
+
+def tensor(sizes: tuple[int, ...] = (64, 256)) -> Iterator[Row]:
+    for size in sizes:
+        model, theta, _ = estimation(size, 1, 1)
+        (ours, theirs), (a, b) = race(
+            ready(lambda m=model, x=theta: m.q_gradient(x)),
+            ready(lambda n=size, x=theta: Algorithm(terrain(n), 1e-9).q_gradient(x)),
+        )
+        require_close(a, b, 1e-6 * np.abs(b).max())
+        measured = f"{theirs / ours:.0f}× ({show(ours)}; P {show(theirs)})"
+        yield Row(f"whole `q_gradient`, {size}²", "20× P", measured, theirs / ours >= 20)
+
+
+def fit() -> Iterator[Row]:
+    model, _, demos = estimation(32, 64, 60)
+    goal = fs.fit(model, demos, prior=None).log_likelihood - 1e-3
+    start = model.pack([0, 0], dynamics=fs.m_estimate(model.mdp.dynamics, demos))
+    (ours, theirs), (_, reached) = race(
+        ready(lambda: fs.fit(model, demos[:], prior=None)),
+        ready(lambda: Algorithm(terrain(32), 1e-6).fit(start, demos, goal)),
+    )
+    short = "" if reached >= goal else f", which stopped {goal - reached:.2g} short"
+    measured = f"{theirs / ours:.0f}× ({show(ours)}; P {show(theirs)}{short})"
+    yield Row("whole joint `fit`, 32²", "300× P", measured, theirs / ours >= 300)
+
+
+def _large_fit() -> Callable:
+    warm_up()
+    model, _, demos = estimation(1024, 1000, 200)
+
+    def run() -> tuple[bool, list[float], float]:
+        result = fs.fit(model, demos)
+        status = Path("/proc/self/status").read_text().split()
+        peak = int(status[status.index("VmHWM:") + 1]) * 1024 / 1e9
+        return result.converged, result.reward_weights.round(2).tolist(), peak
+
+    return run
+
+
+def large_fit() -> Iterator[Row]:
+    seconds, (converged, weights, peak) = bounded(3600, _large_fit)
+    solves = seconds / cold_times("terrain-1024")[1]
+    measured = f"{solves:.2f} solves ({show(seconds)}), {peak:.2f} GB; weights {weights}"
+    met = converged and solves < 3 and peak < 2
+    yield Row("whole joint `fit`, 1024²", "3 solves by J, 2 GB", measured, met)
+
+
+def start_up() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        cache, times = Path(folder, "cache"), []
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(cache)}, "check": True}
+        subprocess.run([sys.executable, "-c", "import fastserd"], **options)
+        compiled = len(list(cache.rglob("*.nbc")))
+        for run in "first", "second":
+            start, out = time.perf_counter(), str(Path(folder, run))
+            command = [sys.executable, "-m", "fastserd", "demo", "--out", out]
+            subprocess.run(command, stdout=subprocess.DEVNULL, **options)
+            times.append(time.perf_counter() - start)
+    measured = f"import compiles {compiled} kernels; {show(times[0])}, then {show(times[1])}"
+    met = not compiled and times[0] < 60 and times[1] < 10
+    yield Row("start-up, the default demo", "60 s, then 10 s", measured, met)

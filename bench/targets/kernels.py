@@ -1,0 +1,90 @@
+"""Single passes."""
+
+from collections.abc import Callable, Iterator
+
+import numba
+import numpy as np
+import scipy.special
+
+import fastserd as fs
+from fastserd.estimation.sensitivity import Sensitivity
+from fastserd.kernels.backup import soft_backup
+
+from ..timing import race, ready, show
+from ..workloads import estimation, workload
+from . import Row, require_close
+
+
+def sweeper(name: str, sweeps: int) -> Callable[[], np.ndarray]:
+    """So many soft Q sweeps from zero."""
+    load = workload(name)
+    mdp = load.mdp()
+    problem = mdp._layout.rows, mdp._table, mdp._as_reward(load.reward), mdp.discount
+
+    def run() -> np.ndarray:
+        v, new_v = np.zeros((2, mdp.n_states))
+        for _ in range(sweeps):
+            soft_backup(*problem, v, new_v)
+            v, new_v = new_v, v
+        return v
+
+    return run
+
+
+def tensor_sweeper(size: int) -> tuple[Callable[[], np.ndarray], int]:
+    """One sweep of the soft Q-gradient iteration, and the bytes that it cannot avoid moving."""
+    model, theta, _ = estimation(size, 1, 1)
+    solution = model.solve(theta)
+    sensitivity = Sensitivity(model, solution, np.arange(theta.size))
+    constant = sensitivity.constant(np.arange(size**2), solution._v[0])
+    tensor, dv = constant.copy(), np.zeros((size**2, theta.size))
+    return lambda: sensitivity.sweep(constant, tensor, dv), 3 * tensor.nbytes
+
+
+def sweep() -> Iterator[Row]:
+    from ..baselines.jax_sweeps import Sweeps
+
+    jax = Sweeps(workload("terrain-256"))
+    (ours, theirs), answers = race(
+        ready(sweeper("terrain-256", 100)), ready(lambda: jax.sweep(100))
+    )
+    require_close(*answers, 1e-10)
+    measured = f"{theirs / ours:.2f}× ({show(ours / 100)}; J {show(theirs / 100)})"
+    yield Row("one soft Q sweep, 256²", "2.5× J", measured, theirs / ours >= 2.5)
+
+
+def logsumexp() -> Iterator[Row]:
+    for shape, name in ((10**6, 5), "10⁶×5"), ((10**3, 10**4), "10³×10⁴"):
+        x = np.random.default_rng(0).normal(size=shape)
+        calls = (lambda f=f, x=x: f(x, axis=-1) for f in (fs.logsumexp, scipy.special.logsumexp))
+        (ours, theirs), (a, b) = race(*map(ready, calls))
+        # A result near zero is a difference of numbers near 1, whose rounding it keeps.
+        error = (np.abs(a - b) / np.maximum(np.abs(b), 1)).max()
+        measured = f"{theirs / ours:.1f}× ({show(ours)}; SciPy {show(theirs)}), within {error:.0e}"
+        met = theirs / ours >= 5 and error <= 1e-14
+        yield Row(f"`logsumexp`, {name}", "5× SciPy, within 1e-14", measured, met)
+
+
+@numba.njit(parallel=True)
+def _triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
+    for i in numba.prange(a.size):
+        a[i] = b[i] + 3.0 * c[i]
+
+
+def bandwidth() -> Iterator[Row]:
+    run, traffic = tensor_sweeper(256)
+    arrays = np.ones((3, traffic // 24))
+    (ours, triad), _ = race(ready(run), ready(lambda: _triad(*arrays)))
+    measured = (
+        f"{triad / ours:.0%} ({traffic / ours / 1e9:.1f} GB/s; triad {traffic / triad / 1e9:.1f})"
+    )
+    yield Row("one Q-gradient sweep, 256²", "half the bandwidth", measured, triad / ours >= 0.5)
+
+
+def threads() -> Iterator[Row]:
+    run, default = sweeper("terrain-1024", 10), numba.get_num_threads()
+    (one, two), answers = race(*(lambda n=n: numba.set_num_threads(n) or run for n in (1, 2)))
+    numba.set_num_threads(default)
+    require_close(*answers, 0)
+    measured = f"{one / two:.2f}× ({show(two / 10)}; one thread {show(one / 10)})"
+    yield Row("two threads against one, 1024² sweep", "1.7×", measured, one / two >= 1.7)
