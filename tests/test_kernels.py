@@ -9,8 +9,7 @@ import pytest
 import scipy.special
 
 import fastserd as fs
-from fastserd.kernels import chain, krylov, tensor
-from fastserd.kernels import compile as compiling
+from fastserd.kernels import chain, krylov, tensor, threads
 from fastserd.kernels.backup import soft_backup
 from fastserd.solvers.iterative import Iterative
 from fastserd.solvers.pattern import Pattern
@@ -29,7 +28,9 @@ DYNAMICS = {
 
 @pytest.fixture(params=["serial", "parallel"], autouse=True)
 def flavour(request, monkeypatch):
-    monkeypatch.setattr(compiling, "_PARALLEL_WORK", 0 if request.param == "parallel" else np.inf)
+    monkeypatch.setattr(threads._Crowding, "note", lambda *_: None)
+    monkeypatch.setattr(threads._crowding, "until", 0.0)
+    monkeypatch.setattr(threads, "_PARALLEL_WORK", 0 if request.param == "parallel" else np.inf)
 
 
 @pytest.fixture(params=DYNAMICS)

@@ -4,6 +4,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, as_completed
 from typing import Any
 
+from ..kernels.threads import serial_kernels
+
+
+def _on_worker(function: Callable[[Any], Any], item: Any) -> Any:
+    with serial_kernels():
+        return function(item)
+
 
 def run_tasks(
     function: Callable[[Any], Any], items: Iterable[Any], executor: Executor | None
@@ -18,7 +25,7 @@ def run_tasks(
         )
     if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are of another kind
         executor = executor.get_executor()
-    futures = {executor.submit(function, item): i for i, item in enumerate(items)}
+    futures = {executor.submit(_on_worker, function, item): i for i, item in enumerate(items)}
     try:
         for future in as_completed(futures):
             yield futures[future], future.result()

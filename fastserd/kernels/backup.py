@@ -3,9 +3,10 @@
 import numpy as np
 from numba import prange
 
-from .compile import Twins, allocating, helper, kernel, uint
+from .compile import allocating, helper, kernel, uint
 from .lanes import larger, smaller, soft_choice, soft_maximum
 from .rows import Rows, count_outcomes, count_tasks, dense_dot, outcomes, task_range
+from .threads import Twins
 
 _NOTHING = np.empty((0, 0))
 _1, _2, _3, _4 = uint(1), uint(2), uint(3), uint(4)

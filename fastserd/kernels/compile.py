@@ -1,8 +1,5 @@
-"""How kernels are compiled, cached and given threads. Every Numba option is set here."""
+"""How kernels are compiled and cached. Every Numba option is set here."""
 
-import multiprocessing
-import os
-import threading
 import types
 import zlib
 from collections.abc import Callable
@@ -14,9 +11,6 @@ import numpy as np
 
 # Numba tests every signed index for wraparound, so hot loops index with this type.
 uint: Any = np.uint64
-
-# Below this many inner-loop operations, waking the threads costs more than they save.
-_PARALLEL_WORK = 150_000
 
 # Numba's cache notices neither options nor edits to a callee in another file. The files that
 # hold those go into each kernel's name instead.
@@ -60,43 +54,6 @@ def reduction(function: Callable[..., Any]) -> Any:
     return _compile(function, "reduction", _nrt=False, fastmath={"contract", "reassoc"})
 
 
-def _inherited_threads() -> bool:
-    """Whether this is a worker whose Numba threads may have been started by its parent."""
-    if multiprocessing.parent_process() is None:
-        return False
-    try:
-        numba.threading_layer()
-    except ValueError:
-        return False
-    return True
-
-
-# The workqueue layer aborts on concurrent parallel calls, and GNU OpenMP kills a forked child
-# that makes one. So a parallel call needs this lock, and a forked child holds it for good.
-_threads = threading.Lock()
-if _inherited_threads():
-    _threads.acquire()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _threads.acquire(blocking=False))
-
-
-class Twins:
-    """A `prange` kernel compiled twice: with `parallel=True`, and without.
-
-    The serial twin serves small work, forked children and contended calls. Both run the same
-    fixed blocks, so a result does not depend on the number of threads.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.serial = allocating(function)
-        self.parallel = _compile(function, "parallel", parallel=True)
-
-    def __call__(self, work: int, *arguments: Any) -> Any:
-        """Run the kernel; `work` is about the number of inner-loop operations a `prange` makes."""
-        several = numba.config.NUMBA_NUM_THREADS > 1  # type: ignore[attr-defined]
-        if work < _PARALLEL_WORK or not several or not _threads.acquire(blocking=False):
-            return self.serial(*arguments)
-        try:
-            return self.parallel(*arguments)
-        finally:
-            _threads.release()
+def parallel(function: Callable[..., Any]) -> Any:
+    """Compile a kernel whose `prange` runs on threads. Only `threads.Twins` may call it."""
+    return _compile(function, "parallel", parallel=True)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .compile import Twins, reduction, uint
+from .compile import reduction, uint
 from .rows import count_tasks, task_range
+from .threads import Twins
 
 _BITS = 64
 

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .compile import Twins, allocating, helper, kernel, uint
+from .compile import allocating, helper, kernel, uint
 from .lanes import larger
 from .rows import task_range
+from .threads import Twins
 
 # Rows of the work array: solution, residual, direction, the two products, and the two passes.
 X, R, P, V, Z, T, W = range(7)

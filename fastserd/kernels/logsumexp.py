@@ -3,9 +3,10 @@
 import numpy as np
 from numba import prange
 
-from .compile import Twins, allocating, kernel, uint
+from .compile import allocating, kernel, uint
 from .lanes import exp_nonpositive, larger, log1p_nonnegative, soft_maximum
 from .rows import count_tasks, task_range
+from .threads import Twins
 
 _LANES = 128
 _SHORT = 48

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .compile import Twins, allocating, kernel, uint
+from .compile import allocating, kernel, uint
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
+from .threads import Twins
 
 _NO_POLICY = np.empty((0, 0))
 

@@ -36,11 +36,10 @@ class Iterative:
         vectors[krylov.R] = b if self._order is None else b[self._order]
         vectors[krylov.T] = 0.0
         done, limit = -1, 4 * max_iter + 1
+        state = self._split, self._factors, vectors, scalars
         while done < limit:
             until = min(limit, done + self._passes_a_call)
-            done = krylov.bicgstab(
-                self._work, self._split, self._factors, vectors, scalars, reduction, done, until
-            )
+            done = krylov.bicgstab(self._work, *state, reduction, done, until, passes=until - done)
             if done < until:
                 break
         self.iterations += (done + 3) // 4

@@ -1,0 +1,100 @@
+"""When a kernel may use threads."""
+
+import contextlib
+import multiprocessing
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
+
+from .compile import allocating, parallel
+
+# Below this many inner-loop operations, waking the threads costs more than they save.
+_PARALLEL_WORK = 150_000
+
+
+def _inherited_threads() -> bool:
+    """Whether this is a worker whose Numba threads may have been started by its parent."""
+    if multiprocessing.parent_process() is None:
+        return False
+    try:
+        numba.threading_layer()
+    except ValueError:
+        return False
+    return True
+
+
+# The workqueue layer aborts on concurrent parallel calls, and GNU OpenMP kills a forked child
+# that makes one. So a parallel call needs this lock, and a forked child holds it for good.
+_threads = threading.Lock()
+if _inherited_threads():
+    _threads.acquire()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _threads.acquire(blocking=False))
+
+
+_this_thread = threading.local()
+
+
+@contextlib.contextmanager
+def serial_kernels() -> Iterator[None]:
+    """Use no threads in this one: it is one of several workers, which fill the cores already."""
+    before, _this_thread.serial = getattr(_this_thread, "serial", False), True
+    try:
+        yield
+    finally:
+        _this_thread.serial = before
+
+
+class _Crowding:
+    """Notices that the cores are taken.
+
+    OpenMP's threads spin while they wait for each other. When they cannot all run, each call so
+    costs a time slice of the scheduler, a hundred times what a small one should.
+    """
+
+    def __init__(self) -> None:
+        self._strikes, self.until = 0, 0.0
+
+    def note(self, work: int, seconds: float) -> None:
+        slow = seconds > 1e-3 + 2e-9 * work
+        self._strikes = self._strikes + 1 if slow else 0
+        if self._strikes >= 2:
+            self.until = time.perf_counter() + min(1.0, 0.02 * self._strikes)
+
+
+_crowding = _Crowding()
+
+
+class Twins:
+    """A `prange` kernel compiled twice: with `parallel=True`, and without.
+
+    The serial twin serves small work, forked children, contended calls and crowded machines.
+    Both run the same fixed blocks, so a result does not depend on which one ran, or on the
+    number of threads.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.serial, self.parallel = allocating(function), parallel(function)
+
+    def __call__(self, work: int, *arguments: Any, passes: int = 1) -> Any:
+        """Run the kernel: at most `passes` times a `prange` of about `work` operations."""
+        if (
+            work < _PARALLEL_WORK
+            or numba.config.NUMBA_NUM_THREADS == 1
+            or getattr(_this_thread, "serial", False)
+            or (start := time.perf_counter()) < _crowding.until
+            or not _threads.acquire(blocking=False)
+        ):
+            return self.serial(*arguments)
+        try:
+            timed = passes == 1 and bool(getattr(self.parallel, "overloads", None))  # compiled
+            result = self.parallel(*arguments)
+            if timed:
+                _crowding.note(work, time.perf_counter() - start)
+            return result
+        finally:
+            _threads.release()
