@@ -8,7 +8,7 @@ from .lanes import larger
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 from .threads import Twins
 
-_UNSCALED = np.empty(0)
+_UNSCALED, _NO_WEIGHTS = np.empty(0), (0.0, 0.0, 0.0, 0.0)
 _1, _2, _3, _4 = uint(1), uint(2), uint(3), uint(4)
 # Threads that scatter need an output each, which pays only when states have many outcomes.
 _LONG_ROWS, _PARTS = 400, 8
@@ -144,6 +144,15 @@ def _push_together(
 
 
 @kernel
+def _push_four(table: np.ndarray, at: tuple, weights: tuple, out: np.ndarray) -> None:
+    """Four rows that reach every state: memory serves several streams faster than one."""
+    for k in range(uint(out.size)):
+        out[k] += (weights[0] * table[at[0] + k] + weights[1] * table[at[1] + k]) + (
+            weights[2] * table[at[2] + k] + weights[3] * table[at[3] + k]
+        )
+
+
+@kernel
 def _push_some(
     rows: Rows,
     table: np.ndarray,
@@ -154,6 +163,7 @@ def _push_some(
 ) -> None:
     to = rows.successors
     full = uint(out.size if rows.ordered else out.size + to.size + 1)
+    places, weights, waiting = (uint(0), uint(0), uint(0), uint(0)), _NO_WEIGHTS, 0
     for s in range(uint(span[0]), uint(span[1])):
         share = scale[s] if scale.size else 1.0
         if share == 0.0:
@@ -165,12 +175,16 @@ def _push_some(
             weight = share * mass[s, a]
             if weight != 0.0:
                 first, at, count = outcomes(rows, s, a)
-                if count == full:
-                    for k in range(count):
-                        out[k] += weight * table[at + k]
-                else:
+                if count != full:
                     for k in range(count):
                         out[to[first + k]] += weight * table[at + k]
+                    continue
+                places, weights, waiting = (at, *places[:3]), (weight, *weights[:3]), waiting + 1
+                if waiting == 4:
+                    _push_four(table, places, weights, out)
+                    weights, waiting = _NO_WEIGHTS, 0
+    if waiting:
+        _push_four(table, places, weights, out)
 
 
 @Twins
@@ -191,7 +205,7 @@ def push_forward(
         _push_some(rows, table, mass, scale, out, (0, out.size))
     else:
         parts = np.zeros((_PARTS, out.size))
-        _push(work, rows, table, mass, scale, parts)
+        _push(work // 4, rows, table, mass, scale, parts)  # long rows are mostly vectorised
         out += parts.sum(axis=0)
 
 
