@@ -1,11 +1,18 @@
-"""Dense transition arrays, taken up with their numbers kept as they are."""
+"""Dense arrays of probabilities, taken up with their numbers kept as they are."""
 
 from typing import Any
 
 import numpy as np
 
 from ..kernels.dense import marked, survey
-from ..problem.checks import SUM_TOLERANCE, as_numbers, check_entries, first_place
+from ..problem.checks import (
+    SUM_TOLERANCE,
+    as_floats,
+    as_numbers,
+    check_entries,
+    check_shape,
+    first_place,
+)
 from ..problem.layout import Layout, starts_of
 from ..problem.transitions import Transitions
 
@@ -13,6 +20,16 @@ from ..problem.transitions import Transitions
 _DENSE_FILL = 0.12
 # Kernels are faster when a state's actions share one list of successors, which is worth some zeros.
 _PADDING = 1.5
+
+
+def as_weights(value: Any, name: str, **shape: tuple[int, ...]) -> np.ndarray:
+    """A float64 copy of `value`, which must have that shape and nothing negative."""
+    weights = as_floats(value, name)
+    check_shape(weights, name, **shape)
+    if weights.min() < 0:
+        place = first_place(weights < 0)
+        raise ValueError(f"{name}{list(place)} is {weights[place]}; it must be 0 or more")
+    return weights
 
 
 def dense_layout(n_states: int, n_actions: int) -> Layout:

@@ -10,7 +10,7 @@ from ..problem.checks import as_floats, as_numbers, check_shape
 from ..problem.mdp import MDP
 from ..solvers.forward import solve
 from ..solvers.horizon import follow_policy
-from .dense import borrow_dense
+from .dense import as_weights, borrow_dense
 from .patching import replace_functions
 
 __all__ = ["mce_occupancy_measures", "mce_partition_fh", "patch"]
@@ -81,14 +81,12 @@ def mce_occupancy_measures(
     """
     mdp = _as_mdp(env, discount)
     assert mdp.horizon is not None
-    start = as_floats(env.initial_state_dist, "env.initial_state_dist")
-    check_shape(start, "env.initial_state_dist", S=(mdp.n_states,))
+    start = as_weights(env.initial_state_dist, "env.initial_state_dist", S=(mdp.n_states,))
     if pi is None:
         policy = solve(mdp._replace(discount=1.0), _as_reward(env, reward, mdp))._policy
     else:
-        given = as_numbers(pi, "pi")
-        policy = as_floats(given[: mdp.horizon] if given.ndim == 3 else given, "pi")
-        check_shape(policy, "pi", HSA=(mdp.horizon, mdp.n_states, mdp.n_actions))
+        given, shape = as_numbers(pi, "pi"), (mdp.horizon, mdp.n_states, mdp.n_actions)
+        policy = as_weights(given[: mdp.horizon] if given.ndim == 3 else given, "pi", HSA=shape)
     visits = follow_policy(mdp, policy, start)
     return visits, np.einsum("t,ts->s", mdp.discount ** np.arange(len(visits)), visits)
 

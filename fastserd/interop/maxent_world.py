@@ -23,6 +23,7 @@ from ..solvers.errors import ConvergenceError
 from ..solvers.forward import solve
 from ..solvers.linear import Chain
 from ..solvers.solution import Solution
+from .dense import as_weights
 from .reach import reachable
 
 # Beyond this many expected steps, float64 leaves the visits fewer than five digits.
@@ -105,8 +106,8 @@ class World:
 
     def visits(self, p_initial: Any, p_action: Any) -> np.ndarray:
         """Expected undiscounted visits, (S,): one linear solve in I - P_πᵀ."""
-        start = _as_weights(p_initial, "p_initial", S=(self.n_states,))
-        policy = _as_weights(p_action, "p_action", SA=(self.n_states, self.n_actions))
+        start = as_weights(p_initial, "p_initial", S=(self.n_states,))
+        policy = as_weights(p_action, "p_action", SA=(self.n_states, self.n_actions))
         if (totals := policy.sum(axis=1)).max() > 1 + SUM_TOLERANCE:
             raise ValueError(f"p_action[{totals.argmax()}] sums to {totals.max():.8g}, above 1")
         policy[self._terminal] = 0.0
@@ -168,12 +169,3 @@ def _read_terminal(terminal: Any, n_states: int, causal: bool) -> tuple[np.ndarr
         from_the_end = (given < 0) & (given >= -n_states)
         mask[as_indices(given + n_states * from_the_end, "terminal", n_states)] = True
     return mask, np.where(mask, 0.0, -np.inf)
-
-
-def _as_weights(value: Any, name: str, **shape: tuple[int, ...]) -> np.ndarray:
-    weights = as_floats(value, name)
-    check_shape(weights, name, **shape)
-    if weights.min() < 0:
-        place = first_place(weights < 0)
-        raise ValueError(f"{name}{list(place)} is {weights[place]}; it must be 0 or more")
-    return weights

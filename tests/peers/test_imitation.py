@@ -156,6 +156,7 @@ def test_bad_probabilities_are_named(value, message):
         ({"reward": np.zeros(5)}, "reward has shape"),
         ({"reward": np.full(28, np.nan)}, r"reward\[0\] is nan"),
         ({"pi": np.ones((8, 28, 4))}, "pi has shape"),
+        ({"pi": -np.ones((9, 28, 4))}, r"pi\[0, 0, 0\] is -1"),
         ({"discount": 1.5}, "discount"),
     ],
 )

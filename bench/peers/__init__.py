@@ -1,0 +1,1 @@
+"""Comparisons with other libraries, run in the environment of .ci/peers.txt."""
