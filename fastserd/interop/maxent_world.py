@@ -113,7 +113,8 @@ class World:
         policy[self._terminal] = 0.0
         padded = np.zeros((self.n_states + 1, self.n_actions + 1))
         # States that are never visited may never end either, and would make the system singular.
-        padded[:-1, :-1] = policy * self._visited(start, policy)[:, None]
+        visited = self._visited(start, policy)
+        padded[:-1, :-1] = policy * visited[:, None]
         chain = Chain(self._dynamics._layout, self._dynamics._table, padded, 1.0, 1 / _LONGEST)
         try:
             visits = chain.solve(np.append(start, 0.0), transposed=True, tol=1e-12)[:-1]
@@ -124,7 +125,7 @@ class World:
                 f"the policy takes more than {_LONGEST:.0e} steps on average to end, too many to "
                 "count; lower the rewards of the states that are not terminal"
             )
-        return np.maximum(visits, 0.0)
+        return np.maximum(visits, 0.0) * visited
 
     def _visited(self, start: np.ndarray, policy: np.ndarray) -> np.ndarray:
         """A mask of the states that the policy can visit, each of which must lead to an end."""

@@ -73,9 +73,9 @@ def test_non_causal(world, terminal):
     compare("compute_expected_svf", p, START, terminal, REWARD, eps=1e-12)
     policy = np.random.default_rng(0).dirichlet(np.ones(4), 16)
     compare("expected_svf_from_policy", p, START, terminal, policy, eps=1e-12)
-    # Its own stopping rule leaves about eps times the expected length of an episode.
-    length = theirs.expected_svf_from_policy(p, START, terminal, policy).sum()
-    compare("expected_svf_from_policy", p, START, terminal, policy, atol=2e-5 * length)
+    # It stops with up to eps = 1e-5 still in each state, and leaves the visits of that uncounted.
+    uncounted = 1e-5 * theirs.expected_svf_from_policy(p, np.ones(16), terminal, policy).max()
+    compare("expected_svf_from_policy", p, START, terminal, policy, atol=uncounted)
 
 
 @pytest.mark.parametrize("discount", [0, 0.7, 0.9])
