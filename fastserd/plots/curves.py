@@ -53,7 +53,8 @@ def _draw_metric(axes: Any, experiment: Experiment, metric: str) -> None:
         span = np.abs(truth - tame).max() + 1e-6
         axes.set(ylim=(truth - 1.5 * span, truth + 0.08 * span), ylabel="nats a step")
     axes.set(xscale="log", xlabel="demonstrations")
-    axes.set_xticks(sizes, map(str, sizes))
+    doublings = sizes[sizes & (sizes - 1) == 0]
+    axes.set_xticks(doublings, map(str, doublings))
     axes.set_xticks([], minor=True)
     axes.grid(alpha=0.25, linewidth=0.6)
     axes.spines[["top", "right"]].set_visible(False)

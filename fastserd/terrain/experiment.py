@@ -77,7 +77,7 @@ def run_experiment(
     A named tuple of three tables, each a dict of columns, and the true parameters' scores:
 
     - `runs`: size, repeat, method, converged, grey_weight, goal_weight and the four metrics.
-    - `curves`: metric, method, size, median, mean, and its 95% interval from low to high.
+    - `curves`: metric, method, size, median, mean, and its 95% bootstrap interval (low, high).
     - `tests`: metric, method, baseline, size, advantage, and Welch's t and two-sided p_value.
     - `truth`: a number for each metric.
 

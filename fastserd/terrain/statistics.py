@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtr
 
 from .trial import BASELINES, METHODS, METRICS
 
 Columns = dict[str, np.ndarray]
+_RESAMPLES = 2000
 
 
 def as_columns(rows: Iterable[Mapping[str, Any]]) -> Columns:
@@ -23,14 +24,17 @@ def _sample(runs: Columns, metric: str, size: int, method: str) -> np.ndarray:
 
 
 def curves(runs: Columns) -> Columns:
-    """The mean over seeds with its 95% interval, and the median."""
-    rows = []
+    """The mean over seeds with its 95% interval, and the median.
+
+    The interval is a bootstrap's: one wild fit would take Student's below a KL of zero.
+    """
+    rows, rng = [], np.random.default_rng(0)
     for metric, method, size in itertools.product(METRICS, METHODS, np.unique(runs["size"])):
         values = _sample(runs, metric, size, method)
-        mean, n = values.mean(), values.size
-        half = stdtrit(n - 1, 0.975) * values.std(ddof=1) / np.sqrt(n)
+        means = rng.choice(values, (_RESAMPLES, values.size)).mean(axis=1)
+        low, high = np.quantile(means, [0.025, 0.975])
         place = {"metric": metric, "method": method, "size": size, "median": np.median(values)}
-        rows.append(place | {"mean": mean, "low": mean - half, "high": mean + half})
+        rows.append(place | {"mean": values.mean(), "low": low, "high": high})
     return as_columns(rows)
 
 
