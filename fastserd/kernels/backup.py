@@ -3,114 +3,13 @@
 import numpy as np
 from numba import prange
 
-from .compile import allocating, helper, kernel, uint
+from .compile import allocating, kernel, uint
+from .expectation import expect
 from .lanes import larger, smaller, soft_choice, soft_maximum
-from .rows import Rows, count_outcomes, count_tasks, dense_dot, outcomes, task_range
+from .rows import Rows, count_outcomes, count_tasks, task_range
 from .threads import Twins
 
 _NOTHING = np.empty((0, 0))
-_1, _2, _3, _4 = uint(1), uint(2), uint(3), uint(4)
-
-
-@helper
-def _sparse_dot(
-    table: np.ndarray, at: int, v: np.ndarray, to: np.ndarray, first: int, n: int
-) -> float:
-    # Unrolled by hand: on rows of a few entries the compiler's loop spends most on set-up.
-    total = 0.0
-    while n >= _4:
-        total += (table[at] * v[to[first]] + table[at + _1] * v[to[first + _1]]) + (
-            table[at + _2] * v[to[first + _2]] + table[at + _3] * v[to[first + _3]]
-        )
-        at, first, n = at + _4, first + _4, n - _4
-    if n & _2:
-        total += table[at] * v[to[first]] + table[at + _1] * v[to[first + _1]]
-        at, first = at + _2, first + _2
-    if n & _1:
-        total += table[at] * v[to[first]]
-    return total
-
-
-@helper
-def _value(v: np.ndarray, to: np.ndarray, first: int, k: int, n: int) -> float:
-    return v[to[first + uint(k)]] if k < n else 0.0
-
-
-@helper
-def _short_lists(
-    rows: Rows,
-    table: np.ndarray,
-    discount: float,
-    v: np.ndarray,
-    run: tuple[int, int],
-    width: int,
-    out: np.ndarray,
-) -> None:
-    """`_expect` for states whose actions share a list of `width` successors, a constant.
-
-    The successors' values then stay in registers while the actions go by.
-    """
-    start, n = run
-    to, first = rows.successors, uint(rows.starts[start])
-    for i in range(uint(n)):
-        near = (
-            _value(v, to, first, 0, width), _value(v, to, first, 1, width),
-            _value(v, to, first, 2, width), _value(v, to, first, 3, width),
-            _value(v, to, first, 4, width), _value(v, to, first, 5, width),
-            _value(v, to, first, 6, width), _value(v, to, first, 7, width),
-            _value(v, to, first, 8, width),
-        )  # fmt: skip
-        first += uint(width)
-        for a in range(uint(out.shape[0])):
-            at = uint(rows.offsets[uint(start) + i, a])
-            total = table[at] * near[0]
-            for k in range(1, width):
-                total += table[at + uint(k)] * near[k]
-            out[a, i] = discount * total
-
-
-@kernel
-def _expect(
-    rows: Rows,
-    table: np.ndarray,
-    discount: float,
-    v: np.ndarray,
-    run: tuple[int, int],
-    out: np.ndarray,
-) -> None:
-    """out[a, i] = γ Σ P(s'|s, a) v(s') for the states s = start + i of a run (start, n)."""
-    start, n = run
-    if rows.shared:
-        width, uneven = rows.starts[start + 1] - rows.starts[start], False
-        for s in range(uint(start), uint(start + n)):
-            uneven |= rows.starts[s + _1] - rows.starts[s] != width
-        if not uneven and 2 <= width <= 9:
-            if width == 2:
-                _short_lists(rows, table, discount, v, run, 2, out)
-            elif width == 3:
-                _short_lists(rows, table, discount, v, run, 3, out)
-            elif width == 4:
-                _short_lists(rows, table, discount, v, run, 4, out)
-            elif width == 5:
-                _short_lists(rows, table, discount, v, run, 5, out)
-            elif width == 6:
-                _short_lists(rows, table, discount, v, run, 6, out)
-            elif width == 7:
-                _short_lists(rows, table, discount, v, run, 7, out)
-            elif width == 8:
-                _short_lists(rows, table, discount, v, run, 8, out)
-            elif width == 9:
-                _short_lists(rows, table, discount, v, run, 9, out)
-            return
-    to = rows.successors
-    full = uint(v.size if rows.ordered else v.size + rows.successors.size + 1)
-    for a in range(uint(out.shape[0])):
-        for i in range(uint(n)):
-            first, at, count = outcomes(rows, uint(start) + i, a)
-            if count == full:
-                out[a, i] = discount * dense_dot(table, at, v)
-            else:
-                out[a, i] = discount * _sparse_dot(table, at, v, to, first, count)
 
 
 @kernel
@@ -164,7 +63,7 @@ def _some_states(
         least[i], most[i], size[i], total[i] = np.inf, -np.inf, 0.0, 0.0
     for start in range(span[0], span[1], width):
         n, base = min(width, span[1] - start), uint(start)
-        _expect(rows, table, discount, v, (start, n), block)
+        expect(rows, table, discount, v, start, n, block)
         _some_lanes(reward, (q, policy), start, n, block, lanes)
         for i in range(uint(n)):
             new_v[base + i] = top[i]
@@ -194,7 +93,8 @@ def _all_states(
 ) -> tuple[float, float, float]:
     tasks = changes.shape[0]
     for task in prange(tasks):
-        span = task_range(task, tasks, v.size)
+        low, high = task_range(task, tasks, (v.size + 3) // 4)  # in fours, as `expect` goes
+        span = 4 * low, min(4 * high, v.size)
         changes[task, 0], changes[task, 1], changes[task, 2] = _some_states(
             rows, table, reward, discount, v, (new_v, q, policy), span
         )
@@ -220,6 +120,9 @@ def soft_backup(
     `reward` is (S, A) or (S, 1), and -inf for an action that is not allowed. Returns the least
     and the greatest entry of T(v) - v, which are -inf and inf if any is not finite, and max|T(v)|.
     """
-    work = count_outcomes(rows) + 4 * rows.offsets.size
-    changes = np.empty((count_tasks(work, v.size), 3))
+    work = count_outcomes(rows)
+    if rows.ordered and work == rows.offsets.size * v.size:
+        work //= 2  # full rows vectorise
+    work += 4 * rows.offsets.size
+    changes = np.empty((count_tasks(work, (v.size + 3) // 4), 3))
     return _all_states(work, rows, table, reward, discount, v, new_v, q, policy, changes)

@@ -14,7 +14,10 @@ uint: Any = np.uint64
 
 # Numba's cache notices neither options nor edits to a callee in another file. The files that
 # hold those go into each kernel's name instead.
-_SHARED = [Path(__file__).with_name(name) for name in ("compile.py", "lanes.py", "rows.py")]
+_SHARED = [
+    Path(__file__).with_name(f"{name}.py")
+    for name in ("compile", "expectation", "lanes", "quads", "rows")
+]
 _STAMP = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED if path.is_file()))
 
 

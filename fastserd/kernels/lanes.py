@@ -75,20 +75,36 @@ def log1p_nonnegative(x: float) -> float:
     return k * math.log(2) + (2.0 * s + s * z * (even + z * odd))
 
 
+@helper
+def _sift(best: float, value: float) -> tuple[float, float]:
+    """The larger and the smaller. A NaN stays in one of them."""
+    return larger(value, best), smaller(best, value)
+
+
 @kernel
 def soft_maximum(x: np.ndarray, n: int, top: np.ndarray, rest: np.ndarray) -> None:
     """Eq. 3 down each of the first `n` columns of x (A, lanes), into `top`. It spoils x.
 
     A column with a NaN, two inf or nothing above -inf gives NaN.
     """
+    # Sifting the largest out saves its exponential, and a remainder far below 1 keeps its digits.
+    rows = uint(x.shape[0])
+    singles = rows - uint(4) if rows > 4 else rows
     for i in range(uint(n)):
         top[i], rest[i] = x[0, i], 0.0
-    # Sifting the largest out saves its exponential, and a remainder far below 1 keeps its digits.
-    for a in range(uint(1), uint(x.shape[0])):
+    for a in range(uint(1), singles):
         for i in range(uint(n)):
-            value, best = x[a, i], top[i]
-            top[i], x[a, i] = larger(value, best), smaller(best, value)
-    for a in range(uint(1), uint(x.shape[0])):
+            top[i], x[a, i] = _sift(top[i], x[a, i])
+    if singles < rows:  # the last four in registers, where their chains of arithmetic overlap
+        last = x[singles:]
+        for i in range(uint(n)):
+            best, b = _sift(top[i], last[0, i])
+            best, c = _sift(best, last[1, i])
+            best, d = _sift(best, last[2, i])
+            best, e = _sift(best, last[3, i])
+            pair = exp_nonpositive(b - best) + exp_nonpositive(c - best)
+            top[i], rest[i] = best, pair + (exp_nonpositive(d - best) + exp_nonpositive(e - best))
+    for a in range(uint(1), singles):
         for i in range(uint(n)):
             rest[i] += exp_nonpositive(x[a, i] - top[i])
     for i in range(uint(n)):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compile import helper, reduction, uint
+from .compile import helper, uint
 
 # Work is cut into tasks of about this many inner-loop operations, whatever the thread count.
 _TASK_WORK = 2**15
@@ -48,12 +48,3 @@ def outcomes(rows: Rows, s: int, a: int) -> tuple[int, int, int]:
     row = uint(s) if rows.shared else uint(s) * uint(rows.offsets.shape[1]) + uint(a)
     first = uint(rows.starts[row])
     return first, uint(rows.offsets[uint(s), uint(a)]), uint(rows.starts[row + uint(1)]) - first
-
-
-@reduction
-def dense_dot(table: np.ndarray, offset: int, v: np.ndarray) -> float:
-    """The expectation of `v` under a row that reaches every state."""
-    total = 0.0
-    for k in range(uint(v.size)):
-        total += table[uint(offset) + k] * v[k]
-    return total

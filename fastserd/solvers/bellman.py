@@ -74,6 +74,19 @@ class Bellman:
     def error_bound(self) -> float:
         return (self.discount * self.residual + self.rounding) / self.gap
 
+    @property
+    def shift(self) -> float:
+        """With no terminal state: the middle of MacQueen's bounds on V* - T(v)."""
+        return self.discount * (self.most + self.least) / (2 * self.gap)
+
+    def centre(self) -> None:
+        """End by moving to that middle, where half the residual's spread bounds the error."""
+        self.need_policy()
+        self.new_v += self.shift
+        self.q += self.shift
+        self.residual = (self.most - self.least) / 2
+        self.rounding += EPS * abs(self.shift) * self.gap
+
     def sweep_until(self, residual: float = 0.0) -> None:
         """The paper's soft Q-iteration, until done or down to `residual`."""
         best, best_at = math.inf, 0

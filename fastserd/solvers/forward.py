@@ -92,8 +92,8 @@ def solve_checked(
         bellman.apply(v, policy=False)
         bellman.sweep_until()
     elif mdp.discount < 1:
-        bellman.apply(v, policy=start is not None)
-        if method != "direct" and start is None and not mdp._ends:
+        bellman.apply(v, policy=method == "direct" or mdp._ends)
+        if method != "direct" and not mdp._ends:
             sweep_while_mixing(bellman)
         used = "direct" if method == "direct" else "iterative"
         if not bellman.done:

@@ -20,12 +20,16 @@ def sweep_while_mixing(bellman: Bellman) -> None:
     With no terminal state, T(V + c) = T(V) + γ c. So the part of the residual that all states
     share, which sweeps are slowest to remove, goes in one move.
     """
-    spread = math.inf
-    while not bellman.done and bellman.most - bellman.least < 0.8 * spread:
-        spread = bellman.most - bellman.least
-        shift = bellman.discount * (bellman.most + bellman.least) / (2 * bellman.gap)
-        bellman.new_v += shift
-        bellman.apply(bellman.new_v, policy=False)
+    last = math.inf
+    while not bellman.done and (spread := bellman.most - bellman.least) < 0.8 * last:
+        if bellman.discount * spread <= 2 * bellman.target:
+            bellman.centre()
+            return
+        # Ask for the policy in the sweep that looks like the last, rather than in one more.
+        final = spread * (spread / last if last < math.inf else 1) <= 2 * bellman.target
+        bellman.new_v += bellman.shift
+        bellman.apply(bellman.new_v, policy=final)
+        last = spread
 
 
 class _Steps:

@@ -1,0 +1,168 @@
+"""The expected next value Σ P(s'|s, a) V(s') of Eq. 4, with a path for each shape of dynamics."""
+
+import numpy as np
+
+from .compile import helper, kernel, reduction, uint
+from .quads import Quad, multiply_add
+from .rows import Rows, outcomes
+
+_1, _2, _3, _4 = uint(1), uint(2), uint(3), uint(4)
+_ZEROS = (-0.0, -0.0, -0.0, -0.0)  # adding these changes nothing, so it is compiled away
+
+
+@helper
+def _store(total: Quad, discount: float, out: np.ndarray, a: int, i: int) -> None:
+    scaled = multiply_add(total, (discount, discount, discount, discount), _ZEROS)
+    out[a, i], out[a, i + _1], out[a, i + _2], out[a, i + _3] = scaled
+
+
+@helper
+def _four(values: np.ndarray, places: np.ndarray, first: int, k: int, width: int) -> Quad:
+    """Value k in each of four consecutive lists of this width."""
+    if k >= width:
+        return 0.0, 0.0, 0.0, 0.0
+    at, step = first + uint(k), uint(width)
+    return (
+        values[places[at]], values[places[at + step]],
+        values[places[at + _2 * step]], values[places[at + _3 * step]],
+    )  # fmt: skip
+
+
+@helper
+def _short_lists(
+    rows: Rows,
+    table: np.ndarray,
+    discount: float,
+    v: np.ndarray,
+    start: int,
+    n: int,
+    width: int,
+    out: np.ndarray,
+) -> None:
+    """Four states at a time, whose actions share lists of `width` successors, a constant.
+
+    The successors' values stay in registers while the actions go by.
+    """
+    to, offsets, first = rows.successors, rows.offsets, uint(rows.starts[start])
+    for i in range(uint(0), uint(n), _4):
+        near = (
+            _four(v, to, first, 0, width), _four(v, to, first, 1, width),
+            _four(v, to, first, 2, width), _four(v, to, first, 3, width),
+            _four(v, to, first, 4, width), _four(v, to, first, 5, width),
+        )  # fmt: skip
+        s, first = uint(start) + i, first + uint(4 * width)
+        for a in range(uint(out.shape[0])):
+            w, x, y, z = offsets[s, a], offsets[s + _1, a], offsets[s + _2, a], offsets[s + _3, a]
+            total = _ZEROS
+            if (w ^ x) | (w ^ y) | (w ^ z):
+                for k in range(width):
+                    j = uint(k)
+                    p = table[w + j], table[x + j], table[y + j], table[z + j]
+                    total = multiply_add(p, near[k], total)
+                _store(total, discount, out, a, i)
+            else:  # neighbours are mostly in one group
+                for k in range(width):
+                    one = table[w + uint(k)]
+                    total = multiply_add((one, one, one, one), near[k], total)
+                _store(total, discount, out, a, i)
+
+
+@kernel
+def _even_lists(
+    rows: Rows,
+    table: np.ndarray,
+    discount: float,
+    v: np.ndarray,
+    start: int,
+    n: int,
+    out: np.ndarray,
+) -> int:
+    """As many of the states as `_short_lists` can take. Returns how many that is."""
+    width, uneven, n = rows.starts[start + 1] - rows.starts[start], uint(0), n & ~3
+    for s in range(uint(start), uint(start + n)):
+        uneven |= uint(rows.starts[s + _1] - rows.starts[s]) ^ uint(width)
+    if uneven or not 3 <= width <= 6:
+        return 0
+    if width == 3:
+        _short_lists(rows, table, discount, v, start, n, 3, out)
+    elif width == 4:
+        _short_lists(rows, table, discount, v, start, n, 4, out)
+    elif width == 5:
+        _short_lists(rows, table, discount, v, start, n, 5, out)
+    else:
+        _short_lists(rows, table, discount, v, start, n, 6, out)
+    return n
+
+
+@reduction
+def _full_rows(
+    table: np.ndarray, discount: float, v: np.ndarray, start: int, n: int, out: np.ndarray
+) -> int:
+    """Four states at a time, when every row reaches every state. Returns how many were done."""
+    size = uint(v.size)
+    step = size * uint(out.shape[0])
+    for i in range(uint(0), uint(n & ~3), _4):
+        for a in range(uint(out.shape[0])):
+            at = (uint(start) + i) * step + a * size
+            w = x = y = z = 0.0
+            for t in range(size):
+                w += table[at + t] * v[t]
+                x += table[at + step + t] * v[t]
+                y += table[at + _2 * step + t] * v[t]
+                z += table[at + _3 * step + t] * v[t]
+            _store((w, x, y, z), discount, out, a, i)
+    return n & ~3
+
+
+@reduction
+def _dense_dot(table: np.ndarray, offset: int, v: np.ndarray) -> float:
+    """The expectation of `v` under a row that reaches every state."""
+    total = 0.0
+    for k in range(uint(v.size)):
+        total += table[uint(offset) + k] * v[k]
+    return total
+
+
+@helper
+def _sparse_dot(
+    table: np.ndarray, at: int, v: np.ndarray, to: np.ndarray, first: int, n: int
+) -> float:
+    # Unrolled by hand: on rows of a few entries the compiler's loop spends most on set-up.
+    total = 0.0
+    while n >= _4:
+        total += (table[at] * v[to[first]] + table[at + _1] * v[to[first + _1]]) + (
+            table[at + _2] * v[to[first + _2]] + table[at + _3] * v[to[first + _3]]
+        )
+        at, first, n = at + _4, first + _4, n - _4
+    if n & _2:
+        total += table[at] * v[to[first]] + table[at + _1] * v[to[first + _1]]
+        at, first = at + _2, first + _2
+    if n & _1:
+        total += table[at] * v[to[first]]
+    return total
+
+
+@kernel
+def expect(
+    rows: Rows,
+    table: np.ndarray,
+    discount: float,
+    v: np.ndarray,
+    start: int,
+    n: int,
+    out: np.ndarray,
+) -> None:
+    """out[a, i] = γ Σ P(s'|s, a) v(s') for the `n` states s = start + i."""
+    done = 0
+    if rows.ordered and rows.successors.size == rows.offsets.size * v.size:
+        done = _full_rows(table, discount, v, start, n, out)
+    elif rows.shared:
+        done = _even_lists(rows, table, discount, v, start, n, out)
+    full = uint(v.size if rows.ordered else v.size + rows.successors.size + 1)
+    for i in range(uint(done), uint(n)):
+        for a in range(uint(out.shape[0])):
+            first, at, count = outcomes(rows, uint(start) + i, a)
+            if count == full:
+                out[a, i] = discount * _dense_dot(table, at, v)
+            else:
+                out[a, i] = discount * _sparse_dot(table, at, v, rows.successors, first, count)
