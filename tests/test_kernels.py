@@ -80,7 +80,7 @@ def test_soft_backup(case):
     reward, v = rng.normal(size=p.shape[:2]), 30 * rng.normal(size=mdp.n_states)
     out = np.empty(v.size), np.empty(reward.shape), np.empty(reward.shape)
     arguments = mdp._layout.rows, mdp._table, mdp._as_reward(reward), 0.9
-    least, most, size = soft_backup(*arguments, v, *out)
+    least, most, size, *_ = soft_backup(*arguments, v, *out)
     for ours, theirs in zip(out, twins.backup(mdp, p, reward, v), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-13)
     assert (least, most, size) == ((out[0] - v).min(), (out[0] - v).max(), np.abs(out[0]).max())
@@ -128,7 +128,7 @@ def test_q_gradient_sweep(case):
     constant, phi = rng.normal(size=(2, *policy.shape, 7))
     dv, out = np.zeros((mdp.n_states, 7)), np.empty(phi.shape)
     moved = tensor.average_actions(policy, phi, dv)
-    tensor.propagate(mdp._layout.rows, mdp._table, 0.9, dv, np.arange(mdp.n_states), constant, out)
+    tensor.propagate(mdp._layout.rows, mdp._table, 0.9, dv, np.arange(mdp.n_states), out, constant)
     expected = constant + 0.9 * np.einsum("sat,tb,tbi->sai", p, policy, phi, optimize=True)
     np.testing.assert_allclose(out, expected, atol=1e-13)
     np.testing.assert_array_equal(moved, np.abs(dv).max(axis=0))

@@ -51,7 +51,7 @@ class Sensitivity:
     def _rows(self, states: np.ndarray, v: np.ndarray, dv: np.ndarray) -> np.ndarray:
         """dQ = B + γ P dV at some states."""
         mdp, out = self._mdp, self.constant(states, v)
-        propagate(mdp._layout.rows, mdp._table, mdp.discount, dv, states, out, out)
+        propagate(mdp._layout.rows, mdp._table, mdp.discount, dv, states, out)
         return out
 
     def _value_gradient(self, method: str, tol: float) -> np.ndarray:
@@ -70,7 +70,7 @@ class Sensitivity:
         mdp = self._mdp
         moved = average_actions(self._solution._policy[0], tensor, dv)
         propagate(
-            mdp._layout.rows, mdp._table, mdp.discount, dv, self._everywhere, constant, tensor
+            mdp._layout.rows, mdp._table, mdp.discount, dv, self._everywhere, tensor, constant
         )
         return moved
 

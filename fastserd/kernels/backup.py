@@ -1,5 +1,7 @@
 """The soft Q-iteration sweep: Eq. 4, 3 and 5 in one pass over the states."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import prange
 
@@ -79,6 +81,33 @@ def _some_states(
     return (least[0], most[0], size[0]) if np.isfinite(total[0]) else (-np.inf, np.inf, 0.0)
 
 
+class Plan(NamedTuple):
+    """When a run of sweeps ends. Each but the last moves `v` on to its own result."""
+
+    sweeps: int = 1  # at most
+    stop: float = 0.0  # or once the residual is down to this
+    # With `centred`, the residual is half its spread, what the states share of it is removed
+    # after each sweep, and the run also ends when that shrinks too slowly from `spread`.
+    centred: bool = False
+    spread: float = np.inf
+    from_zero: bool = False  # v is zero, so the first sweep need not read the dynamics
+    policy: bool = True  # else Q and the policy are written only by a sweep that looks the last
+
+
+class Swept(NamedTuple):
+    """What the last sweep of a run found."""
+
+    least: float  # of T(v) - v; -inf if any entry is not finite
+    most: float  # inf if any entry is not finite
+    size: float  # max|T(v)|
+    sweeps: int
+    policy: bool  # it wrote Q and the policy
+    slow: bool
+
+
+_ONE_SWEEP = Plan()
+
+
 @Twins
 def _all_states(
     rows: Rows,
@@ -89,20 +118,40 @@ def _all_states(
     new_v: np.ndarray,
     q: np.ndarray,
     policy: np.ndarray,
-    changes: np.ndarray,
-) -> tuple[float, float, float]:
-    tasks = changes.shape[0]
-    for task in prange(tasks):
-        low, high = task_range(task, tasks, (v.size + 3) // 4)  # in fours, as `expect` goes
-        span = 4 * low, min(4 * high, v.size)
-        changes[task, 0], changes[task, 1], changes[task, 2] = _some_states(
-            rows, table, reward, discount, v, (new_v, q, policy), span
-        )
-    least, most, size = np.inf, -np.inf, 0.0
-    for task in range(tasks):
-        least, most = min(least, changes[task, 0]), max(most, changes[task, 1])
-        size = max(size, changes[task, 2])
-    return least, most, size
+    plan: Plan,
+    tasks: int,
+) -> tuple[float, float, float, int, bool, bool]:
+    changes, spread, final, count = np.empty((tasks, 3)), plan.spread, plan.policy, 0
+    while True:
+        factor = 0.0 if plan.from_zero and count == 0 else discount
+        shown = q.shape[0] if final else 0
+        q_out, policy_out = q[:shown], policy[:shown]
+        for task in prange(tasks):
+            low, high = task_range(task, tasks, (v.size + 3) // 4)  # in fours, as `expect` goes
+            changes[task, 0], changes[task, 1], changes[task, 2] = _some_states(
+                rows,
+                table,
+                reward,
+                factor,
+                v,
+                (new_v, q_out, policy_out),
+                (4 * low, min(4 * high, v.size)),
+            )
+        least, most, size, count = np.inf, -np.inf, 0.0, count + 1
+        for task in range(tasks):
+            least, most = min(least, changes[task, 0]), max(most, changes[task, 1])
+            size = max(size, changes[task, 2])
+        residual = (most - least) / 2 if plan.centred else max(most, -least)
+        slow = plan.centred and not most - least < 0.8 * spread
+        if count >= plan.sweeps or slow or not plan.stop < residual < np.inf:
+            return least, most, size, count, final, slow
+        shift = 0.0
+        if plan.centred:
+            shift = discount * (most + least) / (2 * (1 - discount))
+            final = spread < np.inf and residual * (most - least) / spread <= 1.5 * plan.stop
+            spread = most - least
+        for s in range(uint(v.size)):
+            v[s] = new_v[s] + shift
 
 
 def soft_backup(
@@ -114,15 +163,12 @@ def soft_backup(
     new_v: np.ndarray,
     q: np.ndarray = _NOTHING,
     policy: np.ndarray = _NOTHING,
-) -> tuple[float, float, float]:
+    plan: Plan = _ONE_SWEEP,
+) -> Swept:
     """Write T(v) to `new_v`, and Q and the policy (S, A) where they are given.
 
-    `reward` is (S, A) or (S, 1), and -inf for an action that is not allowed. Returns the least
-    and the greatest entry of T(v) - v, which are -inf and inf if any is not finite, and max|T(v)|.
+    `reward` is (S, A) or (S, 1), and -inf for an action that is not allowed.
     """
-    work = count_outcomes(rows)
-    if rows.ordered and work == rows.offsets.size * v.size:
-        work //= 2  # full rows vectorise
-    work += 4 * rows.offsets.size
-    changes = np.empty((count_tasks(work, (v.size + 3) // 4), 3))
-    return _all_states(work, rows, table, reward, discount, v, new_v, q, policy, changes)
+    work = count_outcomes(rows) + 4 * rows.offsets.size
+    problem, tasks = (rows, table, reward, discount), count_tasks(work, (v.size + 3) // 4)
+    return Swept(*_all_states(work, *problem, v, new_v, q, policy, plan, tasks, passes=plan.sweeps))

@@ -98,19 +98,20 @@ def _even_lists(
 def _full_rows(
     table: np.ndarray, discount: float, v: np.ndarray, start: int, n: int, out: np.ndarray
 ) -> int:
-    """Four states at a time, when every row reaches every state. Returns how many were done."""
-    size = uint(v.size)
-    step = size * uint(out.shape[0])
-    for i in range(uint(0), uint(n & ~3), _4):
-        for a in range(uint(out.shape[0])):
-            at = (uint(start) + i) * step + a * size
-            w = x = y = z = 0.0
-            for t in range(size):
-                w += table[at + t] * v[t]
-                x += table[at + step + t] * v[t]
-                y += table[at + _2 * step + t] * v[t]
-                z += table[at + _3 * step + t] * v[t]
-            _store((w, x, y, z), discount, out, a, i)
+    """Four rows at a time, when every row reaches every state. Returns how many states it did."""
+    size, n_actions = uint(v.size), uint(out.shape[0])
+    at, i, a = uint(start) * n_actions * size, uint(0), uint(0)
+    for _ in range(uint(n >> 2) * n_actions):
+        w = x = y = z = 0.0
+        for t in range(size):
+            w += table[at + t] * v[t]
+            x += table[at + size + t] * v[t]
+            y += table[at + _2 * size + t] * v[t]
+            z += table[at + _3 * size + t] * v[t]
+        at += _4 * size
+        for total in (w, x, y, z):
+            out[a, i] = discount * total
+            i, a = (i + _1, uint(0)) if a + _1 == n_actions else (i, a + _1)
     return n & ~3
 
 
@@ -120,25 +121,6 @@ def _dense_dot(table: np.ndarray, offset: int, v: np.ndarray) -> float:
     total = 0.0
     for k in range(uint(v.size)):
         total += table[uint(offset) + k] * v[k]
-    return total
-
-
-@helper
-def _sparse_dot(
-    table: np.ndarray, at: int, v: np.ndarray, to: np.ndarray, first: int, n: int
-) -> float:
-    # Unrolled by hand: on rows of a few entries the compiler's loop spends most on set-up.
-    total = 0.0
-    while n >= _4:
-        total += (table[at] * v[to[first]] + table[at + _1] * v[to[first + _1]]) + (
-            table[at + _2] * v[to[first + _2]] + table[at + _3] * v[to[first + _3]]
-        )
-        at, first, n = at + _4, first + _4, n - _4
-    if n & _2:
-        total += table[at] * v[to[first]] + table[at + _1] * v[to[first + _1]]
-        at, first = at + _2, first + _2
-    if n & _1:
-        total += table[at] * v[to[first]]
     return total
 
 
@@ -154,7 +136,9 @@ def expect(
 ) -> None:
     """out[a, i] = γ Σ P(s'|s, a) v(s') for the `n` states s = start + i."""
     done = 0
-    if rows.ordered and rows.successors.size == rows.offsets.size * v.size:
+    if discount == 0:
+        out[:], done = 0.0, n
+    elif rows.ordered and rows.successors.size == rows.offsets.size * v.size:
         done = _full_rows(table, discount, v, start, n, out)
     elif rows.shared:
         done = _even_lists(rows, table, discount, v, start, n, out)
@@ -162,7 +146,10 @@ def expect(
     for i in range(uint(done), uint(n)):
         for a in range(uint(out.shape[0])):
             first, at, count = outcomes(rows, uint(start) + i, a)
+            total, end = 0.0, first + count
             if count == full:
-                out[a, i] = discount * _dense_dot(table, at, v)
-            else:
-                out[a, i] = discount * _sparse_dot(table, at, v, rows.successors, first, count)
+                total, end = _dense_dot(table, at, v), first
+            while first < end:  # a `for` would be unrolled, at a loss on short rows
+                total += table[at] * v[rows.successors[first]]
+                first, at = first + _1, at + _1
+            out[a, i] = discount * total

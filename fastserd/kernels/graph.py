@@ -6,6 +6,29 @@ from .compile import allocating, kernel, uint
 from .rows import Rows, outcomes, task_range
 
 
+@allocating
+def transpose(
+    indptr: np.ndarray, indices: np.ndarray, places: np.ndarray, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A CSR matrix of `places` transposed, with sorted rows, and with state order[i] renamed i."""
+    n = order.size
+    name, starts = np.empty(n, np.int32), np.empty(n + 2, np.int32)
+    rows, moved = np.empty(indices.size, np.int32), np.empty(indices.size, np.uint32)
+    starts[0] = starts[1] = 0
+    for i in range(n):
+        name[order[i]], starts[i + 2] = i, 0
+    for j in indices:
+        starts[name[uint(j)] + 2] += 1
+    for i in range(n):
+        starts[i + 2] += starts[i + 1]
+    for i in range(n):
+        for e in range(uint(indptr[order[i]]), uint(indptr[order[i] + 1])):
+            cursor = uint(name[uint(indices[e])] + 1)
+            rows[uint(starts[cursor])], moved[uint(starts[cursor])] = i, places[e]
+            starts[cursor] += 1
+    return starts[: n + 1], rows, moved
+
+
 @kernel
 def count_crossings(
     indptr: np.ndarray, indices: np.ndarray, skipped: np.ndarray, blocks: int

@@ -7,7 +7,9 @@ import numpy as np
 from .compile import helper, uint
 
 # Work is cut into tasks of about this many inner-loop operations, whatever the thread count.
-_TASK_WORK = 2**15
+_TASK_WORK = 2**16
+# A compiled loop ignores Ctrl-C, so it returns to Python after about this many.
+WORK_A_CALL = 10**8
 
 
 class Rows(NamedTuple):

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .compile import allocating, kernel, uint
+from .compile import helper, kernel, uint
+from .lanes import larger
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 from .threads import Twins
 
-_NO_POLICY = np.empty((0, 0))
+_NO_POLICY, _IN_PLACE = np.empty((0, 0)), np.empty((0, 0, 0))
 
 
 class Sparse(NamedTuple):
@@ -77,7 +78,22 @@ def add_model_term(
     _model_term(work, rows, jacobian, v, states, policy, out, count_tasks(work, states.size))
 
 
-@allocating
+@helper
+def _mix(x: np.ndarray, terms: tuple, j: int) -> float:
+    """Σ weight * x[row, j] over five (weight, row) terms: one pass where there would be five."""
+    (a, s), (b, t), (c, u), (d, v), (e, w) = terms
+    return a * x[s, j] + b * x[t, j] + c * x[u, j] + d * x[v, j] + e * x[w, j]
+
+
+@helper
+def _outcome(rows: Rows, table: np.ndarray, discount: float, where: tuple, k: int) -> tuple:
+    """Term k of a row of P; past its end, one of weight zero."""
+    first, at, count = where
+    last = min(uint(k), count - uint(1))
+    return discount * table[at + last] if uint(k) < count else 0.0, rows.successors[first + last]
+
+
+@kernel
 def _propagate_some(
     rows: Rows,
     table: np.ndarray,
@@ -89,19 +105,25 @@ def _propagate_some(
 ) -> None:
     constant, out = tensors
     width = uint(out.shape[2])
-    total = np.empty(out.shape[2])  # `constant` may be `out`; a third array keeps loops vectorised
     for i in range(uint(span[0]), uint(span[1])):
         for a in range(uint(out.shape[1])):
-            for j in range(width):
-                total[j] = constant[i, a, j]
-            first, at, count = outcomes(rows, states[i], a)
-            for k in range(count):
-                weight, target = discount * table[at + k], rows.successors[first + k]
-                if weight != 0.0:
+            where = outcomes(rows, states[i], a)
+            for j in range(width if constant.size and not where[2] else uint(0)):
+                out[i, a, j] = constant[i, a, j]
+            for k in range(0, np.int64(where[2]), 5):
+                terms = (
+                    _outcome(rows, table, discount, where, k),
+                    _outcome(rows, table, discount, where, k + 1),
+                    _outcome(rows, table, discount, where, k + 2),
+                    _outcome(rows, table, discount, where, k + 3),
+                    _outcome(rows, table, discount, where, k + 4),
+                )
+                if constant.size and k == 0:
                     for j in range(width):
-                        total[j] += weight * dv[target, j]
-            for j in range(width):
-                out[i, a, j] = total[j]
+                        out[i, a, j] = constant[i, a, j] + _mix(dv, terms, j)
+                else:
+                    for j in range(width):
+                        out[i, a, j] += _mix(dv, terms, j)
 
 
 @Twins
@@ -126,30 +148,40 @@ def propagate(
     discount: float,
     dv: np.ndarray,
     states: np.ndarray,
-    constant: np.ndarray,
     out: np.ndarray,
+    constant: np.ndarray = _IN_PLACE,
 ) -> None:
-    """Eq. 17: out = constant + γ P dV at `states`. dV is (S, N); the two others (n, A, N)."""
+    """Eq. 17: add γ P dV at `states` to `out`, or set `out` to `constant` plus that.
+
+    dV is (S, N), and the two others are (n, A, N).
+    """
     tasks = count_tasks(out.size, states.size)
     _propagate(out.size, rows, table, discount, dv, states, constant, out, tasks)
 
 
-@allocating
+@helper
+def _action(policy: np.ndarray, s: int, a: int) -> tuple:
+    """Term a of a state's policy; past its end, one of weight zero."""
+    last = uint(min(a, policy.shape[1] - 1))
+    return policy[s, last] if a < policy.shape[1] and policy[s, last] > 1e-30 else 0.0, last
+
+
+@kernel
 def _average_some(
-    policy: np.ndarray, tensor: np.ndarray, dv: np.ndarray, change: np.ndarray, low: int, high: int
+    policy: np.ndarray, tensor: np.ndarray, dv: np.ndarray, scratch: np.ndarray, low: int, high: int
 ) -> None:
-    width = uint(dv.shape[1])
-    total = np.empty(dv.shape[1])
+    width, change, total = uint(dv.shape[1]), scratch[0], scratch[1]
     for s in range(uint(low), uint(high)):
-        for j in range(width):
-            total[j] = 0.0
-        for a in range(uint(policy.shape[1])):
-            weight = policy[s, a]
+        here = tensor[s]
+        for a in range(0, policy.shape[1], 5):
+            terms = (
+                _action(policy, s, a), _action(policy, s, a + 1), _action(policy, s, a + 2),
+                _action(policy, s, a + 3), _action(policy, s, a + 4),
+            )  # fmt: skip
             for j in range(width):
-                total[j] += weight * tensor[s, a, j]
+                total[j] = _mix(here, terms, j) + (total[j] if a else 0.0)
         for j in range(width):
-            change[j] = max(change[j], abs(total[j] - dv[s, j]))
-            dv[s, j] = total[j]
+            change[j], dv[s, j] = larger(abs(total[j] - dv[s, j]), change[j]), total[j]
 
 
 @Twins
@@ -162,6 +194,6 @@ def _average(policy: np.ndarray, tensor: np.ndarray, dv: np.ndarray, changes: np
 
 def average_actions(policy: np.ndarray, tensor: np.ndarray, dv: np.ndarray) -> np.ndarray:
     """Replace dV (S, N) by Σ_a π Φ. Returns how far each of its columns moved, at most."""
-    changes = np.zeros((count_tasks(tensor.size, dv.shape[0]), dv.shape[1]))
+    changes = np.zeros((count_tasks(tensor.size, dv.shape[0]), 2, dv.shape[1]))
     _average(tensor.size, policy, tensor, dv, changes)
-    return changes.max(axis=0)
+    return changes[:, 0].max(axis=0)

@@ -60,7 +60,7 @@ class _Crowding:
         self._strikes, self.until = 0, 0.0
 
     def note(self, work: int, seconds: float) -> None:
-        slow = seconds > 1e-3 + 2e-9 * work
+        slow = seconds > 1.5e-3 + 4e-9 * work
         self._strikes = self._strikes + 1 if slow else 0
         if self._strikes >= 2:
             self.until = time.perf_counter() + min(1.0, 0.02 * self._strikes)

@@ -56,7 +56,7 @@ class Layout(Frozen):
     @cached_property
     def longest(self) -> int:
         """The most outcomes that a state and action has."""
-        return int(np.diff(self.rows.starts).max())
+        return int((self.rows.starts[1:] - self.rows.starts[:-1]).max())
 
     def ending_at(self, terminal: np.ndarray) -> "Layout":
         """The same, with nothing following the states in the mask `terminal`."""

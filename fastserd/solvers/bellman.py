@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..kernels.backup import soft_backup
+from ..kernels.backup import Plan, soft_backup
+from ..kernels.rows import WORK_A_CALL, count_outcomes
 from ..problem.layout import Layout
 from .errors import ConvergenceError
 from .linear import EPS
@@ -33,33 +34,35 @@ class Bellman:
             np.empty(layout.rows.offsets.shape),
         )
         self.iterations = self.inner_iterations = 0
-        self.residual = math.inf
-        self._has_policy = False
+        self.residual, self.rounding = math.inf, 0.0
 
     def apply(self, v: np.ndarray, *, policy: bool) -> None:
         """One sweep from `v`; with `policy`, it also writes Q and the policy."""
+        self._run(v, Plan(policy=policy))
+
+    def need_policy(self) -> None:
+        """Make sure that Q and the policy belong to the last sweep."""
+        if not self._last.policy:
+            self.iterations -= 1
+            self.apply(self.v, policy=True)
+
+    def _run(self, v: np.ndarray, plan: Plan) -> None:
         if self.iterations >= self.max_iter:
             raise ConvergenceError(
                 f"after {self.iterations} iterations the error may still be "
                 f"{self.error_bound:.3g}, above tol={self.tol:g}; raise max_iter"
             )
-        self.iterations += 1
         self.v, self.new_v = v, np.empty(v.size)
-        self._sweep(policy)
+        problem = self.layout.rows, self.table, self.reward, self.discount
+        self._last = last = soft_backup(*problem, v, self.new_v, self.q, self.policy, plan)
+        self.iterations += last.sweeps
+        self.residual = max(last.most, -last.least)
+        self.rounding = rounding_error(self.layout, last.size)
 
-    def need_policy(self) -> None:
-        """Make sure that Q and the policy belong to the last sweep."""
-        if not self._has_policy:
-            self._sweep(True)
-
-    def _sweep(self, policy: bool) -> None:
-        outputs = (self.new_v, self.q, self.policy) if policy else (self.new_v,)
-        self.least, self.most, size = soft_backup(
-            self.layout.rows, self.table, self.reward, self.discount, self.v, *outputs
-        )
-        self.residual = max(self.most, -self.least)
-        self.rounding = rounding_error(self.layout, size)
-        self._has_policy = policy
+    @property
+    def _sweeps_a_call(self) -> int:
+        most = min(1000, WORK_A_CALL // (count_outcomes(self.layout.rows) + self.q.size))
+        return max(1, min(most, self.max_iter - self.iterations))
 
     @property
     def target(self) -> float:
@@ -74,18 +77,29 @@ class Bellman:
     def error_bound(self) -> float:
         return (self.discount * self.residual + self.rounding) / self.gap
 
-    @property
-    def shift(self) -> float:
-        """With no terminal state: the middle of MacQueen's bounds on V* - T(v)."""
-        return self.discount * (self.most + self.least) / (2 * self.gap)
+    def sweep_while_mixing(self, v: np.ndarray | None) -> None:
+        """Sweep for as long as that beats Newton, which on a chain that mixes fast is to the end.
 
-    def centre(self) -> None:
-        """End by moving to that middle, where half the residual's spread bounds the error."""
+        With no terminal state, T(V + c) = T(V) + γ c. So the part of the residual that all states
+        share, which sweeps are slowest to remove, goes in one move to the middle of MacQueen's
+        bounds, and half the residual's spread bounds the error.
+        """
+        spread, from_zero = math.inf, v is None
+        v = np.zeros(self.layout.n_states) if v is None else v
+        while True:
+            stop = self.target / max(self.discount, EPS)
+            self._run(v, Plan(self._sweeps_a_call, stop, True, spread, from_zero, False))
+            least, most = self._last.least, self._last.most
+            shift, spread = self.discount * (most + least) / (2 * self.gap), most - least
+            if self.discount * spread <= 2 * self.target:
+                break
+            if self._last.slow:
+                return
+            v, from_zero = self.new_v + shift, False
         self.need_policy()
-        self.new_v += self.shift
-        self.q += self.shift
-        self.residual = (self.most - self.least) / 2
-        self.rounding += EPS * abs(self.shift) * self.gap
+        self.new_v += shift
+        self.q += shift
+        self.residual, self.rounding = spread / 2, self.rounding + EPS * abs(shift) * self.gap
 
     def sweep_until(self, residual: float = 0.0) -> None:
         """The paper's soft Q-iteration, until done or down to `residual`."""
@@ -95,7 +109,8 @@ class Bellman:
                 best, best_at = self.residual, self.iterations
             elif self.at_floor and self.iterations - best_at > 10 / self.gap:
                 return
-            self.apply(self.new_v, policy=False)
+            stop = max(residual, self.target / self.discount)
+            self._run(self.new_v, Plan(self._sweeps_a_call, stop, policy=False))
 
     @property
     def at_floor(self) -> bool:

@@ -10,7 +10,7 @@ from ..problem.mdp import MDP
 from .bellman import Bellman, rounding_error
 from .choice import METHODS
 from .errors import ConvergenceError
-from .newton import newton, sweep_while_mixing
+from .newton import newton
 from .solution import Solution
 from .undiscounted import solve_undiscounted
 
@@ -92,9 +92,10 @@ def solve_checked(
         bellman.apply(v, policy=False)
         bellman.sweep_until()
     elif mdp.discount < 1:
-        bellman.apply(v, policy=method == "direct" or mdp._ends)
-        if method != "direct" and not mdp._ends:
-            sweep_while_mixing(bellman)
+        if method == "direct" or mdp._ends:
+            bellman.apply(v, policy=True)
+        else:
+            bellman.sweep_while_mixing(None if start is None else v)
         used = "direct" if method == "direct" else "iterative"
         if not bellman.done:
             used = newton(bellman, method)
@@ -118,8 +119,8 @@ def _induct_backwards(mdp: MDP, reward: np.ndarray, horizon: int) -> Solution:
     v, (q, policy) = np.empty(shape[:2]), np.empty((2, *shape))
     rows, table, later, largest = mdp._layout.rows, mdp._table, np.zeros(mdp.n_states), 0.0
     for t in reversed(range(horizon)):
-        _, _, top = soft_backup(rows, table, reward, mdp.discount, later, v[t], q[t], policy[t])
-        later, largest = v[t], max(largest, top)
+        swept = soft_backup(rows, table, reward, mdp.discount, later, v[t], q[t], policy[t])
+        later, largest = v[t], max(largest, swept.size)
     steps = horizon if mdp.discount == 1 else min(horizon, 1 / (1 - mdp.discount))
     bound = steps * rounding_error(mdp._layout, largest)
     return Solution._build(

@@ -3,10 +3,8 @@
 import numpy as np
 
 from ..kernels import krylov
+from ..kernels.rows import WORK_A_CALL
 from .pattern import Pattern
-
-# A compiled loop ignores Ctrl-C, so it returns to Python after about this many operations.
-_WORK_A_CALL = 10**8
 
 
 class Iterative:
@@ -19,7 +17,7 @@ class Iterative:
         self._factors = krylov.Factors(np.empty(self._split.columns.size), np.empty(n), np.empty(n))
         self._vectors = np.empty((krylov.N_VECTORS, n))
         self._work = 8 * pattern.indices.size if pattern.blocks > 1 else 1
-        self._passes_a_call = max(4, _WORK_A_CALL // pattern.indices.size)
+        self._passes_a_call = max(4, WORK_A_CALL // pattern.indices.size)
         self.iterations = 0
 
     def factor(self, data: np.ndarray) -> "Iterative":

@@ -14,24 +14,6 @@ from .pattern import pattern_of
 _INNER_ITERATIONS = 300
 
 
-def sweep_while_mixing(bellman: Bellman) -> None:
-    """Sweep for as long as that beats Newton, which on a chain that mixes fast is to the end.
-
-    With no terminal state, T(V + c) = T(V) + γ c. So the part of the residual that all states
-    share, which sweeps are slowest to remove, goes in one move.
-    """
-    last = math.inf
-    while not bellman.done and (spread := bellman.most - bellman.least) < 0.8 * last:
-        if bellman.discount * spread <= 2 * bellman.target:
-            bellman.centre()
-            return
-        # Ask for the policy in the sweep that looks like the last, rather than in one more.
-        final = spread * (spread / last if last < math.inf else 1) <= 2 * bellman.target
-        bellman.new_v += bellman.shift
-        bellman.apply(bellman.new_v, policy=final)
-        last = spread
-
-
 class _Steps:
     """Newton's corrections, by either kind of linear solve."""
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..kernels.chain import merge_successors
-from ..kernels.graph import count_crossings, widest_front
+from ..kernels.graph import count_crossings, transpose, widest_front
 from ..kernels.krylov import Split, split_pattern
 from ..problem.layout import Layout
 
@@ -41,30 +41,35 @@ class Pattern:
         """M, given its entries."""
         return sp.csr_array((data, self.indices, self.indptr), shape=(self.n_states,) * 2)
 
+    def _transposed(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        places = np.arange(self.indices.size, dtype=np.uint32)
+        return transpose(self.indptr, self.indices, places, order)
+
     @cached_property
-    def _by_column(self) -> sp.csc_array:
-        """The place in M's data of each entry, column by column."""
-        return self.matrix(np.arange(self.indices.size, dtype=np.uint32)).tocsc()
+    def _by_column(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The starts of M's columns, their rows, and each entry's place in M's data."""
+        return self._transposed(np.arange(self.n_states))
 
     def columns(self, data: np.ndarray) -> sp.csc_array:
         """M in the form that SuperLU takes."""
-        places = self._by_column
-        return sp.csc_array((data[places.data], places.indices, places.indptr), shape=places.shape)
+        starts, rows, places = self._by_column
+        return sp.csc_array((data[places], rows, starts), shape=(self.n_states,) * 2)
 
     @cached_property
     def _hubs(self) -> np.ndarray:
-        degrees = np.diff(self.indptr) + np.diff(self._by_column.indptr)
-        return degrees > 16 + 8 * np.sqrt(self.n_states)
+        starts = self.indptr + self._by_column[0].astype(np.int64)
+        return starts[1:] - starts[:-1] > 16 + 8 * math.sqrt(self.n_states)
 
     @cached_property
     def shape(self) -> Shape:
-        places, hub = self._by_column, self._hubs
-        width = widest_front(self.indptr, self.indices, places.indptr, places.indices, hub)
-        return Shape(self.n_states, self.indices.size, int(hub.sum()), width)
+        width = widest_front(self.indptr, self.indices, *self._by_column[:2], self._hubs)
+        return Shape(self.n_states, self.indices.size, np.count_nonzero(self._hubs), width)
 
     @cached_property
     def order(self) -> np.ndarray | None:
         """A numbering that keeps neighbours close, where the user's does not and one exists."""
+        if self.blocks == 1:
+            return None
         crossings = count_crossings(self.indptr, self.indices, self._hubs, self.blocks)
         if crossings < 0.2 * self.indices.size or self.shape.width > 0.1 * self.n_states:
             return None
@@ -74,15 +79,14 @@ class Pattern:
         return np.concatenate([ordered, np.flatnonzero(self._hubs)])
 
     def _split(self, transposed: bool) -> Split:
-        places = self._by_column.T if transposed else self._by_column.tocsr()
-        if self.order is not None:
-            places = places[self.order][:, self.order].sorted_indices()
+        places = self._by_column if self.order is None else self._transposed(self.order)
+        if not transposed:
+            places = transpose(*places, np.arange(self.n_states))
         n, off_diagonal = self.n_states, self.indices.size - self.n_states
         # Entry 0 is in L or E whenever a mirror exists, so 0 can stand for "no mirror".
         sizes = n + 1, n + 1, off_diagonal, off_diagonal, off_diagonal, n
         split = Split(*(np.zeros(size, np.uint32) for size in sizes), self.blocks)  # type: ignore[call-arg, arg-type]
-        indptr, indices = (np.asarray(x, np.int32) for x in (places.indptr, places.indices))
-        split_pattern(indptr, indices, places.data, split)
+        split_pattern(*places, split)
         return split
 
     @cached_property
