@@ -16,9 +16,16 @@ from fastserd.solvers.pattern import Pattern
 
 from . import twins
 
+
+def shared_lists(width):
+    own = twins.random_boltzmann(261, 2, width)
+    return fs.BoltzmannDynamics(own.next_states[:, 0], own.groups, own.energies)
+
+
 DYNAMICS = {
     "shared lists": lambda: twins.grid(12),
-    "own lists": lambda: twins.random_boltzmann(131, width=6),
+    "own lists": lambda: twins.random_boltzmann(131, 7, width=6),
+    **{f"lists of {k}": lambda k=k: shared_lists(k) for k in (2, 3, 4, 6, 7)},
     "ragged": lambda: twins.random_sparse(150),
     "dense": lambda: fs.Transitions.from_dense(
         np.random.default_rng(0).dirichlet(np.ones(19), (19, 2))
@@ -33,10 +40,11 @@ def flavour(request, monkeypatch):
     monkeypatch.setattr(threads, "_PARALLEL_WORK", 0 if request.param == "parallel" else np.inf)
 
 
-@pytest.fixture(params=DYNAMICS)
+@pytest.fixture(params=[*((name, [2]) for name in DYNAMICS), ("dense", None)], ids=str)
 def case(request):
     """An MDP, its dense P with nothing after the terminal state, a policy, and a generator."""
-    mdp, rng = fs.MDP(DYNAMICS[request.param](), 0.9, terminal=[2]), np.random.default_rng(0)
+    name, terminal = request.param
+    mdp, rng = fs.MDP(DYNAMICS[name](), 0.9, terminal), np.random.default_rng(0)
     p = twins.dense(mdp.dynamics) * ~mdp.terminal[:, None, None]
     return mdp, p, rng.dirichlet(np.ones(mdp.n_actions), mdp.n_states), rng
 
@@ -84,6 +92,8 @@ def test_soft_backup(case):
     for ours, theirs in zip(out, twins.backup(mdp, p, reward, v), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-13)
     assert (least, most, size) == ((out[0] - v).min(), (out[0] - v).max(), np.abs(out[0]).max())
+    soft_backup(*arguments, v, alone := np.empty(v.size))
+    np.testing.assert_allclose(alone, out[0], rtol=1e-14, atol=1e-14)
     v[5] = np.nan
     assert soft_backup(*arguments, v, *out)[1] == np.inf
 
@@ -126,12 +136,13 @@ def test_the_incomplete_factors_of_a_path_are_exact():
 def test_q_gradient_sweep(case):
     mdp, p, policy, rng = case
     constant, phi = rng.normal(size=(2, *policy.shape, 7))
-    dv, out = np.zeros((mdp.n_states, 7)), np.empty(phi.shape)
-    moved = tensor.average_actions(policy, phi, dv)
-    tensor.propagate(mdp._layout.rows, mdp._table, 0.9, dv, np.arange(mdp.n_states), out, constant)
+    dv, new_dv = np.einsum("sa,sai->si", policy, phi), np.empty((mdp.n_states, 7))
+    problem, out = (mdp._layout.rows, mdp._table, 0.9, np.arange(mdp.n_states)), np.empty(phi.shape)
+    moved = tensor.q_gradient_sweep(*problem, constant, dv, out, policy, new_dv)
     expected = constant + 0.9 * np.einsum("sat,tb,tbi->sai", p, policy, phi, optimize=True)
     np.testing.assert_allclose(out, expected, atol=1e-13)
-    np.testing.assert_array_equal(moved, np.abs(dv).max(axis=0))
+    np.testing.assert_allclose(new_dv, np.einsum("sa,sai->si", policy, expected), atol=1e-13)
+    np.testing.assert_array_equal(moved, np.abs(new_dv - dv).max(axis=0))
 
 
 @pytest.mark.parametrize("flavour", ["serial"], indirect=True)

@@ -32,13 +32,13 @@ def sweeper(name: str, sweeps: int) -> Callable[[], np.ndarray]:
 
 
 def tensor_sweeper(size: int) -> tuple[Callable[[], np.ndarray], int]:
-    """One sweep of the soft Q-gradient iteration, and the bytes that it cannot avoid moving."""
+    """One sweep of the soft Q-gradient iteration, and the bytes that it reads and writes."""
     model, theta, _ = estimation(size, 1, 1)
     solution = model.solve(theta)
     sensitivity = Sensitivity(model, solution, np.arange(theta.size))
     constant = sensitivity.constant(np.arange(size**2), solution._v[0])
-    tensor, dv = constant.copy(), np.zeros((size**2, theta.size))
-    return lambda: sensitivity.sweep(constant, tensor, dv), 3 * tensor.nbytes
+    tensor, (dv, new_dv) = constant.copy(), np.ones((2, size**2, theta.size))
+    return lambda: sensitivity.sweep(constant, dv, tensor, new_dv), 2 * (tensor.nbytes + dv.nbytes)
 
 
 def sweep() -> Iterator[Row]:

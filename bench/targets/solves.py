@@ -19,6 +19,7 @@ from . import Row, require_close
 # From this size on, a contender that may take very long runs where it can be stopped.
 _LARGE = 50_000
 _load = functools.lru_cache(maxsize=2)(workload)
+_mdp = functools.lru_cache(maxsize=2)(lambda name: _load(name).mdp())
 
 
 def warm_up() -> None:
@@ -30,8 +31,9 @@ def warm_up() -> None:
 
 def task(name: str, mode: str, method: str) -> Callable[[], Any]:
     """A cold solve, set-up of patterns included; a solve after a 1% step; or the tensor."""
-    load = _load(name)
-    mdp, reward = load.mdp(), load.reward
+    load, mdp = _load(name), _mdp(name)
+    mdp._layout.derived.clear()
+    reward = load.reward
     if mode == "cold":
         return lambda: fs.solve(mdp, reward, method=method)
     if mode == "warm":

@@ -116,7 +116,9 @@ def fit(
         best = best._replace(status="interrupted")
     if best.status not in ("converged", "stopped"):
         why = "was interrupted" if interrupted else f"did not converge: {best.status}"
-        warnings.warn(f"the fit {why}; the result is its best point", UserWarning, stacklevel=2)
+        hint = "" if prior or interrupted else ". Without a prior there may be no maximum"
+        message = f"the fit {why}; the result is its best point{hint}"
+        warnings.warn(message, UserWarning, stacklevel=2)
     return Result._build(climb, best)
 
 

@@ -5,7 +5,6 @@ import numpy as np
 from .objective import Objective, Point, Report
 
 _FIRST_RADIUS = 3.0
-REFRESH = None
 
 
 class _Quadratic:
@@ -50,7 +49,7 @@ def fisher_scoring(
     """Climb until the quadratic model promises less than `tol`. Returns whether it got there."""
     units = objective.units[columns]
     # A Fisher matrix takes a loose solve for each column; an evaluation, about ten in all.
-    keep_for = REFRESH or 1 + columns.size // 12
+    keep_for = 1 + columns.size // 12
     radius, age, curvature = _FIRST_RADIUS, keep_for, np.empty(0)
     trusted = False
     while True:
@@ -76,12 +75,10 @@ def fisher_scoring(
             radius = float(length) / (2 if ratio > 0 else 4)
         elif ratio > 0.6:
             radius = max(radius, 2.5 * float(length))
-        trusted = local.best_gain < TRUST and age < 3 * columns.size
+        # Close to the top, the updates know the true Hessian better than Fisher's matrix does.
+        trusted = local.best_gain < 1 and age < 3 * columns.size
         report(point)
         if radius < 1e-10:
             if age == 0:
                 return point, local.best_gain < 1e-6 + 1e-9 * abs(point.value)
             radius, age, trusted = 1e-3, keep_for, False
-
-
-TRUST = 0.0

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..files.memory import require_memory
-from ..kernels.tensor import Sparse, add_model_term, average_actions, propagate
+from ..kernels.tensor import Sparse, add_model_term, q_gradient_sweep
 from ..solvers.errors import ConvergenceError
 from ..solvers.linear import EPS, TOL
 from ..solvers.solution import Solution
@@ -30,12 +30,13 @@ class Sensitivity:
         if (placed := placed_jacobian(mdp._dynamics, model._belief_block, columns)) is not None:
             indptr, indices = (x.astype(np.uint32) for x in (placed.indptr, placed.indices))
             self._jacobian = Sparse(indptr, indices, mdp.discount * placed.data)
+        self._dynamics = mdp._layout.rows, mdp._table, mdp.discount
         self._everywhere = np.arange(mdp.n_states)
 
     def _require(self, tensors: float) -> None:
         shape = self._mdp.n_states, self._mdp.n_actions, self.width
         require_memory(
-            8 * shape[0] * shape[2] * (tensors * shape[1] + 1),
+            8 * shape[0] * shape[2] * (tensors * shape[1] + (2 if tensors > 1 else 1)),
             f"the Q-gradient of {shape[0]:,} states and {shape[2]:,} parameters",
             'Model.value_and_grad and fit(optimizer="lbfgs") need none; or hold parameters fixed.',
         )
@@ -50,8 +51,8 @@ class Sensitivity:
 
     def _rows(self, states: np.ndarray, v: np.ndarray, dv: np.ndarray) -> np.ndarray:
         """dQ = B + γ P dV at some states."""
-        mdp, out = self._mdp, self.constant(states, v)
-        propagate(mdp._layout.rows, mdp._table, mdp.discount, dv, states, out)
+        out = self.constant(states, v)
+        q_gradient_sweep(*self._dynamics, states, out, dv, out)
         return out
 
     def _value_gradient(self, method: str, tol: float) -> np.ndarray:
@@ -65,32 +66,34 @@ class Sensitivity:
         self._solution._chain().solve_columns(dv, method, tol)
         return dv
 
-    def sweep(self, constant: np.ndarray, tensor: np.ndarray, dv: np.ndarray) -> np.ndarray:
-        """One step of the soft Q-gradient iteration, in place. Returns how far dV moved."""
-        mdp = self._mdp
-        moved = average_actions(self._solution._policy[0], tensor, dv)
-        propagate(
-            mdp._layout.rows, mdp._table, mdp.discount, dv, self._everywhere, tensor, constant
+    def sweep(
+        self, constant: np.ndarray, dv: np.ndarray, out: np.ndarray, new_dv: np.ndarray, t: int = 0
+    ) -> np.ndarray:
+        """One step of the soft Q-gradient iteration. Returns how far each column of dV moved."""
+        policy = self._solution._policy[t]
+        return q_gradient_sweep(
+            *self._dynamics, self._everywhere, constant, dv, out, policy, new_dv
         )
-        return moved
 
     def _iterate(self) -> np.ndarray:
         """The paper's SoftQGradientIteration."""
         constant = self.constant(self._everywhere, self._solution._v[0])
-        tensor, dv = constant.copy(), np.zeros((self._mdp.n_states, self.width))
-        enough = max(TOL, 8 * EPS / self._solution._gap) * self.sweep(constant, tensor, dv)
+        tensor, (dv, new_dv) = np.empty(constant.shape), np.zeros((2, len(constant), self.width))
+        enough = max(TOL, 8 * EPS / self._solution._gap) * self.sweep(constant, dv, tensor, new_dv)
         for _ in range(_MAX_SWEEPS):
-            if (self.sweep(constant, tensor, dv) <= enough).all():
+            dv, new_dv = new_dv, dv
+            if (self.sweep(constant, dv, tensor, new_dv) <= enough).all():
                 return tensor
         raise ConvergenceError('the Q-gradient iteration did not converge; try method="auto"')
 
     def _backwards(self) -> Iterator[tuple[int, np.ndarray]]:
         """With a horizon: each time, last first, and dQ then."""
-        v, dv = np.zeros(self._mdp.n_states), np.zeros((self._mdp.n_states, self.width))
+        v = np.zeros(self._mdp.n_states)
+        dv, new_dv = np.zeros((2, v.size, self.width))
         for t in reversed(range(len(self._solution._v))):
-            dq = self._rows(self._everywhere, v, dv)
-            average_actions(self._solution._policy[t], dq, dv)
-            v = self._solution._v[t]
+            dq = self.constant(self._everywhere, v)
+            self.sweep(dq, dv, dq, new_dv, t)
+            v, dv, new_dv = self._solution._v[t], new_dv, dv
             yield t, dq
 
     def tensor(self, method: str) -> np.ndarray:

@@ -82,6 +82,26 @@ def widest_front(
     return min(widest, cycles + 1)
 
 
+@allocating
+def count_fill(indptr: np.ndarray, indices: np.ndarray, limit: int) -> int:
+    """The entries of L and U for a symmetric CSR pattern, or more than `limit`.
+
+    Row i of L holds the states on the elimination tree's paths from i's neighbours up to i.
+    """
+    n = indptr.size - 1
+    parent, visitor, count = np.empty(n, np.int32), np.empty(n, np.int32), 2 * n
+    for i in range(n):
+        parent[i], visitor[i] = -1, i
+        for j in indices[indptr[i] : indptr[i + 1]]:
+            while j < i and visitor[j] != i:
+                if parent[j] < 0:
+                    parent[j] = i
+                visitor[j], j, count = i, parent[j], count + 2
+        if count > limit:
+            break
+    return count
+
+
 @kernel
 def match_outcomes(
     rows: Rows, pairs: np.ndarray, targets: np.ndarray, owners: np.ndarray, places: np.ndarray

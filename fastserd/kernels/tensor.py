@@ -10,10 +10,12 @@ from numba import prange
 
 from .compile import helper, kernel, uint
 from .lanes import larger
+from .quads import Quad, multiply_add
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 from .threads import Twins
 
-_NO_POLICY, _IN_PLACE = np.empty((0, 0)), np.empty((0, 0, 0))
+_NOTHING = np.empty((0, 0))
+_1, _2, _3 = uint(1), uint(2), uint(3)
 
 
 class Sparse(NamedTuple):
@@ -68,7 +70,7 @@ def add_model_term(
     v: np.ndarray,
     states: np.ndarray,
     out: np.ndarray,
-    policy: np.ndarray = _NO_POLICY,
+    policy: np.ndarray = _NOTHING,
 ) -> None:
     """Eq. 16: add Σ dP(s'|s, a) v(s') at `states` to out (n, A, N); `jacobian` is the table's.
 
@@ -79,10 +81,27 @@ def add_model_term(
 
 
 @helper
-def _mix(x: np.ndarray, terms: tuple, j: int) -> float:
-    """Σ weight * x[row, j] over five (weight, row) terms: one pass where there would be five."""
-    (a, s), (b, t), (c, u), (d, v), (e, w) = terms
-    return a * x[s, j] + b * x[t, j] + c * x[u, j] + d * x[v, j] + e * x[w, j]
+def _add_term(total: Quad, x: np.ndarray, term: tuple, j: int) -> Quad:
+    weight, row = term
+    values = x[row, j], x[row, j + _1], x[row, j + _2], x[row, j + _3]
+    return multiply_add((weight, weight, weight, weight), values, total)
+
+
+@helper
+def _mix(start: np.ndarray, x: np.ndarray, terms: tuple, out: np.ndarray) -> None:
+    """out = start + Σ weight * x[row] over five (weight, row) terms. `start` may be `out`."""
+    a, b, c, d, e = terms
+    j, width = uint(0), uint(out.size)
+    while j + _3 < width:
+        total = _add_term((start[j], start[j + _1], start[j + _2], start[j + _3]), x, a, j)
+        total = _add_term(_add_term(total, x, b, j), x, c, j)
+        total = _add_term(_add_term(total, x, d, j), x, e, j)
+        out[j], out[j + _1], out[j + _2], out[j + _3] = total
+        j += uint(4)
+    while j < width:
+        some = start[j] + a[0] * x[a[1], j] + b[0] * x[b[1], j] + c[0] * x[c[1], j]
+        out[j] = some + d[0] * x[d[1], j] + e[0] * x[e[1], j]
+        j += _1
 
 
 @helper
@@ -93,22 +112,43 @@ def _outcome(rows: Rows, table: np.ndarray, discount: float, where: tuple, k: in
     return discount * table[at + last] if uint(k) < count else 0.0, rows.successors[first + last]
 
 
+@helper
+def _action(policy: np.ndarray, s: int, a: int) -> tuple:
+    """Term a of a state's policy; past its end, one of weight zero."""
+    last = uint(min(a, policy.shape[1] - 1))
+    return policy[s, last] if a < policy.shape[1] and policy[s, last] > 1e-30 else 0.0, last
+
+
+@helper
+def _average(
+    policy: np.ndarray, s: int, phi: np.ndarray, zeros: np.ndarray, out: np.ndarray
+) -> None:
+    """out = Σ_a π(s, a) phi[a]."""
+    for a in range(0, policy.shape[1], 5):
+        terms = (
+            _action(policy, s, a), _action(policy, s, a + 1), _action(policy, s, a + 2),
+            _action(policy, s, a + 3), _action(policy, s, a + 4),
+        )  # fmt: skip
+        _mix(out if a else zeros, phi, terms, out)
+
+
 @kernel
-def _propagate_some(
+def _sweep_some(
     rows: Rows,
     table: np.ndarray,
     discount: float,
-    dv: np.ndarray,
     states: np.ndarray,
-    tensors: tuple[np.ndarray, np.ndarray],
+    policy: np.ndarray,
+    arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    scratch: np.ndarray,
     span: tuple[int, int],
 ) -> None:
-    constant, out = tensors
-    width = uint(out.shape[2])
+    (constant, dv, out, new_dv), zeros, change = arrays, scratch[0], scratch[1]
     for i in range(uint(span[0]), uint(span[1])):
+        s = uint(states[i])
         for a in range(uint(out.shape[1])):
-            where = outcomes(rows, states[i], a)
-            for j in range(width if constant.size and not where[2] else uint(0)):
+            where = outcomes(rows, s, a)
+            for j in range(uint(0 if where[2] else zeros.size)):
                 out[i, a, j] = constant[i, a, j]
             for k in range(0, np.int64(where[2]), 5):
                 terms = (
@@ -118,82 +158,45 @@ def _propagate_some(
                     _outcome(rows, table, discount, where, k + 3),
                     _outcome(rows, table, discount, where, k + 4),
                 )
-                if constant.size and k == 0:
-                    for j in range(width):
-                        out[i, a, j] = constant[i, a, j] + _mix(dv, terms, j)
-                else:
-                    for j in range(width):
-                        out[i, a, j] += _mix(dv, terms, j)
+                _mix(out[i, a] if k else constant[i, a], dv, terms, out[i, a])
+        if policy.size:  # now, while this state's part of the tensor is in the cache
+            _average(policy, s, out[i], zeros, new_dv[i])
+            for j in range(uint(zeros.size)):
+                change[j] = larger(abs(new_dv[i, j] - dv[s, j]), change[j])
 
 
 @Twins
-def _propagate(
+def _sweep(
     rows: Rows,
     table: np.ndarray,
     discount: float,
-    dv: np.ndarray,
     states: np.ndarray,
-    constant: np.ndarray,
-    out: np.ndarray,
-    tasks: int,
+    policy: np.ndarray,
+    arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    scratch: np.ndarray,
 ) -> None:
+    tasks = scratch.shape[0]
     for task in prange(tasks):
         span = task_range(task, tasks, states.size)
-        _propagate_some(rows, table, discount, dv, states, (constant, out), span)
+        _sweep_some(rows, table, discount, states, policy, arrays, scratch[task], span)
 
 
-def propagate(
+def q_gradient_sweep(
     rows: Rows,
     table: np.ndarray,
     discount: float,
-    dv: np.ndarray,
     states: np.ndarray,
+    constant: np.ndarray,
+    dv: np.ndarray,
     out: np.ndarray,
-    constant: np.ndarray = _IN_PLACE,
-) -> None:
-    """Eq. 17: add γ P dV at `states` to `out`, or set `out` to `constant` plus that.
+    policy: np.ndarray = _NOTHING,
+    new_dv: np.ndarray = _NOTHING,
+) -> np.ndarray:
+    """Eq. 17: out = constant + γ P dV at `states`. dV is (S, N), and `out` may be `constant`.
 
-    dV is (S, N), and the two others are (n, A, N).
+    With a policy it also writes Σ_a π out to new_dv (n, N), and returns how far each column of
+    that is from dV's, at most.
     """
-    tasks = count_tasks(out.size, states.size)
-    _propagate(out.size, rows, table, discount, dv, states, constant, out, tasks)
-
-
-@helper
-def _action(policy: np.ndarray, s: int, a: int) -> tuple:
-    """Term a of a state's policy; past its end, one of weight zero."""
-    last = uint(min(a, policy.shape[1] - 1))
-    return policy[s, last] if a < policy.shape[1] and policy[s, last] > 1e-30 else 0.0, last
-
-
-@kernel
-def _average_some(
-    policy: np.ndarray, tensor: np.ndarray, dv: np.ndarray, scratch: np.ndarray, low: int, high: int
-) -> None:
-    width, change, total = uint(dv.shape[1]), scratch[0], scratch[1]
-    for s in range(uint(low), uint(high)):
-        here = tensor[s]
-        for a in range(0, policy.shape[1], 5):
-            terms = (
-                _action(policy, s, a), _action(policy, s, a + 1), _action(policy, s, a + 2),
-                _action(policy, s, a + 3), _action(policy, s, a + 4),
-            )  # fmt: skip
-            for j in range(width):
-                total[j] = _mix(here, terms, j) + (total[j] if a else 0.0)
-        for j in range(width):
-            change[j], dv[s, j] = larger(abs(total[j] - dv[s, j]), change[j]), total[j]
-
-
-@Twins
-def _average(policy: np.ndarray, tensor: np.ndarray, dv: np.ndarray, changes: np.ndarray) -> None:
-    tasks = changes.shape[0]
-    for task in prange(tasks):
-        low, high = task_range(task, tasks, dv.shape[0])
-        _average_some(policy, tensor, dv, changes[task], low, high)
-
-
-def average_actions(policy: np.ndarray, tensor: np.ndarray, dv: np.ndarray) -> np.ndarray:
-    """Replace dV (S, N) by Σ_a π Φ. Returns how far each of its columns moved, at most."""
-    changes = np.zeros((count_tasks(tensor.size, dv.shape[0]), 2, dv.shape[1]))
-    _average(tensor.size, policy, tensor, dv, changes)
-    return changes[:, 0].max(axis=0)
+    scratch = np.zeros((min(count_tasks(out.size, states.size), 256), 2, dv.shape[1]))
+    _sweep(out.size, rows, table, discount, states, policy, (constant, dv, out, new_dv), scratch)
+    return scratch[:, 1].max(axis=0)

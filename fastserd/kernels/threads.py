@@ -13,7 +13,7 @@ import numba
 from .compile import allocating, parallel
 
 # Below this many inner-loop operations, waking the threads costs more than they save.
-_PARALLEL_WORK = 150_000
+_PARALLEL_WORK = 60_000
 
 
 def _inherited_threads() -> bool:

@@ -3,19 +3,21 @@
 import math
 
 from .direct import estimate_fill, lu_fits
-from .pattern import Shape
+from .pattern import Pattern
 
 METHODS = ("auto", "iterative", "direct", "plain")
 
 
-def choose_method(shape: Shape, gap: float, columns: int, digits: float) -> str:
+def choose_method(pattern: Pattern, gap: float, columns: int, digits: float) -> str:
     """The cheaper way to gain `digits` digits on each of `columns` systems in M.
 
-    `gap` is 1 - γ. Costs are in nanoseconds on one core; only their ratios matter.
+    `gap` is 1 - γ. The costs are nanoseconds, fitted to the workloads in bench/; only their
+    ratio matters. They ignore the number of threads, so that the choice does too.
     """
-    fill = estimate_fill(shape)
-    direct = 1e5 + 500 * shape.n_states + 40 * fill + 2 * shape.width**3 + columns * 2 * fill
-    # Iterations grow with the distance that values travel, until that spans the problem.
-    reach = min(1 / math.sqrt(gap), shape.width, 4 * shape.n_states / shape.width)
-    iterative = columns * (3e4 + digits * (1 + reach / 3) * 6 * shape.entries)
-    return "direct" if direct < iterative and lu_fits(shape) else "iterative"
+    n, entries, _, width = pattern.shape
+    fill = estimate_fill(pattern.shape)
+    direct = 2e5 + 300 * n + 75 * fill + 0.1 * width**3 + columns * 1.5 * fill
+    # Iterations grow with how far values travel: across the problem, or until discounted away.
+    iterations = digits * 0.5 * math.sqrt(min(width, 4 * n / width, 3 / gap))
+    iterative = columns * (8e4 + (2 + iterations) * 4 * entries)
+    return "direct" if direct < iterative and lu_fits(pattern) else "iterative"

@@ -1,53 +1,78 @@
 """Linear systems in M by sparse LU."""
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from ..files.memory import TooLargeError, fits_in_memory, require_memory
+from ..kernels.graph import count_fill
 from .errors import ConvergenceError
 from .pattern import Pattern, Shape
 
 # SuperLU counts the bytes of its work arrays in 32 bits.
-_MAX_FILL = 4e8
+_MAX_FILL = 4 * 10**8
 _BYTES_AN_ENTRY = 24
 
 
 def estimate_fill(shape: Shape) -> float:
     """About how many entries L and U will have: nested separators, and a line for each hub."""
     n, width = shape.n_states, shape.width
-    nested = min(n, 4 * width**2) * math.log2(1 + width) ** 2 + 2 * width**2
+    nested = min(n, 4 * width**2) * math.log2(1 + min(width, math.sqrt(n))) ** 2 + 2 * width**2
     return min(n * n, 2 * shape.entries + nested + 2 * n * shape.hubs)
 
 
-def lu_fits(shape: Shape) -> bool:
-    """Whether there is room for the factors."""
-    fill = estimate_fill(shape)
+def _options(pattern: Pattern) -> dict[str, Any]:
+    # M is diagonally dominant, so no pivoting is needed. Minimum degree gives the least fill,
+    # but takes quadratic time on a hub, which COLAMD sets aside.
+    ordering = "COLAMD" if pattern.shape.hubs else "MMD_AT_PLUS_A"
+    return {"permc_spec": ordering, "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+
+def _room_for(fill: float) -> bool:
     return fill <= _MAX_FILL and fits_in_memory(_BYTES_AN_ENTRY * fill)
+
+
+def _sure_fill(pattern: Pattern) -> float:
+    """The fill, exactly if the estimate leaves a doubt whether there is room."""
+    n, estimate = pattern.n_states, estimate_fill(pattern.shape)
+    # A band as wide as two fronts holds the factors of an ordering far worse than SuperLU's.
+    band = min(n * n, 2 * n * (2 * pattern.shape.width + pattern.shape.hubs + 1))
+    if _room_for(band) or not _room_for(estimate / 2):
+        return min(estimate, band)
+    if pattern.fill is None:
+        data = np.full(pattern.indices.size, -1 / n)
+        data[pattern.indptr[:-1]] = 2.0
+        matrix = pattern.columns(data)
+        # An incomplete LU that drops everything is SciPy's one way to SuperLU's ordering.
+        order = np.argsort(spilu(matrix, 1.0, 1, "basic", **_options(pattern)).perm_c)
+        both = (matrix + matrix.T)[:, order].tocsr()[order]
+        indptr, indices = (np.asarray(x, np.int32) for x in (both.indptr, both.indices))
+        pattern.fill = count_fill(indptr, indices, _MAX_FILL)
+    return pattern.fill
+
+
+def lu_fits(pattern: Pattern) -> bool:
+    """Whether there is room for the factors."""
+    return _room_for(_sure_fill(pattern))
 
 
 class Direct:
     """The factors of M, which serve any number of right-hand sides, and Mᵀ too."""
 
     def __init__(self, pattern: Pattern, data: np.ndarray) -> None:
-        fill = estimate_fill(pattern.shape)
+        fill = _sure_fill(pattern)
         what, way_out = f"an LU of {pattern.n_states:,} states", 'Use method="iterative".'
         require_memory(_BYTES_AN_ENTRY * fill, what, way_out)
         if fill > _MAX_FILL:
             raise TooLargeError(
-                f"{what} has about {fill:.1e} entries, too many to index. {way_out}"
+                f"{what} has over {_MAX_FILL:,} entries, SuperLU's limit. {way_out}"
             )
-        # M is diagonally dominant, so no pivoting is needed. Minimum degree gives the least fill,
-        # but takes quadratic time on a hub, which COLAMD sets aside.
-        ordering = "COLAMD" if pattern.shape.hubs else "MMD_AT_PLUS_A"
         try:
-            self._factors = splu(
-                pattern.columns(data),
-                permc_spec=ordering,
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
+            self._factors = splu(pattern.columns(data), **_options(pattern))
+        except MemoryError:
+            raise TooLargeError(f"{what} ran out of memory. {way_out}") from None
         except RuntimeError as error:
             raise ConvergenceError(f"{what} failed: {error}") from None
 

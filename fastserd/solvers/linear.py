@@ -46,7 +46,7 @@ class Chain:
         """The method that `auto` uses for so many right-hand sides."""
         if "_direct" in self.__dict__:
             return "direct"
-        return choose_method(self._pattern.shape, self._gap, columns, -math.log10(tol))
+        return choose_method(self._pattern, self._gap, columns, -math.log10(tol))
 
     def solve(
         self,
@@ -62,7 +62,7 @@ class Chain:
             try:
                 return self._iterate(b, transposed, tol, guess, method == "auto")
             except ConvergenceError:
-                if method != "auto" or not lu_fits(self._pattern.shape):
+                if method != "auto" or not lu_fits(self._pattern):
                     raise
         return self._direct.solve(b, transposed)
 
@@ -92,19 +92,23 @@ class Chain:
         x, residual, error = np.zeros(b.size), b, 1.0
         if guess is not None and _size(left := b - matrix @ (guess / size)) < 1:
             x, residual, error = guess / size, left, _size(left)
-        budget = 400
+        budget, margin = 400, 0.3
         for _ in range(_ROUNDS):
             if error <= tol:
                 return x * size
-            trial = x + solver.improve(residual, max(0.3 * tol / error, 1e-12), budget)
+            asked = max(margin * tol / error, 1e-12)
+            trial = x + solver.improve(residual, asked, budget)
             trial_error = _size(left := b - matrix @ trial)
+            # BiCGSTAB watches the preconditioned residual, which can run ahead of the true one.
+            if trial_error > asked * error:
+                margin = min(margin, 0.3 * asked * error / trial_error)
             gained = trial_error < 0.5 * error
             if trial_error < error:
                 x, residual, error = trial, left, trial_error
             if error <= 8 * EPS * _size(x) * (1 if gained else math.sqrt(b.size)):
                 return x * size
-            if not gained:
-                if hasty and lu_fits(self._pattern.shape):
+            if not gained and (asked <= 1e-12 or not np.isfinite(trial_error)):
+                if hasty and lu_fits(self._pattern):
                     break
                 # Eq. 17's own iteration contracts, and gives BiCGSTAB a new place to start from.
                 for _ in range(budget):

@@ -23,7 +23,7 @@ class _Steps:
         self.method = method
         if self._free:
             digits = 1 - math.log10(self._forcing(bellman.gap))
-            self.method = choose_method(self._pattern.shape, bellman.gap, 1, digits)
+            self.method = choose_method(self._pattern, bellman.gap, 1, digits)
         self._iterative = Iterative(self._pattern) if self.method == "iterative" else None
         self._loosest, self._budget = self._forcing(bellman.gap), _INNER_ITERATIONS
 
@@ -33,7 +33,7 @@ class _Steps:
         return min(0.06, 6 * gap)
 
     def take_more_care(self) -> None:
-        if self._free and lu_fits(self._pattern.shape):
+        if self._free and lu_fits(self._pattern):
             self.method, self._iterative = "direct", None
         self._loosest, self._budget = max(1e-10, 0.01 * self._loosest), min(2 * self._budget, 5000)
 

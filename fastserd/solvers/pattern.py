@@ -34,6 +34,7 @@ class Pattern:
     def __init__(self, layout: Layout) -> None:
         self.n_states = layout.n_states
         self.indptr, self.indices, self.slots = merge_successors(layout.rows)
+        self.fill: int | None = None  # the entries of L and U, once they have been counted
         fitting = min(math.isqrt(self.indices.size // _BLOCK_ENTRIES), self.n_states // 1024)
         self.blocks = 1 << max(fitting.bit_length() - 1, 0)
 
@@ -63,7 +64,7 @@ class Pattern:
     @cached_property
     def shape(self) -> Shape:
         width = widest_front(self.indptr, self.indices, *self._by_column[:2], self._hubs)
-        return Shape(self.n_states, self.indices.size, np.count_nonzero(self._hubs), width)
+        return Shape(self.n_states, self.indices.size, int(np.count_nonzero(self._hubs)), width)
 
     @cached_property
     def order(self) -> np.ndarray | None:
