@@ -1,8 +1,12 @@
 """A made-up aerial picture: fields, woods, roads and houses."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import fft, ndimage
-from scipy.interpolate import CubicSpline
+import scipy  # loads a submodule on first use, which keeps `import fastserd` quick
+
+# From a place along it (0 to 1), and an order of derivative, to (y, x).
+Road = Callable[..., np.ndarray]
 
 _LEAST_PIXELS = 384
 _FOREST_SHARE = 0.42
@@ -51,13 +55,13 @@ def _relief(rng: np.random.Generator, pixels: int) -> np.ndarray:
     waves = np.arange(48)
     power = np.hypot(waves[:, None], waves)
     spectrum = rng.standard_normal(power.shape) * (power > 2) / (power + 3) ** 2.3
-    relief = fft.idctn(spectrum, s=(pixels, pixels), norm="ortho")
+    relief = scipy.fft.idctn(spectrum, s=(pixels, pixels), norm="ortho")
     return relief / relief.std()
 
 
 def _grain(rng: np.random.Generator, pixels: int, width: float) -> np.ndarray:
     """Fine noise of unit variance; `width` is a share of the map's side."""
-    grain = ndimage.gaussian_filter(rng.standard_normal((pixels, pixels)), width * pixels)
+    grain = scipy.ndimage.gaussian_filter(rng.standard_normal((pixels, pixels)), width * pixels)
     return grain / grain.std()
 
 
@@ -73,13 +77,13 @@ def _fields(rng: np.random.Generator, hills: np.ndarray) -> np.ndarray:
     return picture * (1 + 0.025 * hills - 0.14 * hedge)[:, :, None]
 
 
-def _roads(rng: np.random.Generator) -> list[CubicSpline]:
+def _roads(rng: np.random.Generator) -> list[Road]:
     """Two roads that cross the unit square, and two lanes from them to its edge."""
 
-    def winding(start: np.ndarray, end: np.ndarray) -> CubicSpline:
+    def winding(start: np.ndarray, end: np.ndarray) -> Road:
         knots = np.linspace(start, end, 5)
         knots[1:-1] += rng.normal(0, 0.05 * np.linalg.norm(end - start), (3, 2))
-        return CubicSpline(np.linspace(0, 1, 5), knots, bc_type="natural")
+        return scipy.interpolate.CubicSpline(np.linspace(0, 1, 5), knots, bc_type="natural")
 
     roads = []
     for axes in ([0, 1], [1, 0]):
@@ -92,16 +96,16 @@ def _roads(rng: np.random.Generator) -> list[CubicSpline]:
     return roads
 
 
-def _distance_from(roads: list[CubicSpline], pixels: int) -> np.ndarray:
+def _distance_from(roads: list[Road], pixels: int) -> np.ndarray:
     points = np.concatenate([road(np.linspace(0, 1, 4 * pixels)) for road in roads])
     inside = points[((points >= 0) & (points < 1)).all(axis=1)]
     off_road = np.ones((pixels, pixels), bool)
     off_road[tuple((inside * pixels).astype(int).T)] = False
-    return ndimage.distance_transform_edt(off_road) / pixels
+    return scipy.ndimage.distance_transform_edt(off_road) / pixels
 
 
 def _build_houses(
-    picture: np.ndarray, roads: list[CubicSpline], half_width: float, rng: np.random.Generator
+    picture: np.ndarray, roads: list[Road], half_width: float, rng: np.random.Generator
 ) -> None:
     pixels = len(picture)
     for road in roads:

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy  # loads a submodule on first use, which keeps `import fastserd` quick
 
 from ..files.images import read_image
 from ..problem.checks import as_floats, as_numbers
@@ -68,7 +68,7 @@ def find_forest(picture: np.ndarray) -> np.ndarray:
     A field can be as dark as a wood on average, but has none of its deep shadows.
     """
     grey = grey_values(picture, scaled_shape(picture.shape, min(_RULE_SIZE, max(picture.shape))))
-    side, blur = max(grey.shape), ndimage.gaussian_filter
+    side, blur = max(grey.shape), scipy.ndimage.gaussian_filter
     shadows = blur(1.0 * (grey < np.quantile(grey, 0.25) + 1e-9), side / 60)
     colour = blur(resample(np.ptp(picture, axis=2), grey.shape), side / 250)
     paved = (blur(grey, side / 250) > 0.65) & (colour < 0.1)

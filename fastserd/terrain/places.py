@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy  # loads a submodule on first use, which keeps `import fastserd` quick
 
 from ..problem.checks import as_indices
 
@@ -32,7 +32,9 @@ def default_goal(grey: np.ndarray, forest: np.ndarray) -> np.ndarray:
     """A bright open cell in bright surroundings, away from the border: as a rule, on a road."""
     rows, columns = (np.abs(np.linspace(-1, 1, side)) for side in grey.shape)
     border = np.maximum(rows[:, None], columns) > 0.7
-    score = grey + ndimage.gaussian_filter(grey, max(grey.shape) / 64) - 2 * forest - 4 * border
+    score = (
+        grey + scipy.ndimage.gaussian_filter(grey, max(grey.shape) / 64) - 2 * forest - 4 * border
+    )
     return np.array(np.unravel_index(np.argmax(score), grey.shape))
 
 
