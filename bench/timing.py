@@ -16,7 +16,9 @@ def ready(call: Callable[[], Any]) -> Prepare:
     return lambda: call
 
 
-def race(*contenders: Prepare, seconds: float = 3.0) -> tuple[list[float], list[Any]]:
+def race(
+    *contenders: Prepare, seconds: float = 3.0, rest: float = _REST
+) -> tuple[list[float], list[Any]]:
     """The best time of each contender, and its answer. Each returns the call to be timed.
 
     They take turns, so that a noisy machine is noisy for all. One stops once it has used
@@ -24,12 +26,12 @@ def race(*contenders: Prepare, seconds: float = 3.0) -> tuple[list[float], list[
     """
     best, spent = [float("inf")] * len(contenders), [0.0] * len(contenders)
     answers: list[Any] = [None] * len(contenders)
-    for _ in range(10):
+    for _ in range(30):
         for i, prepare in enumerate(contenders):
             if spent[i] >= seconds:
                 continue
-            time.sleep(_REST)
-            turn_ends = time.perf_counter() + _REST
+            time.sleep(rest)
+            turn_ends = time.perf_counter() + 0.02
             while True:
                 answers[i], call = None, prepare()
                 start = time.perf_counter()

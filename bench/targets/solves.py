@@ -96,7 +96,9 @@ def auto(names: tuple[str, ...] = NAMES) -> Iterator[Row]:
         ratios, cells, large = [], [], len(_load(name).groups) >= _LARGE
         for mode in "cold", "warm", "tensor":
             methods = ["auto", "iterative", "direct"][: 3 - large]
-            times, _ = race(*(functools.partial(task, name, mode, x) for x in methods), seconds=1.5)
+            times, _ = race(
+                *(functools.partial(task, name, mode, x) for x in methods), seconds=2, rest=0
+            )
             if large:
                 times.append(bounded(min(times), _task_elsewhere, name, mode, "direct")[0])
             ratios.append(times[0] / min(times[1:]))

@@ -1,7 +1,6 @@
 """`fastserd fit`: estimate rewards and dynamics from tables."""
 
 import argparse
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from ..estimation.model import Model
 from ..estimation.result import Result
 from ..files.header import Options
 from ..files.readers import read_csv
-from ..problem.demonstrations import UNSEEN, Demonstrations
+from ..problem.demonstrations import Demonstrations
 from ..problem.feature_table import FEATURE_ROLES, read_features, state_features
 from ..problem.mdp import MDP
 from ..problem.step_table import STEP_ROLES, check_mapping, read_steps
@@ -115,12 +114,6 @@ def _mapping(text: str) -> list[tuple[str, str | None]]:
 def run(args: argparse.Namespace) -> int:
     world, model, demos = _read(args)
     model._observe(demos)  # refuses an impossible step now, in the held-out part too
-    if hasattr(world.mdp.dynamics, "parameters") and demos.actions.max() == UNSEEN:
-        warnings.warn(
-            "no action was seen, so the learned dynamics may mix the actions up and mislead the "
-            "rewards; give probabilities if you can",
-            stacklevel=1,
-        )
     training, held_out = _split(demos, args.holdout, args.seed)
     folder.prepare(args.out, [args.demos, args.transitions, args.features])
 

@@ -1,5 +1,6 @@
 """Where a fit starts, and which parameters it may move."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -105,10 +106,19 @@ def starting_point(model: Model, demos: Demonstrations, start: Any, free: np.nda
     weights = given.pop("reward_weights") if "reward_weights" in given else _neutral(model, free)
     theta, true = model._as_theta(model.pack(weights, **given), "start"), model.mdp._dynamics
     seen = model._observe(demos)
+    if not isinstance(true, BoltzmannDynamics):
+        return theta
     # With few actions seen, the model's own energies are all that tells the actions apart.
-    if not isinstance(true, BoltzmannDynamics) or seen.counts[seen.actions == UNSEEN].sum() > (
-        0.5 * seen.steps.size
-    ):
+    if seen.counts[seen.actions == UNSEEN].sum() > 0.5 * seen.steps.size:
+        block = model._dynamics_block
+        if free[block].any() and np.ptp(theta[block][theta[block] > -np.inf]) == 0:
+            warnings.warn(
+                "most actions are unseen and the dynamics start with all outcomes alike, so the "
+                "fit may mix the actions up and mislead the rewards; give known probabilities, "
+                "or start the dynamics from a rough guess",
+                UserWarning,
+                stacklevel=3,
+            )
         return theta
     estimate = _m_energies(true, seen, 1.0)
     for name, (block, mdp) in model._blocks.items():

@@ -88,20 +88,29 @@ def _add_term(total: Quad, x: np.ndarray, term: tuple, j: int) -> Quad:
 
 
 @helper
+def _add_terms(start: np.ndarray, x: np.ndarray, terms: tuple, j: int) -> Quad:
+    total = _add_term((start[j], start[j + _1], start[j + _2], start[j + _3]), x, terms[0], j)
+    total = _add_term(_add_term(total, x, terms[1], j), x, terms[2], j)
+    return _add_term(_add_term(total, x, terms[3], j), x, terms[4], j)
+
+
+@helper
 def _mix(start: np.ndarray, x: np.ndarray, terms: tuple, out: np.ndarray) -> None:
     """out = start + Σ weight * x[row] over five (weight, row) terms. `start` may be `out`."""
-    a, b, c, d, e = terms
-    j, width = uint(0), uint(out.size)
-    while j + _3 < width:
-        total = _add_term((start[j], start[j + _1], start[j + _2], start[j + _3]), x, a, j)
-        total = _add_term(_add_term(total, x, b, j), x, c, j)
-        total = _add_term(_add_term(total, x, d, j), x, e, j)
-        out[j], out[j + _1], out[j + _2], out[j + _3] = total
+    if out.size < 4:
+        for i in range(uint(out.size & 3)):
+            total = start[i]
+            for weight, row in terms:
+                total += weight * x[row, i]
+            out[i] = total
+        return
+    # The last four overlap the others. They are read first and written last, to need no tail loop.
+    j, end = uint(0), uint(out.size - 4)
+    last = _add_terms(start, x, terms, end)
+    while j < end:
+        out[j], out[j + _1], out[j + _2], out[j + _3] = _add_terms(start, x, terms, j)
         j += uint(4)
-    while j < width:
-        some = start[j] + a[0] * x[a[1], j] + b[0] * x[b[1], j] + c[0] * x[c[1], j]
-        out[j] = some + d[0] * x[d[1], j] + e[0] * x[e[1], j]
-        j += _1
+    out[end], out[end + _1], out[end + _2], out[end + _3] = last
 
 
 @helper

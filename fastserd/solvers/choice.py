@@ -3,21 +3,41 @@
 import math
 
 from .direct import estimate_fill, lu_fits
-from .pattern import Pattern
+from .pattern import Pattern, Shape
 
 METHODS = ("auto", "iterative", "direct", "plain")
 
+# Costs are nanoseconds, fitted to the workloads in bench/; only their ratios matter. They ignore
+# the clock and the number of threads, so that a choice, and with it a result, repeats.
+_FEW_ITERATIONS = 40
+
+
+def _direct_cost(shape: Shape, columns: int) -> float:
+    fill = estimate_fill(shape)
+    return 2e5 + 300 * shape.n_states + 75 * fill + 0.1 * shape.width**3 + columns * 1.5 * fill
+
+
+def _iterative_cost(shape: Shape, iterations: float) -> float:
+    return 8e4 + (2 + iterations) * 4 * shape.entries
+
 
 def choose_method(pattern: Pattern, gap: float, columns: int, digits: float) -> str:
-    """The cheaper way to gain `digits` digits on each of `columns` systems in M.
-
-    `gap` is 1 - γ. The costs are nanoseconds, fitted to the workloads in bench/; only their
-    ratio matters. They ignore the number of threads, so that the choice does too.
-    """
-    n, entries, _, width = pattern.shape
-    fill = estimate_fill(pattern.shape)
-    direct = 2e5 + 300 * n + 75 * fill + 0.1 * width**3 + columns * 1.5 * fill
+    """The cheaper way to gain `digits` digits on each of `columns` systems in M; `gap` is 1 - γ."""
+    if columns == 1:  # factors pay only when they are used again
+        return "iterative"
+    shape = pattern.shape
     # Iterations grow with how far values travel: across the problem, or until discounted away.
-    iterations = digits * 0.5 * math.sqrt(min(width, 4 * n / width, 3 / gap))
-    iterative = columns * (8e4 + (2 + iterations) * 4 * entries)
-    return "direct" if direct < iterative and lu_fits(pattern) else "iterative"
+    reach = min(shape.width, 4 * shape.n_states / shape.width, 3 / gap)
+    iterative = columns * _iterative_cost(shape, digits * 0.5 * math.sqrt(reach))
+    return (
+        "direct" if _direct_cost(shape, columns) < iterative and lu_fits(pattern) else "iterative"
+    )
+
+
+def lu_is_cheaper(pattern: Pattern, iterations: int) -> bool:
+    """Whether an LU would have beaten solves that turned out to take so many iterations each."""
+    return (
+        iterations > _FEW_ITERATIONS
+        and _direct_cost(pattern.shape, 1) < _iterative_cost(pattern.shape, iterations)
+        and lu_fits(pattern)
+    )

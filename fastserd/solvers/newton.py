@@ -6,7 +6,7 @@ import numpy as np
 
 from ..kernels.chain import assemble
 from .bellman import Bellman
-from .choice import choose_method
+from .choice import lu_is_cheaper
 from .direct import Direct, lu_fits
 from .iterative import Iterative
 from .pattern import pattern_of
@@ -19,22 +19,18 @@ class _Steps:
 
     def __init__(self, bellman: Bellman, method: str) -> None:
         self._bellman, self._pattern = bellman, pattern_of(bellman.layout)
-        self._free = method == "auto"
-        self.method = method
-        if self._free:
-            digits = 1 - math.log10(self._forcing(bellman.gap))
-            self.method = choose_method(self._pattern, bellman.gap, 1, digits)
-        self._iterative = Iterative(self._pattern) if self.method == "iterative" else None
-        self._loosest, self._budget = self._forcing(bellman.gap), _INNER_ITERATIONS
-
-    @staticmethod
-    def _forcing(gap: float) -> float:
+        self._free, self._taken = method == "auto", 0
+        self._iterative = None if method == "direct" else Iterative(self._pattern)
         # What a loose solve leaves is amplified by up to 1 / gap, and misleads the next policy.
-        return min(0.06, 6 * gap)
+        self._loosest, self._budget = min(0.06, 6 * bellman.gap), _INNER_ITERATIONS
 
-    def take_more_care(self) -> None:
-        if self._free and lu_fits(self._pattern):
-            self.method, self._iterative = "direct", None
+    @property
+    def method(self) -> str:
+        return "direct" if self._iterative is None else "iterative"
+
+    def take_more_care(self, failures: int) -> None:
+        if self._free and failures > 1 and lu_fits(self._pattern):
+            self._iterative = None
         self._loosest, self._budget = max(1e-10, 0.01 * self._loosest), min(2 * self._budget, 5000)
 
     def correction(self) -> np.ndarray:
@@ -52,6 +48,9 @@ class _Steps:
         before = self._iterative.iterations
         step = self._iterative.factor(data).improve(residual, min(reduction, 0.1), self._budget)
         bellman.inner_iterations += self._iterative.iterations - before
+        self._taken += 1
+        if self._free and lu_is_cheaper(pattern, self._iterative.iterations // self._taken):
+            self._iterative = None
         return step
 
 
@@ -60,8 +59,9 @@ def newton(bellman: Bellman, method: str) -> str:
 
     Exact steps raise V monotonically, but the residual may grow for a while, and inexact steps
     promise nothing. So a run of steps that neither halves the best residual nor raises V is
-    abandoned, as is any run of 200: plain sweeps from the best point, which contract, do the
-    halving instead. Either way it halves in finitely many steps, so the loop ends.
+    abandoned, as is any run longer than a front needs to cross every state. It is tried again
+    from the best point with tighter solves; from the third time on plain sweeps, which contract,
+    do the halving. Either way it halves in finitely many steps, so the loop ends.
     """
     steps = _Steps(bellman, method)
     best_v, best = bellman.v, bellman.residual
@@ -77,9 +77,9 @@ def newton(bellman: Bellman, method: str) -> str:
             best_v, best, since_best, idle = step, bellman.residual, 0, 0
         elif bellman.at_floor and idle >= 3:
             break
-        elif bellman.residual == math.inf or idle >= 8 or since_best >= 200:
-            steps.take_more_care()
+        elif bellman.residual == math.inf or idle >= 8 or since_best >= 200 + step.size:
             failures += 1
+            steps.take_more_care(failures)
             bellman.apply(best_v, policy=False)
             if failures > 2:
                 bellman.sweep_until(0.5 * best)

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+import fastserd as fs
+from fastserd.solvers import direct
+from fastserd.solvers.choice import choose_method
+from fastserd.solvers.pattern import pattern_of
+
+from . import twins
+
+
+def test_factors_are_chosen_when_they_are_cheap_and_used_again(monkeypatch):
+    grid, tangle = (pattern_of(x._layout) for x in (twins.grid(32), twins.random_sparse(3000)))
+    assert choose_method(grid, 0.01, 50, 9) == "direct"
+    assert choose_method(grid, 0.01, 1, 9) == choose_method(tangle, 0.01, 50, 9) == "iterative"
+    monkeypatch.setattr(direct, "fits_in_memory", lambda size: False)
+    assert choose_method(grid, 0.01, 50, 9) == "iterative"
+
+
+@pytest.mark.parametrize("dynamics", [twins.grid(40), twins.ring(900)])
+def test_the_counted_fill_is_what_superlu_makes(monkeypatch, dynamics):
+    solution = fs.solve(fs.MDP(dynamics), np.zeros(dynamics.n_states))
+    chain, pattern = solution._chain(), pattern_of(dynamics._layout)
+    factors = chain._direct._factors
+    room = 0.6 * direct.estimate_fill(pattern.shape)
+    monkeypatch.setattr(direct, "_room_for", lambda fill: fill <= room)
+    assert direct._sure_fill(pattern) == factors.L.nnz + factors.U.nnz
+
+
+def test_auto_turns_to_an_lu_when_iterating_fails(monkeypatch):
+    mdp, reward = fs.MDP(twins.ring(40), 0.95), np.random.default_rng(0).normal(size=40)
+    monkeypatch.setattr("fastserd.solvers.iterative.Iterative.improve", lambda _, b, *a: np.nan * b)
+    solution = fs.solve(mdp, reward)
+    assert solution.method == "direct"
+    assert np.abs(solution.v - twins.solve(mdp, reward)[0]).max() <= solution.error_bound
+    assert solution.occupancy(0).sum() == pytest.approx(20)
