@@ -50,7 +50,7 @@ def test_version_1_files_open(kind):
     # Every part of the model and the data goes into this number.
     again = result.model.log_likelihood(result.theta, result.demos)
     assert again == pytest.approx(result.log_likelihood, abs=1e-6)
-    assert 0 < result.standard_errors().reward_weights[0] < np.inf
+    assert result.standard_errors().reward_weights[1] == 0  # it was held fixed
 
 
 def test_a_version_1_checkpoint_resumes(tmp_path):

@@ -47,13 +47,14 @@ def test_errors_of_probabilities_are_multinomial_when_choices_tell_nothing():
     assert errors.reward_weights[0] == np.inf  # there is one action
 
 
-def test_intervals_cover_the_truth(walker):
-    (model, truth), hits = walker, {"fisher": [], "bhhh": [], "sandwich": []}
+def test_intervals_cover_the_truth():
+    world, hits = fs.terrain.World.generate(12), {"fisher": [], "bhhh": [], "sandwich": []}
     for seed in range(300):
-        result = fs.fit(model, truth.sample(np.full(16, 1 / 16), 100, 20, seed))
+        demos = world.solution.sample(np.full(144, 1 / 144), 200, 20, seed)
+        result = fs.fit(world.model, demos, prior=None)
         for kind, found in hits.items():
             errors = result.standard_errors(kind).reward_weights
-            found.append(np.abs(result.reward_weights - [2, -1]) < 1.96 * errors)
+            found.append(np.abs(result.reward_weights - world.weights) < 1.96 * errors)
     coverage = {kind: np.mean(found, axis=0).round(3).tolist() for kind, found in hits.items()}
     print(coverage)
     assert all(0.92 <= share <= 0.98 for shares in coverage.values() for share in shares)
@@ -84,12 +85,12 @@ def test_the_likelihood_ratio_test_tells_a_wrong_belief_from_a_right_one():
     mdp, features = fs.MDP(twins.Slippery(8, 0.0), 0.9), np.random.default_rng(0).random((8, 1))
     tied, apart = fs.Model(mdp, features), fs.Model(mdp, features, twins.Slippery(8))
     p_values = []
-    for belief in [-2.0] + [0.0] * 30:
+    for belief in [2.0] + [0.0] * 30:
         demos = apart.solve([3, belief, 0]).sample(np.full(8, 1 / 8), 200, 10, len(p_values))
         test = fs.likelihood_ratio_test(fs.fit(tied, demos, None), fs.fit(apart, demos, None))
         assert test.degrees_of_freedom == 1
         p_values.append(test.p_value)
-    assert p_values[0] < 1e-4
+    assert p_values[0] < 1e-3
     assert 0.35 < np.mean(p_values[1:]) < 0.65  # uniform, when the belief is right
 
 

@@ -1,5 +1,6 @@
 """Whether a larger model explains the demonstrations better than chance would."""
 
+import contextlib
 import warnings
 from typing import NamedTuple
 
@@ -7,7 +8,11 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..problem.checks import check_type
+from ..problem.dynamics import BoltzmannDynamics
+from ..solvers.undiscounted import InfiniteValuesError
 from .information import fisher_matrix
+from .likelihood import WarmStart
+from .parameters import parameters_of
 from .result import Result
 from .uncertainty import Spectrum
 
@@ -21,8 +26,20 @@ class LikelihoodRatio(NamedTuple):
 
 
 def _rank(result: Result) -> int:
-    at, columns = result._likelihood, result._columns
-    return Spectrum(fisher_matrix(at, columns), at, columns).rank if columns.size else 0
+    """The rank of Fisher's information. An estimate of a probability as 0 or 1 would lower it,
+    so it is also taken at a point inside."""
+    model, columns, inside = result.model, result._columns, result.theta.copy()
+    for block, mdp in model._blocks.values():
+        if isinstance(mdp._dynamics, BoltzmannDynamics):
+            moved = np.log(mdp._dynamics.with_parameters(inside[block]).probabilities + 0.02)
+        else:
+            moved = parameters_of(mdp._dynamics)
+        inside[block] = np.where(result._free[block], moved.reshape(-1), inside[block])
+    points = [result._likelihood]
+    with contextlib.suppress(InfiniteValuesError):
+        points.append(model._evaluate(inside, result.demos, WarmStart()))
+    ranks = (Spectrum(fisher_matrix(at, columns), at, columns).rank for at in points)
+    return max(ranks) if columns.size else 0
 
 
 def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatio:

@@ -41,13 +41,15 @@ class SavedDynamics:
 
 
 def _put_sparse(arrays: Arrays, name: str, matrix: sp.csr_array) -> None:
-    for part in "data", "indices", "indptr", "shape":
-        arrays[f"{name}_{part}"] = np.asarray(getattr(matrix, part))
+    arrays[f"{name}_data"] = matrix.data
+    for part in "indices", "indptr", "shape":
+        arrays[f"{name}_{part}"] = np.asarray(getattr(matrix, part), np.int64)
 
 
 def _get_sparse(arrays: Arrays, name: str) -> sp.csr_array:
-    parts = tuple(arrays[f"{name}_{part}"] for part in ("data", "indices", "indptr"))
-    return sp.csr_array(parts, shape=tuple(arrays[f"{name}_shape"]))
+    keys = (f"{name}_{part}" for part in ("indices", "indptr", "shape"))
+    indices, indptr, shape = (as_indices(arrays[key], key) for key in keys)
+    return sp.csr_array((arrays[f"{name}_data"], indices, indptr), shape=tuple(shape.tolist()))
 
 
 def _put_dynamics(arrays: Arrays, name: str, dynamics: Any) -> str:
@@ -71,7 +73,9 @@ def _get_dynamics(arrays: Arrays, name: str, kind: str) -> Any:
     if kind == "boltzmann":
         return BoltzmannDynamics(targets, groups, arrays[f"{name}_energies"])
     p, parameters = arrays[f"{name}_probabilities"], arrays[f"{name}_parameters"]
-    return SavedDynamics(targets, groups, p, parameters, _get_sparse(arrays, f"{name}_jacobian"))
+    saved = SavedDynamics(targets, groups, p, parameters, _get_sparse(arrays, f"{name}_jacobian"))
+    CheckedDynamics(saved).jacobian()  # the one part that nothing else reads at once
+    return saved
 
 
 def describe(
