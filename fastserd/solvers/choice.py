@@ -10,11 +10,14 @@ METHODS = ("auto", "iterative", "direct", "plain")
 # Costs are nanoseconds, fitted to the workloads in bench/; only their ratios matter. They ignore
 # the clock and the number of threads, so that a choice, and with it a result, repeats.
 _FEW_ITERATIONS = 40
+# Factors this large must halve the time to be worth their memory.
+_GIGABYTE_OF_FILL = 5e7
 
 
-def _direct_cost(shape: Shape, columns: int) -> float:
-    fill = estimate_fill(shape)
-    return 2e5 + 300 * shape.n_states + 75 * fill + 0.1 * shape.width**3 + columns * 1.5 * fill
+def _lu_wins(pattern: Pattern, columns: int, iterative_cost: float) -> bool:
+    shape, fill = pattern.shape, estimate_fill(pattern.shape)
+    cost = 2e5 + 300 * shape.n_states + 75 * fill + 0.1 * shape.width**3 + columns * 1.5 * fill
+    return cost * (2 if fill > _GIGABYTE_OF_FILL else 1) < iterative_cost and lu_fits(pattern)
 
 
 def _iterative_cost(shape: Shape, iterations: float) -> float:
@@ -29,15 +32,11 @@ def choose_method(pattern: Pattern, gap: float, columns: int, digits: float) -> 
     # Iterations grow with how far values travel: across the problem, or until discounted away.
     reach = min(shape.width, 4 * shape.n_states / shape.width, 3 / gap)
     iterative = columns * _iterative_cost(shape, digits * 0.5 * math.sqrt(reach))
-    return (
-        "direct" if _direct_cost(shape, columns) < iterative and lu_fits(pattern) else "iterative"
-    )
+    return "direct" if _lu_wins(pattern, columns, iterative) else "iterative"
 
 
 def lu_is_cheaper(pattern: Pattern, iterations: int) -> bool:
     """Whether an LU would have beaten solves that turned out to take so many iterations each."""
-    return (
-        iterations > _FEW_ITERATIONS
-        and _direct_cost(pattern.shape, 1) < _iterative_cost(pattern.shape, iterations)
-        and lu_fits(pattern)
-    )
+    if iterations <= _FEW_ITERATIONS:  # spares a short solve the analysis of its shape
+        return False
+    return _lu_wins(pattern, 1, _iterative_cost(pattern.shape, iterations))

@@ -1,0 +1,33 @@
+"""Iteration counts, which a noisy machine cannot move. bench/counts.json has their records."""
+
+from workloads import estimation, nudged, workload
+
+import fastserd as fs
+
+
+class Solve:
+    params = ["terrain-128", "shuffled-128", "random-1000", "roads-10000", "chain-100"]
+    param_names = ("workload",)
+    unit, timeout = "iterations", 600
+
+    def setup(self, name):
+        load = workload(name)
+        self.cold = fs.solve(mdp := load.mdp(), load.reward)
+        self.warm = fs.solve(mdp, load.features @ nudged(load.weights), warm_start=self.cold)
+
+    def track_outer(self, name):
+        return self.cold.iterations
+
+    def track_inner(self, name):
+        return self.cold._inner_iterations
+
+    def track_warm(self, name):
+        return self.warm.iterations + self.warm._inner_iterations
+
+
+class Fit:
+    unit, timeout = "evaluations", 600
+
+    def track_evaluations(self):
+        model, _, demos = estimation(32, 64, 60)
+        return fs.fit(model, demos)._summit.evaluations

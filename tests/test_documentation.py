@@ -1,0 +1,60 @@
+"""Every example in the README and docs/ runs. Those of docs/interop.md run in tests/peers."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import fastserd as fs
+import fastserd.interop
+from fastserd.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if blocks(x) and x.name != "interop.md"], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), namespace)
+            continue
+        for line in re.findall(r"^fastserd (.*)", code, re.M):
+            if "$FASTSERD_DATA" not in line or os.environ.get("FASTSERD_DATA"):
+                assert main([os.path.expandvars(word) for word in shlex.split(line)]) == 0, line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+
+
+def test_the_reference_names_everything_public():
+    words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    names = {*fs.__all__, *fs.terrain.__all__, *fastserd.interop.__all__}
+    for kind in filter(lambda x: isinstance(x, type), (getattr(fs, name) for name in fs.__all__)):
+        names |= {name for name in vars(kind) if not name.startswith("_")}
+    assert names - words == set()
+
+
+def test_a_folder_imports_only_from_the_rows_above_it():
+    rows = "kernels", "files", "problem", "solvers", "estimation", "terrain interop", "plots cli"
+    row_of = {folder: i for i, row in enumerate(rows) for folder in row.split()}
+    for path in (ROOT / "fastserd").glob("*/*.py"):
+        for folder in re.findall(r"^\s*from \.\.(\w+)", path.read_text("utf-8"), re.M):
+            assert row_of[folder] <= row_of[path.parent.name], f"{path} imports {folder}"
