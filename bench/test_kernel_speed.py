@@ -5,8 +5,8 @@ import pytest
 
 import fastserd as fs
 
+from .suite.workloads import workload
 from .targets.kernels import sweeper, tensor_sweeper
-from .workloads import workload
 
 
 @pytest.mark.parametrize("name", ["terrain-256", "shuffled-256", "roads-10000", "dense-400"])

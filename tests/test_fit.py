@@ -179,7 +179,7 @@ def test_several_starts_keep_the_best():
 
 
 def test_a_callback_stops_the_fit_and_a_bar_shows(capsys):
-    result = fs.fit(*problem(10), callback=lambda step: step.iteration == 2, progress=True)
+    result = fs.fit(*problem(10), callback=lambda step: np.equal(step.iteration, 2), progress=True)
     assert (result.iterations, result.converged) == (2, False)
     assert "log-likelihood" in capsys.readouterr().err
 
@@ -204,3 +204,41 @@ def test_an_interrupted_fit_keeps_its_best_point_and_resumes(tmp_path):
     with pytest.raises(ValueError, match="checkpoint of a fit with another"):
         fs.fit(model, demos[1:], None, checkpoint=path)
     assert path.read_bytes() == saved
+
+
+def test_features_of_forbidden_actions_do_not_matter():
+    allowed = np.arange(125).reshape(25, 5) != 3
+    model, demos = problem(20, allowed=allowed)
+    features = np.where(allowed[..., None], model.features[:, None], 1e6)
+    other = fs.fit(fs.Model(model.mdp, features), demos)
+    np.testing.assert_allclose(other.theta, fs.fit(model, demos).theta, atol=1e-3)
+
+
+def test_an_offset_in_the_features_leaves_the_errors_alone():
+    model, demos = problem()
+    results = (fs.fit(fs.Model(model.mdp, model.features + x), demos) for x in (0, 1e6))
+    np.testing.assert_allclose(*(x.standard_errors().reward_weights for x in results), rtol=1e-3)
+
+
+def test_gradient_ascent_is_not_fooled_by_small_features():
+    model, demos = problem(20)
+    tiny = fs.Model(model.mdp, 1e-8 * model.features)
+    with pytest.warns(UserWarning, match="max_iter"):
+        fs.fit(tiny, demos, fixed="dynamics", optimizer="ascent", step_size=1, max_iter=2)
+
+
+def test_the_bootstrap_passes_over_empty_trajectories():
+    model = fs.Model(fs.MDP(twins.ring(5), terminal=[0]), np.eye(5)[:, :1])
+    demos = fs.Demonstrations([([2, 1, 0], [0, 0]), ([3, 2], [0]), *[([0], [])] * 3])
+    assert fs.fit(model, demos).bootstrap(20).converged.all()
+
+
+def test_m_estimate_takes_labels_and_terminals_from_an_mdp():
+    dynamics = fs.BoltzmannDynamics([[0, 1], [1, 0]], [[0], [0]])
+    mdp = fs.MDP(dynamics, terminal=[1], state_labels=["7", "end"])
+    demos = fs.Demonstrations.from_frame(
+        {"episode": [0] * 3, "state": ["7", "end", "end"], "action": [0] * 3}
+    )
+    np.testing.assert_allclose(fs.m_estimate(mdp, demos).probabilities, [[0.25, 0.75]])
+    with pytest.warns(UserWarning, match="labels=True"):
+        fs.m_estimate(mdp, fs.Demonstrations([([0, 1], [0])]))

@@ -184,6 +184,13 @@ def test_a_wrong_axis_order_suggests_the_right_one(n_actions):
         (lambda: MODEL.solve(THETA).occupancy([1, 1, 0, 0]), "sums to 2"),
         (lambda: MODEL.solve(spoiled(THETA, -np.inf)), r"theta\[0\] is -inf"),
         (lambda: fs.Model(MDP, np.eye(4), twins.grid(3)), "belief has shape"),
+        (lambda: fs.fit(MODEL, DEMOS, fixed=np.arange(52) % 2), "pass booleans"),
+        (lambda: MODEL.pack([1, 1], dynamics=GRID.energies.T), "dynamics has shape"),
+        (lambda: fs.Model(MDP, 1e160 * np.eye(4)), "rescale"),
+        (
+            lambda: fs.Demonstrations.from_steps([0, 2], [0, 0], [1, 3], episodes=[0, 0])[0],
+            "step 0",
+        ),
         (lambda: fs.Demonstrations([]), "no trajectories"),
         (lambda: fs.Demonstrations([([0, 1, 2, 3], [0])]), "trajectory 0 has states"),
         (lambda: fs.fit(MODEL, DEMOS, fixed="reward_weights"), "give it"),

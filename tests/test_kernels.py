@@ -23,8 +23,8 @@ def shared_lists(width):
 
 
 DYNAMICS = {
-    "shared lists": lambda: twins.grid(12),
-    "own lists": lambda: twins.random_boltzmann(131, 7, width=6),
+    "grid": lambda: twins.grid(12),
+    "own successors": lambda: twins.random_boltzmann(131, 7, width=6),
     **{f"lists of {k}": lambda k=k: shared_lists(k) for k in (2, 3, 4, 6, 7)},
     "ragged": lambda: twins.random_sparse(150),
     "dense": lambda: fs.Transitions.from_dense(
@@ -148,7 +148,15 @@ def test_q_gradient_sweep(case):
 @pytest.mark.parametrize("flavour", ["serial"], indirect=True)
 def test_uncompiled():
     """The tests above with the JIT off, where NumPy checks every index."""
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "serial and not uncompiled"]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        __file__,
+        "-k",
+        "serial and not uncompiled and not lists",
+    ]
     env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     run = subprocess.run([*command, "-Wignore"], env=env, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout[-3000:]

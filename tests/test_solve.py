@@ -190,3 +190,19 @@ def test_samples_follow_the_policy_and_repeat():
     np.testing.assert_allclose(counts[:8] / 40_000, expected[:8], atol=0.015)
     again = solution.sample(0, 40_000, 6, rng=np.random.default_rng(1))
     np.testing.assert_array_equal(again.next_states, demos.next_states)
+
+
+@pytest.mark.parametrize("far", [1e6, 1e14, -1e90])
+def test_a_distant_warm_start_keeps_the_tolerance(far):
+    mdp = fs.MDP(fs.Transitions.from_dense(np.ones((1, 2, 1))))
+    solution = fs.solve(mdp, [0], warm_start=[far])
+    assert abs(solution.v[0] - np.log(2) / (1 - 0.99)) <= solution.error_bound <= 1e-8
+
+
+def test_visits_without_end_are_refused():
+    p = twins.dense(twins.ring(16))
+    p[0, 0], p[15] = np.eye(16)[0], np.eye(16)[15]
+    world, mirrored = (fs.Transitions.from_dense(x) for x in (p, p[:, ::-1]))
+    agent = fs.Model(fs.MDP(world, 1, terminal=[15]), np.ones((16, 1)), mirrored).solve([-3])
+    with pytest.raises((ValueError, fs.ConvergenceError), match=r"never ends|singular"):
+        agent.occupancy(0)

@@ -54,7 +54,7 @@ def steps(demos):
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last newline": CLEAN.strip(),
@@ -146,7 +146,7 @@ def test_labels_survive_a_spreadsheet_and_our_reader(tmp_path):
         (HEADER, "no rows below"),
         ("0,1,2\n0,2,1\n", "no header"),
         (b"PK\x03\x04...", "workbook"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         ("episode,cell,action\n0,1,2\n", "no column 'state' among 'episode', 'cell'"),
         ("trial,state,action\n0,1,2\n", "columns={'episode': 'NAME'}"),
         ("episode,State,STATE\n0,1,2\n", "two columns for state"),

@@ -19,7 +19,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: python -m venv .venv && .venv/bin/pip install -e ".[test]" && .venv/bin/pytest
+      - run: python -m venv .venv && .venv/bin/pip install -e ".[test]" && .venv/bin/pytest -n 2
 
   checks:
     runs-on: ubuntu-latest

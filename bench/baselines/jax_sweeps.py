@@ -10,7 +10,7 @@ import numpy as np
 
 import fastserd as fs
 
-from ..workloads import TOL, Workload
+from ..suite.workloads import TOL, Workload
 
 jax.config.update("jax_enable_x64", True)
 

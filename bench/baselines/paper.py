@@ -6,7 +6,7 @@ from scipy.special import softmax
 
 import fastserd as fs
 
-from ..workloads import TOL, Workload
+from ..suite.workloads import TOL, Workload
 from .scipy_newton import averaging, by_action, soft_maximum
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit, prange
 
-from ..workloads import TOL, Workload
+from ..suite.workloads import TOL, Workload
 
 
 @njit(parallel=True, cache=True)

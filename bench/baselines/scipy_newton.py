@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..workloads import TOL, Workload
+from ..suite.workloads import TOL, Workload
 
 
 def soft_maximum(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,1 +1,1 @@
-"""The asv suite. asv puts bench/ on the path, so `workloads` is imported by that name."""
+"""The asv suite, and the workloads that every benchmark shares."""

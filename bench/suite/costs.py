@@ -2,9 +2,9 @@
 
 import copy
 
-from workloads import estimation, nudged, workload
-
 import fastserd as fs
+
+from .workloads import estimation, nudged, workload
 
 
 class _Benchmark:

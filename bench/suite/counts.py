@@ -1,8 +1,8 @@
 """Iteration counts, which a noisy machine cannot move. bench/counts.json has their records."""
 
-from workloads import estimation, nudged, workload
-
 import fastserd as fs
+
+from .workloads import estimation, nudged, workload
 
 
 class Solve:

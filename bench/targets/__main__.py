@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..workloads import NAMES
+from ..suite.workloads import NAMES
 from . import fits, kernels, solves
 
 PARTS = {

@@ -14,8 +14,8 @@ import numpy as np
 import fastserd as fs
 
 from ..baselines.paper import Algorithm
+from ..suite.workloads import estimation, nudged, terrain
 from ..timing import bounded, race, ready, show
-from ..workloads import estimation, nudged, terrain
 from . import Row, require_close
 from .solves import cold_times, warm_up
 

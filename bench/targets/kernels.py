@@ -10,8 +10,8 @@ import fastserd as fs
 from fastserd.estimation.sensitivity import Sensitivity
 from fastserd.kernels.backup import soft_backup
 
+from ..suite.workloads import estimation, workload
 from ..timing import race, ready, show
-from ..workloads import estimation, workload
 from . import Row, require_close
 
 

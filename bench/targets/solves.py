@@ -12,8 +12,8 @@ import fastserd as fs
 
 from ..baselines import prange_sweeps
 from ..baselines.scipy_newton import Newton
+from ..suite.workloads import NAMES, nudged, workload
 from ..timing import bounded, race, ready, show
-from ..workloads import NAMES, nudged, workload
 from . import Row, require_close
 
 # From this size on, a contender that may take very long runs where it can be stopped.

@@ -24,7 +24,10 @@ class Bootstrap:
 
 
 def _refit(climb: Climb, theta: np.ndarray, seed: int) -> tuple[np.ndarray, bool]:
-    chosen = np.random.default_rng(seed).integers(len(climb.demos), size=len(climb.demos))
+    # A trajectory with no step outside a terminal state tells nothing, and is not drawn.
+    steps = climb.model._observe(climb.demos).steps
+    telling = np.unique(np.searchsorted(climb.demos._bounds, steps, "right") - 1)
+    chosen = np.random.default_rng(seed).choice(telling, telling.size)
     summit = replace(climb, demos=climb.demos[chosen])((theta, None))
     if summit.status == "interrupted":
         raise KeyboardInterrupt

@@ -84,7 +84,8 @@ class Climb:
             bar.set_postfix_str(f"log-likelihood {point.likelihood.value:.4f}", refresh=False)
             bar.update()
             shown = Progress(iterations, read_only(point.theta), point.likelihood.value)
-            if self.callback is not None and self.callback(shown) is True:
+            answer = self.callback and self.callback(shown)
+            if isinstance(answer, bool | np.bool_) and answer:
                 raise _Halt("stopped")
             if iterations - done >= self.max_iter:
                 raise _Halt(f"it reached max_iter={self.max_iter}")

@@ -1,6 +1,5 @@
 """Reward features, dense or sparse, of states or of states and actions."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,9 @@ import scipy.sparse as sp
 from ..problem.checks import Frozen, as_floats
 from ..problem.mdp import MDP
 from ..problem.transitions import as_entries
+
+# Beyond this, the squares of features overflow in the information matrix.
+_LARGEST = 1e100
 
 
 class Features(Frozen):
@@ -19,6 +21,11 @@ class Features(Frozen):
     n_states: int
     rows_a_state: int
     count: int
+    ranges: np.ndarray  # of each feature over the allowed actions, or the size of a constant one
+    # Where nothing ends, a constant changes no choice, and only costs digits. `offsets` is what
+    # can so be taken off each feature, and `sizes` is how large the rest is.
+    offsets: np.ndarray
+    sizes: np.ndarray
 
     def __init__(self, features: Any, mdp: MDP) -> None:
         n_states, n_actions = mdp.n_states, mdp.n_actions
@@ -43,24 +50,21 @@ class Features(Frozen):
         if rows_a_state > 1 and mdp._ends:
             matrix = mdp._pooling @ matrix
         self._set(given=features, matrix=matrix, n_states=n_states, rows_a_state=rows_a_state)
-        self._set(count=matrix.shape[1])
-
-    @cached_property
-    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
-        low, high = self.matrix.min(axis=0), self.matrix.max(axis=0)
-        return tuple(x.toarray().reshape(-1) if sp.issparse(x) else x for x in (low, high))
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """The largest absolute value of each feature, or 1 for one that is all zero."""
-        low, high = self._limits
-        return np.where((low < 0) | (high > 0), np.maximum(-low, high), 1.0)
-
-    @property
-    def ranges(self) -> np.ndarray:
-        """The range of each feature, or the size of one that is constant."""
-        low, high = self._limits
-        return np.where(high - low > 1e-12 * self.sizes, high - low, self.sizes)
+        used = mdp._allowed.reshape(-1) if rows_a_state > 1 and mdp._restricted else slice(None)
+        low, high = (
+            x.toarray().reshape(-1) if sp.issparse(x) else x
+            for x in (matrix[used].min(axis=0), matrix[used].max(axis=0))
+        )
+        sizes = np.where((low < 0) | (high > 0), np.maximum(-low, high), 1.0)
+        if not 1 / _LARGEST < sizes.min() <= sizes.max() < _LARGEST:
+            i = int(np.argmax(np.abs(np.log(sizes))))
+            raise ValueError(
+                f"features[..., {i}] has a largest size of {sizes[i]:.3g}; rescale it to between "
+                f"{1 / _LARGEST:g} and {_LARGEST:g}"
+            )
+        ranges = np.where(high - low > 1e-12 * sizes, high - low, sizes)
+        self._set(count=matrix.shape[1], ranges=ranges, sizes=sizes if mdp._ends else ranges)
+        self._set(offsets=np.zeros(low.size) if mdp._ends else np.clip(0.0, low, high))
 
     def reward(self, weights: np.ndarray) -> np.ndarray:
         """(S, 1) or (S, A)."""

@@ -18,8 +18,8 @@ def gradient_ascent(
     step_size: Callable[[int], float] | float,
 ) -> tuple[Point, bool]:
     """The paper's update θ ← θ + α(t) ∇L, until the gradient's squared length is below `tol`."""
-    t = 0
-    while (gradient := point.gradient[columns]) @ gradient > tol:
+    t, units = 0, objective.units[columns]
+    while np.linalg.norm((gradient := point.gradient[columns]) * units) ** 2 > tol:
         alpha = as_positive(step_size(t), f"step_size({t})") if callable(step_size) else step_size
         moved = objective.try_step(point, columns, alpha * gradient)
         if moved is None:
@@ -55,7 +55,7 @@ def lbfgs(
             options=options,
         )
         best = objective.best or origin
-        if best.value - origin.value <= slack:
+        if not best.value - origin.value > slack:
             steepest = np.abs(best.gradient[columns] * units).max()
             return best, bool(steepest <= np.sqrt(max(tol, 1e-6) * (1 + abs(best.value))))
         origin = best

@@ -73,7 +73,7 @@ def fisher_matrix(at: Likelihood, columns: np.ndarray, tol: float = TOL) -> np.n
     blind = _Scores(at, records, jacobian) if trials.size else None
     choices = np.bincount(seen.record_visit, seen.counts * (seen.actions >= 0))
     policy = at.solution._policy.reshape(-1, at.model.mdp.n_actions)
-    sensitivity = Sensitivity(at.model, at.solution, columns)
+    sensitivity = Sensitivity(at.model, at.solution, columns, centred=True)
     for some, scores in sensitivity.policy_scores(seen.visited, tol):
         if blind is not None:
             which, rows = blind.at_nodes(seen.visited[some], scores)
@@ -91,7 +91,9 @@ def record_scores(at: Likelihood, columns: np.ndarray) -> np.ndarray:
     size = 16 * seen.nodes.size * columns.size
     require_memory(size, "the matrix of scores", 'Use kind="fisher", which needs none.')
     out = np.empty((seen.nodes.size, columns.size))
-    for some, block in Sensitivity(at.model, at.solution, columns).policy_scores(seen.visited, TOL):
+    for some, block in Sensitivity(at.model, at.solution, columns, centred=True).policy_scores(
+        seen.visited, TOL
+    ):
         which, rows = scores.at_nodes(seen.visited[some], block)
         out[which] = rows
     return out

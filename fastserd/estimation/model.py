@@ -139,7 +139,10 @@ class Model(Frozen):
             if isinstance(given, Transitions) or hasattr(given, "parameters"):
                 given = parameters_of(given)
             parts.append(as_floats(own if given is None else given, name, minus_infinity=True))
-            check_shape(parts[-1].reshape(-1), name, n=own.shape)
+            energies = getattr(mdp._dynamics, "energies", own)
+            check_shape(
+                parts[-1], name, n=own.shape, **{"GK": energies.shape} if energies.ndim > 1 else {}
+            )
         return np.concatenate([part.reshape(-1) for part in parts])
 
     def solve(self, theta: ArrayLike, *, warm_start: WarmStart | None = None) -> Solution:

@@ -1,5 +1,6 @@
 """Demonstrations matched to a problem, with equal steps counted together."""
 
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -137,6 +138,16 @@ def _numbered(mdp: MDP, demos: Demonstrations) -> list[np.ndarray]:
         ("next state", demos._next_states, states),
     ):
         numbers, kind = given, name.split()[-1]
+        if (
+            labels is None
+            and known
+            and any(x.isdecimal() and x != str(i) for i, x in enumerate(known))
+        ):
+            warnings.warn(
+                f"the MDP's {kind}_labels look like numbers, and the demonstrations' {kind}s are "
+                "taken as positions among them; to match them by label, read with labels=True",
+                stacklevel=2,
+            )
         if labels is not None:
             index = {label: i for i, label in enumerate(known or map(str, range(count)))}
             numbers = np.array([*(index.get(label, count) for label in labels), UNSEEN])[given]

@@ -100,7 +100,10 @@ class Result(Frozen):
 
     @property
     def n_free(self) -> int:
-        """The number of parameters fitted, less the free constant of each row of energies."""
+        """The number of parameters fitted, less the free constant of each row of energies.
+
+        It counts those that are not identified too.
+        """
         return self._columns.size
 
     @property

@@ -20,12 +20,18 @@ _MAX_SWEEPS = 2_000_000
 
 
 class Sensitivity:
-    """Derivatives of Q with respect to theta[columns], which must be sorted."""
+    """Derivatives of Q with respect to theta[columns], which must be sorted.
 
-    def __init__(self, model: "Model", solution: Solution, columns: np.ndarray) -> None:
+    If `centred`, they are off by a constant that the policy ignores, and more precise.
+    """
+
+    def __init__(
+        self, model: "Model", solution: Solution, columns: np.ndarray, *, centred: bool = False
+    ) -> None:
         self._solution, self._features, self.width = solution, model._features, columns.size
         self._mdp = mdp = solution._mdp
         self._weights = columns[columns < model._features.count]
+        self._offsets = model._features.offsets[self._weights] * centred
         self._jacobian = None
         if (placed := placed_jacobian(mdp._dynamics, model._belief_block, columns)) is not None:
             indptr, indices = (x.astype(np.uint32) for x in (placed.indptr, placed.indices))
@@ -44,7 +50,7 @@ class Sensitivity:
     def constant(self, states: np.ndarray, v: np.ndarray) -> np.ndarray:
         """B, the terms (15) and (16), at some states."""
         out = np.zeros((states.size, self._mdp.n_actions, self.width))
-        out[:, :, : self._weights.size] = self._features.at(states, self._weights)
+        out[:, :, : self._weights.size] = self._features.at(states, self._weights) - self._offsets
         if self._jacobian is not None:
             add_model_term(self._mdp._layout.rows, self._jacobian, v, states, out)
         return out
@@ -60,6 +66,7 @@ class Sensitivity:
         v, policy = self._solution._v[0], self._solution._policy[0]
         b = np.zeros((v.size, 1, self.width))
         b[:, 0, : self._weights.size] = self._features.average(policy, self._weights)
+        b[:, 0, : self._weights.size] -= self._offsets
         if self._jacobian is not None:
             add_model_term(self._mdp._layout.rows, self._jacobian, v, self._everywhere, b, policy)
         dv = b.reshape(v.size, self.width)

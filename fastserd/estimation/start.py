@@ -20,7 +20,7 @@ _BLOCKS = "reward_weights", "belief", "dynamics"
 
 
 def m_estimate(
-    dynamics: BoltzmannDynamics, demos: Demonstrations, weight: float = 1.0
+    dynamics: BoltzmannDynamics | MDP, demos: Demonstrations, weight: float = 1.0
 ) -> BoltzmannDynamics:
     """The paper's naive DynamicsEstimator: (counts + weight / K) / (steps + weight) in each group.
 
@@ -29,8 +29,9 @@ def m_estimate(
 
     Parameters
     ----------
-    dynamics : BoltzmannDynamics
-        Gives the structure and the impossible outcomes; its other energies are ignored.
+    dynamics : BoltzmannDynamics, or an MDP that has them
+        Gives the structure and the impossible outcomes; its other energies are ignored. Pass the
+        MDP if its labels or terminal states matter.
     demos : Demonstrations
     weight : float
         The weight of the uniform prior, in steps.
@@ -43,10 +44,12 @@ def m_estimate(
     >>> fs.m_estimate(dynamics, demos).probabilities.round(3).tolist()
     [[0.125, 0.875]]
     """
-    check_type(dynamics, "dynamics", BoltzmannDynamics)
+    mdp = dynamics if isinstance(dynamics, MDP) else MDP(dynamics)
+    own = mdp.dynamics
+    check_type(own, "dynamics", BoltzmannDynamics)
     check_type(demos, "demos", Demonstrations)
-    seen = Observations(MDP(dynamics), demos)
-    return dynamics.with_parameters(_m_energies(dynamics, seen, as_positive(weight, "weight")))
+    seen = Observations(mdp, demos)
+    return own.with_parameters(_m_energies(own, seen, as_positive(weight, "weight")))
 
 
 def _m_energies(dynamics: BoltzmannDynamics, seen: Observations, weight: float) -> np.ndarray:
@@ -71,11 +74,15 @@ def free_mask(model: Model, fixed: Any) -> np.ndarray:
     if fixed is None:
         return free
     items = [fixed] if isinstance(fixed, str) or not isinstance(fixed, Iterable) else list(fixed)
+    if not all(np.isscalar(item) for item in items):
+        raise TypeError(f"fixed must be a flat list of names or indices, not {fixed!r}")
     if isinstance(fixed, Mapping):
         raise TypeError("fixed lists what to hold; give the values to hold them at in start")
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         check_shape(np.array(items), "fixed", n=free.shape)
         return ~np.array(items)
+    if len(items) == free.size > len(set(items)) and set(items) <= {0, 1}:
+        raise ValueError("fixed has one 0 or 1 for each parameter; for a mask, pass booleans")
     blocks = {name: block for name, (block, _) in model._blocks.items()}
     blocks["reward_weights"] = slice(model._features.count)
     for item in items:
@@ -140,7 +147,7 @@ def _neutral(model: Model, free: np.ndarray) -> np.ndarray:
     if mdp.discount == 1 and mdp.horizon is None:
         steps = features.matrix[np.repeat(~mdp._terminal, features.rows_a_state)][:, movable]
         weights[movable] = lsqr(steps, -np.ones(steps.shape[0]))[0]
-        dearest = (steps @ weights[movable]).max(initial=-1e-3)
+        dearest = (steps @ weights[movable]).max(initial=-np.inf)
         weights *= (1 + np.log(mdp.n_actions)) / max(-dearest, 0.1)
     return weights
 

@@ -29,7 +29,7 @@ def _compile(function: Callable[..., Any], flavour: str, **options: Any) -> Any:
     options = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True} | options
     options = {"_nrt": True, "no_cfunc_wrapper": True} | options  # else a callee takes its caller's
     try:
-        return numba.njit(cache=True, **options)(copy)
+        return numba.njit(**({"cache": True} | options))(copy)
     except RuntimeError:  # no folder is writable
         return numba.njit(**options)(copy)
 
@@ -48,8 +48,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile a small function into each kernel that calls it."""
-    return _compile(function, "helper", _nrt=False, forceinline=True)
+    """Compile a small function into each kernel that calls it.
+
+    It is not cached. It may be compiled for several types, and Numba's cache can mix those up
+    when processes fill it at the same time.
+    """
+    return _compile(function, "helper", _nrt=False, forceinline=True, cache=False)
 
 
 def reduction(function: Callable[..., Any]) -> Any:

@@ -6,7 +6,7 @@ from .compile import helper, kernel, reduction, uint
 from .quads import Quad, multiply_add
 from .rows import Rows, outcomes
 
-_1, _2, _3, _4 = uint(1), uint(2), uint(3), uint(4)
+_0, _1, _2, _3, _4, _5, _6 = map(uint, range(7))
 _ZEROS = (-0.0, -0.0, -0.0, -0.0)  # adding these changes nothing, so it is compiled away
 
 
@@ -21,7 +21,7 @@ def _four(values: np.ndarray, places: np.ndarray, first: int, k: int, width: int
     """Value k in each of four consecutive lists of this width."""
     if k >= width:
         return 0.0, 0.0, 0.0, 0.0
-    at, step = first + uint(k), uint(width)
+    at, step = first + k, width
     return (
         values[places[at]], values[places[at + step]],
         values[places[at + _2 * step]], values[places[at + _3 * step]],
@@ -46,23 +46,22 @@ def _short_lists(
     to, offsets, first = rows.successors, rows.offsets, uint(rows.starts[start])
     for i in range(uint(0), uint(n), _4):
         near = (
-            _four(v, to, first, 0, width), _four(v, to, first, 1, width),
-            _four(v, to, first, 2, width), _four(v, to, first, 3, width),
-            _four(v, to, first, 4, width), _four(v, to, first, 5, width),
+            _four(v, to, first, _0, width), _four(v, to, first, _1, width),
+            _four(v, to, first, _2, width), _four(v, to, first, _3, width),
+            _four(v, to, first, _4, width), _four(v, to, first, _5, width),
         )  # fmt: skip
-        s, first = uint(start) + i, first + uint(4 * width)
+        s, first = uint(start) + i, first + _4 * width
         for a in range(uint(out.shape[0])):
             w, x, y, z = offsets[s, a], offsets[s + _1, a], offsets[s + _2, a], offsets[s + _3, a]
             total = _ZEROS
             if (w ^ x) | (w ^ y) | (w ^ z):
                 for k in range(width):
-                    j = uint(k)
-                    p = table[w + j], table[x + j], table[y + j], table[z + j]
+                    p = table[w + k], table[x + k], table[y + k], table[z + k]
                     total = multiply_add(p, near[k], total)
                 _store(total, discount, out, a, i)
             else:  # neighbours are mostly in one group
                 for k in range(width):
-                    one = table[w + uint(k)]
+                    one = table[w + k]
                     total = multiply_add((one, one, one, one), near[k], total)
                 _store(total, discount, out, a, i)
 
@@ -84,13 +83,13 @@ def _even_lists(
     if uneven or not 3 <= width <= 6:
         return 0
     if width == 3:
-        _short_lists(rows, table, discount, v, start, n, 3, out)
+        _short_lists(rows, table, discount, v, start, n, _3, out)
     elif width == 4:
-        _short_lists(rows, table, discount, v, start, n, 4, out)
+        _short_lists(rows, table, discount, v, start, n, _4, out)
     elif width == 5:
-        _short_lists(rows, table, discount, v, start, n, 5, out)
+        _short_lists(rows, table, discount, v, start, n, _5, out)
     else:
-        _short_lists(rows, table, discount, v, start, n, 6, out)
+        _short_lists(rows, table, discount, v, start, n, _6, out)
     return n
 
 

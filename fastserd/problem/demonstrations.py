@@ -214,6 +214,11 @@ class Demonstrations(Frozen):
             if not -len(self) <= which < len(self):
                 raise IndexError(f"there is no trajectory {which} among {len(self)}")
             steps = slice(*self._bounds[which % len(self) :][:2])
+            if (gaps := self._next_states[steps][:-1] != self._states[steps][1:]).any():
+                raise ValueError(
+                    f"{self._name_step(steps.start + int(gaps.argmax()))} does not lead to the "
+                    "state after it, so this is no (states, actions) pair; use the flat attributes"
+                )
             last, actions = self._next_states[steps][-1:], self._actions[steps].copy()
             if (actions == UNSEEN).any():
                 actions = np.where(actions == UNSEEN, None, actions)  # type: ignore[call-overload]

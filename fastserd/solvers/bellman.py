@@ -91,13 +91,19 @@ class Bellman:
             self._run(v, Plan(self._sweeps_a_call, stop, True, spread, from_zero, False))
             least, most = self._last.least, self._last.most
             shift, spread = self.discount * (most + least) / (2 * self.gap), most - least
-            if self.discount * spread <= 2 * self.target:
-                break
-            if self._last.slow:
-                return
             v, from_zero = self.new_v + shift, False
+            if self.discount * spread <= 2 * self.target:
+                # From a start far above the answer, the rounding so far is needlessly coarse.
+                if (
+                    2 * self.rounding <= self.tol * self.gap
+                    or 2 * np.abs(v).max() >= self._last.size
+                ):
+                    break
+                spread = math.inf
+            elif self._last.slow:
+                return
         self.need_policy()
-        self.new_v += shift
+        self.new_v = v
         self.q += shift
         self.residual, self.rounding = spread / 2, self.rounding + EPS * abs(shift) * self.gap
 

@@ -84,6 +84,11 @@ class Solution(Frozen):
         if mdp.horizon:
             return mdp.discount ** np.arange(mdp.horizon) @ self.visits_by_time(start)
         visits = self._chain(mdp).solve(mdp._as_start(start), transposed=True, tol=1e-12)
+        if mdp.discount == 1 and not abs(visits[mdp._terminal].sum() - 1) < 1e-5:
+            raise ValueError(
+                "under the true dynamics this policy all but never ends, so at discount 1 its "
+                "visits are too many to compute"
+            )
         return np.maximum(visits, 0.0)
 
     def visits_by_time(self, start: ArrayLike) -> np.ndarray:
