@@ -1,6 +1,5 @@
 import csv
 import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -163,7 +162,7 @@ def test_earlier_results_move_aside(capsys):
 def test_ctrl_c_keeps_the_best_point_and_the_same_command_resumes(monkeypatch, capsys):
     def press(progress):
         if progress.iteration == 2:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
         patch.setattr(command, "fit", lambda *a, **k: fs.fit(*a, callback=press, **k))
