@@ -26,8 +26,9 @@ class Workload:
     discount: float = 0.99
     learnable: bool = False
 
-    @property
+    @functools.cached_property
     def reward(self) -> np.ndarray:
+        """Computed once: after a product BLAS's threads spin, and slow whatever is timed next."""
         return self.features @ self.weights
 
     def mdp(self) -> fs.MDP:

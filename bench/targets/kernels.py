@@ -56,6 +56,7 @@ def sweep() -> Iterator[Row]:
 def logsumexp() -> Iterator[Row]:
     for shape, name in ((10**6, 5), "10⁶×5"), ((10**3, 10**4), "10³×10⁴"):
         x = np.random.default_rng(0).normal(size=shape)
+        fs.logsumexp(x)
         calls = (lambda f=f, x=x: f(x, axis=-1) for f in (fs.logsumexp, scipy.special.logsumexp))
         (ours, theirs), (a, b) = race(*map(ready, calls))
         # A result near zero is a difference of numbers near 1, whose rounding it keeps.
@@ -74,6 +75,7 @@ def _triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
 def bandwidth() -> Iterator[Row]:
     run, traffic = tensor_sweeper(256)
     arrays = np.ones((3, traffic // 24))
+    run(), _triad(*arrays)
     (ours, triad), _ = race(ready(run), ready(lambda: _triad(*arrays)))
     measured = (
         f"{triad / ours:.0%} ({traffic / ours / 1e9:.1f} GB/s; triad {traffic / triad / 1e9:.1f})"

@@ -16,7 +16,7 @@ uint: Any = np.uint64
 # hold those go into each kernel's name instead.
 _SHARED = [
     Path(__file__).with_name(f"{name}.py")
-    for name in ("compile", "expectation", "lanes", "quads", "rows")
+    for name in ("compile", "expectation", "lanes", "prefetch", "quads", "rows")
 ]
 _STAMP = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED if path.is_file()))
 

@@ -114,6 +114,32 @@ def _full_rows(
     return n & ~3
 
 
+@kernel
+def _own_lists(
+    rows: Rows,
+    table: np.ndarray,
+    discount: float,
+    v: np.ndarray,
+    start: int,
+    n: int,
+    out: np.ndarray,
+) -> int:
+    """All the states, when each action has a list of its own. Returns how many that is."""
+    to, starts, offsets = rows.successors, rows.starts, rows.offsets
+    n_actions = uint(out.shape[0])
+    row = uint(start) * n_actions
+    first = uint(starts[row])
+    for i in range(uint(n)):
+        for a in range(n_actions):
+            row += _1
+            at, end, total = uint(offsets[uint(start) + i, a]), uint(starts[row]), 0.0
+            while first < end:
+                total += table[at] * v[to[first]]
+                first, at = first + _1, at + _1
+            out[a, i] = discount * total
+    return n
+
+
 @reduction
 def _dense_dot(table: np.ndarray, offset: int, v: np.ndarray) -> float:
     """The expectation of `v` under a row that reaches every state."""
@@ -141,6 +167,8 @@ def expect(
         done = _full_rows(table, discount, v, start, n, out)
     elif rows.shared:
         done = _even_lists(rows, table, discount, v, start, n, out)
+    elif 2 * rows.successors.size < rows.offsets.size * v.size:
+        done = _own_lists(rows, table, discount, v, start, n, out)
     full = uint(v.size if rows.ordered else v.size + rows.successors.size + 1)
     for i in range(uint(done), uint(n)):
         for a in range(uint(out.shape[0])):

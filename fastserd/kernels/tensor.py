@@ -10,6 +10,7 @@ from numba import prange
 
 from .compile import helper, kernel, uint
 from .lanes import larger
+from .prefetch import prefetch
 from .quads import Quad, multiply_add
 from .rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 from .threads import Twins
@@ -153,11 +154,15 @@ def _sweep_some(
     span: tuple[int, int],
 ) -> None:
     (constant, dv, out, new_dv), zeros, change = arrays, scratch[0], scratch[1]
+    width = uint(zeros.size)
     for i in range(uint(span[0]), uint(span[1])):
         s = uint(states[i])
         for a in range(uint(out.shape[1])):
-            where = outcomes(rows, s, a)
-            for j in range(uint(0 if where[2] else zeros.size)):
+            where, ahead = outcomes(rows, s, a), ((i + _2) * uint(out.shape[1]) + a) * width
+            for j in range(ahead, ahead + width, uint(8)):  # each cache line, two states on
+                prefetch(constant, j)
+                prefetch(out, j)
+            for j in range(uint(0) if where[2] else width):
                 out[i, a, j] = constant[i, a, j]
             for k in range(0, np.int64(where[2]), 5):
                 terms = (
@@ -170,7 +175,7 @@ def _sweep_some(
                 _mix(out[i, a] if k else constant[i, a], dv, terms, out[i, a])
         if policy.size:  # now, while this state's part of the tensor is in the cache
             _average(policy, s, out[i], zeros, new_dv[i])
-            for j in range(uint(zeros.size)):
+            for j in range(width):
                 change[j] = larger(abs(new_dv[i, j] - dv[s, j]), change[j])
 
 
