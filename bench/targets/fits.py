@@ -75,13 +75,20 @@ def fit() -> Iterator[Row]:
     model, _, demos = estimation(32, 64, 60)
     goal = fs.fit(model, demos, prior=None).log_likelihood - 1e-3
     start = model.pack([0, 0], dynamics=fs.m_estimate(model.mdp.dynamics, demos))
-    (ours, theirs), (_, reached) = race(
+
+    def arrived(progress) -> bool:
+        return progress.log_likelihood >= goal
+
+    (ours, whole, theirs), (stopped, _, reached) = race(
+        ready(lambda: fs.fit(model, demos[:], prior=None, callback=arrived)),
         ready(lambda: fs.fit(model, demos[:], prior=None)),
         ready(lambda: Algorithm(terrain(32), 1e-6).fit(start, demos, goal)),
     )
+    require_close(stopped.log_likelihood, goal + 5e-4, 5e-4)
     short = "" if reached >= goal else f", which stopped {goal - reached:.2g} short"
     measured = f"{theirs / ours:.0f}× ({show(ours)}; P {show(theirs)}{short})"
-    yield Row("whole joint `fit`, 32²", "300× P", measured, theirs / ours >= 300)
+    measured += f"; {theirs / whole:.0f}× if ours alone goes on to converge ({show(whole)})"
+    yield Row("whole joint `fit`, 32², to the same likelihood", "300× P", measured, theirs / ours >= 300)
 
 
 def _large_fit() -> Callable:
