@@ -17,18 +17,19 @@ def ready(call: Callable[[], Any]) -> Prepare:
 
 
 def race(
-    *contenders: Prepare, seconds: float = 3.0, rest: float = _REST
+    *contenders: Prepare, seconds: float = 3.0, rest: float = _REST, pick: Callable = min
 ) -> tuple[list[float], list[Any]]:
-    """The best time of each contender, and its answer. Each returns the call to be timed.
+    """The best time of each contender (or another `pick`), and its answer.
 
-    They take turns, so that a noisy machine is noisy for all. One stops once it has used
-    `seconds`, and so a slow one runs once; compile first, where that matters.
+    Each returns the call to be timed. They take turns, so that a noisy machine is noisy for all.
+    One stops once it has used `seconds`, and so a slow one runs once; compile first, where that
+    matters.
     """
-    best, spent = [float("inf")] * len(contenders), [0.0] * len(contenders)
+    times: list[list[float]] = [[] for _ in contenders]
     answers: list[Any] = [None] * len(contenders)
     for _ in range(30):
         for i, prepare in enumerate(contenders):
-            if spent[i] >= seconds:
+            if sum(times[i]) >= seconds:
                 continue
             time.sleep(rest)
             turn_ends = time.perf_counter() + 0.02
@@ -37,10 +38,10 @@ def race(
                 start = time.perf_counter()
                 answers[i] = call()
                 end = time.perf_counter()
-                best[i], spent[i] = min(best[i], end - start), spent[i] + end - start
+                times[i].append(end - start)
                 if end > turn_ends:
                     break
-    return best, answers
+    return [pick(x) for x in times], answers
 
 
 def _child(pipe: Any, prepare: Callable[..., Callable[[], Any]], arguments: tuple) -> None:

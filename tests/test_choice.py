@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import fastserd as fs
+from bench.suite.workloads import roads
 from fastserd.solvers import direct
 from fastserd.solvers.choice import choose_method
 from fastserd.solvers.pattern import pattern_of
@@ -15,6 +16,12 @@ def test_factors_are_chosen_when_they_are_cheap_and_used_again(monkeypatch):
     assert choose_method(grid, 0.01, 1, 9) == choose_method(tangle, 0.01, 50, 9) == "iterative"
     monkeypatch.setattr(direct, "fits_in_memory", lambda size: False)
     assert choose_method(grid, 0.01, 50, 9) == "iterative"
+
+
+def test_a_close_choice_on_a_road_network_goes_by_the_counted_fill():
+    pattern = pattern_of(roads(30_000).mdp()._layout)
+    assert choose_method(pattern, 0.01, 8, 9) == "direct"
+    assert pattern.fill < direct.estimate_fill(pattern.shape) / 3
 
 
 @pytest.mark.parametrize("dynamics", [twins.grid(40), twins.ring(900)])

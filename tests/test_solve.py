@@ -44,7 +44,10 @@ def test_methods_agree_on_a_grid_of_several_blocks(discount, shuffled):
     mdp, reward = fs.MDP(dynamics, discount), rng.uniform(-3, 3, 96 * 96)
     a, b = (fs.solve(mdp, reward, method=method) for method in ("iterative", "direct"))
     assert np.abs(a.v - b.v).max() <= a.error_bound + b.error_bound
-    assert a.occupancy(5).sum() == pytest.approx(1 / (1 - discount), rel=1e-7)
+    visits = a.occupancy(5)
+    assert visits.sum() == pytest.approx(1 / (1 - discount), rel=1e-7)
+    by_lu = a._chain().solve(1.0 * (np.arange(96 * 96) == 5), "direct", transposed=True)
+    np.testing.assert_allclose(by_lu, visits, atol=1e-7 * visits.sum())
 
 
 @pytest.mark.parametrize("method", METHODS)

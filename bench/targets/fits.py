@@ -88,7 +88,9 @@ def fit() -> Iterator[Row]:
     short = "" if reached >= goal else f", which stopped {goal - reached:.2g} short"
     measured = f"{theirs / ours:.0f}× ({show(ours)}; P {show(theirs)}{short})"
     measured += f"; {theirs / whole:.0f}× if ours alone goes on to converge ({show(whole)})"
-    yield Row("whole joint `fit`, 32², to the same likelihood", "300× P", measured, theirs / ours >= 300)
+    yield Row(
+        "whole joint `fit`, 32², to the same likelihood", "300× P", measured, theirs / ours >= 300
+    )
 
 
 def _large_fit() -> Callable:

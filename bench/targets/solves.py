@@ -96,11 +96,11 @@ def auto(names: tuple[str, ...] = NAMES) -> Iterator[Row]:
         ratios, cells, large = [], [], len(_load(name).groups) >= _LARGE
         for mode in "cold", "warm", "tensor":
             methods = ["auto", "iterative", "direct"][: 3 - large]
-            times, _ = race(
-                *(functools.partial(task, name, mode, x) for x in methods), seconds=2, rest=0
-            )
+            # Two of them mostly run the same code, so one lucky call would decide a best time.
+            contenders = (functools.partial(task, name, mode, x) for x in methods)
+            times, _ = race(*contenders, seconds=6 if large else 2, rest=0, pick=np.median)
             if large:
-                times.append(bounded(min(times), _task_elsewhere, name, mode, "direct")[0])
+                times.append(bounded(times[1], _task_elsewhere, name, mode, "direct")[0])
             ratios.append(times[0] / min(times[1:]))
             cells.append(
                 f"{mode} {ratios[-1]:.2f}× {'iterative' if times[1] < times[2] else 'direct'}"

@@ -2,7 +2,7 @@
 
 import math
 
-from .direct import estimate_fill, lu_fits
+from .direct import estimate_fill, exact_fill, lu_fits
 from .pattern import Pattern, Shape
 
 METHODS = ("auto", "iterative", "direct", "plain")
@@ -12,12 +12,23 @@ METHODS = ("auto", "iterative", "direct", "plain")
 _FEW_ITERATIONS = 40
 # Factors this large must halve the time to be worth their memory.
 _GIGABYTE_OF_FILL = 5e7
+_WORTH_A_COUNT = 20_000  # states
+
+
+def _lu_cost(shape: Shape, fill: float, columns: int) -> float:
+    dense = min(shape.width, math.sqrt(fill)) ** 3
+    cost = 2e5 + 300 * shape.n_states + 75 * fill + 0.1 * dense + columns * 1.5 * fill
+    return cost * (2 if fill > _GIGABYTE_OF_FILL else 1)
 
 
 def _lu_wins(pattern: Pattern, columns: int, iterative_cost: float) -> bool:
     shape, fill = pattern.shape, estimate_fill(pattern.shape)
-    cost = 2e5 + 300 * shape.n_states + 75 * fill + 0.1 * shape.width**3 + columns * 1.5 * fill
-    return cost * (2 if fill > _GIGABYTE_OF_FILL else 1) < iterative_cost and lu_fits(pattern)
+    # A few long links widen the fronts of a flat network, but add little fill. Only a count can
+    # tell that from a problem in three dimensions, so make one where the choice is close.
+    close = iterative_cost <= _lu_cost(shape, fill, columns) < 2 * iterative_cost
+    if close and shape.n_states > _WORTH_A_COUNT and shape.width > 2 * math.sqrt(shape.n_states):
+        fill = exact_fill(pattern)
+    return _lu_cost(shape, fill, columns) < iterative_cost and lu_fits(pattern)
 
 
 def _iterative_cost(shape: Shape, iterations: float) -> float:

@@ -34,15 +34,10 @@ def _room_for(fill: float) -> bool:
     return fill <= _MAX_FILL and fits_in_memory(_BYTES_AN_ENTRY * fill)
 
 
-def _sure_fill(pattern: Pattern) -> float:
-    """The fill, exactly if the estimate leaves a doubt whether there is room."""
-    n, estimate = pattern.n_states, estimate_fill(pattern.shape)
-    # A band as wide as two fronts holds the factors of an ordering far worse than SuperLU's.
-    band = min(n * n, 2 * n * (2 * pattern.shape.width + pattern.shape.hubs + 1))
-    if _room_for(band) or not _room_for(estimate / 2):
-        return min(estimate, band)
+def exact_fill(pattern: Pattern) -> int:
+    """How many entries L and U will have. Counting takes an ordering, but little memory."""
     if pattern.fill is None:
-        data = np.full(pattern.indices.size, -1 / n)
+        data = np.full(pattern.indices.size, -1 / pattern.n_states)
         data[pattern.indptr[:-1]] = 2.0
         matrix = pattern.columns(data)
         # An incomplete LU that drops everything is SciPy's one way to SuperLU's ordering.
@@ -51,6 +46,16 @@ def _sure_fill(pattern: Pattern) -> float:
         indptr, indices = (np.asarray(x, np.int32) for x in (both.indptr, both.indices))
         pattern.fill = count_fill(indptr, indices, _MAX_FILL)
     return pattern.fill
+
+
+def _sure_fill(pattern: Pattern) -> float:
+    """The fill, exactly if the estimate leaves a doubt whether there is room."""
+    n, estimate = pattern.n_states, estimate_fill(pattern.shape)
+    # A band as wide as two fronts holds the factors of an ordering far worse than SuperLU's.
+    band = min(n * n, 2 * n * (2 * pattern.shape.width + pattern.shape.hubs + 1))
+    if _room_for(band) or not _room_for(estimate / 2):
+        return min(estimate, band)
+    return exact_fill(pattern)
 
 
 def lu_fits(pattern: Pattern) -> bool:
@@ -69,6 +74,7 @@ class Direct:
             raise TooLargeError(
                 f"{what} has over {_MAX_FILL:,} entries, SuperLU's limit. {way_out}"
             )
+        self._order = pattern.order  # it halves SuperLU's time on states that are scattered
         try:
             self._factors = splu(pattern.columns(data), **_options(pattern))
         except MemoryError:
@@ -78,4 +84,9 @@ class Direct:
 
     def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
         """M⁻¹ b, or M⁻ᵀ b, for b (S,) or (S, n)."""
-        return self._factors.solve(b, trans="T" if transposed else "N")
+        trans = "T" if transposed else "N"
+        if self._order is None:
+            return self._factors.solve(b, trans)
+        x = np.empty(b.shape)
+        x[self._order] = self._factors.solve(b[self._order], trans)
+        return x

@@ -51,9 +51,12 @@ class Pattern:
         """The starts of M's columns, their rows, and each entry's place in M's data."""
         return self._transposed(np.arange(self.n_states))
 
+    def _by_ordered_column(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._by_column if self.order is None else self._transposed(self.order)
+
     def columns(self, data: np.ndarray) -> sp.csc_array:
-        """M in the form that SuperLU takes."""
-        starts, rows, places = self._by_column
+        """M with its states in `order`, in the form that SuperLU takes."""
+        starts, rows, places = self._by_ordered_column()
         return sp.csc_array((data[places], rows, starts), shape=(self.n_states,) * 2)
 
     @cached_property
@@ -80,7 +83,7 @@ class Pattern:
         return np.concatenate([ordered, np.flatnonzero(self._hubs)])
 
     def _split(self, transposed: bool) -> Split:
-        places = self._by_column if self.order is None else self._transposed(self.order)
+        places = self._by_ordered_column()
         if not transposed:
             places = transpose(*places, np.arange(self.n_states))
         n, off_diagonal = self.n_states, self.indices.size - self.n_states
