@@ -25,6 +25,17 @@ class Solve:
         return self.warm.iterations + self.warm._inner_iterations
 
 
+class Gradient:
+    unit, timeout = "iterations", 600
+
+    def track_warm(self):
+        (model, theta, demos), warm = estimation(128, 64, 60), fs.WarmStart()
+        model.value_and_grad(nudged(theta), demos, warm_start=warm)
+        before = warm._iterations
+        model.value_and_grad(theta, demos, warm_start=warm)
+        return warm._iterations - before
+
+
 class Fit:
     unit, timeout = "evaluations", 600
 
