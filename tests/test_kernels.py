@@ -145,6 +145,7 @@ def test_q_gradient_sweep(case):
     np.testing.assert_array_equal(moved, np.abs(new_dv - dv).max(axis=0))
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 makes a float of uint64 + int")
 @pytest.mark.parametrize("flavour", ["serial"], indirect=True)
 def test_uncompiled():
     """The tests above with the JIT off, where NumPy checks every index."""

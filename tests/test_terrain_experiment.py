@@ -71,6 +71,18 @@ def test_held_out_log_likelihood_matches_a_sum_over_steps(worlds, guess):
     assert found == pytest.approx(total / 60)
 
 
+def test_an_outcome_whose_probability_underflows_costs_its_energy(worlds):
+    world, scores = worlds[0], []
+    for energy in -1000, -2000, -3000:
+        theta = world.theta.copy()
+        theta[[2 + 5 * group + 4 for group in range(4, 8)]] = energy  # getting stuck in forest
+        scores.append(terrain.held_out_log_likelihood(world, theta))
+    assert scores[0] - scores[1] == pytest.approx(scores[1] - scores[2])
+    assert scores[0] - scores[1] > 1
+    with pytest.raises(ValueError, match="is below 1e-250"):
+        world.model.log_likelihood(theta, world.solution.sample(world.start, 256, 60, rng=1))
+
+
 def test_a_transferred_agent_moves_by_the_true_dynamics(worlds, guess):
     demos = terrain.transfer(worlds[1], guess).sample(worlds[1].start, 20, 20, rng=0)
     stayed = demos.actions == 4

@@ -95,6 +95,8 @@ class Observations(Records):
         here, there = mdp._name_state(state), mdp._name_state(self.targets[record])
         if mdp._terminal[state]:
             why = f"{here} is terminal, and the step leaves it"
+        elif self.n_ways[record]:
+            why = f"its probability, from {here} to {there}, is below 1e-250"
         elif action == UNSEEN:
             why = f"no action leads from {here} to {there}"
         elif not mdp._allowed[state, action]:

@@ -1,6 +1,7 @@
 """How far an estimate is from a world's truth: the measures of the paper's Figure 2.
 
 Every world's model has the same 47 parameters, so a theta fitted in one can be judged in another.
+The measures work from energies, as an estimated probability can underflow where its log is finite.
 """
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import log_softmax, xlogy
 
 from ..problem.checks import check_type
+from ..solvers.logsumexp import logsumexp
 from ..solvers.solution import Solution
 from .world import World
 
@@ -63,7 +65,11 @@ def held_out_log_likelihood(
     """
     check_type(world, "world", World)
     demos = world.solution.sample(world.start, n, length, rng)
-    return world.model.log_likelihood(theta, demos) / demos.n_steps
+    s, a, agent = demos.states, demos.actions, world.model.solve(theta)
+    dynamics = agent._world.dynamics
+    outcomes = log_softmax(dynamics.energies, axis=1)[dynamics.groups[s, a]]
+    ways = np.where(dynamics.next_states[s] == demos.next_states[:, None], outcomes, -np.inf)
+    return float((agent.q[s, a] - agent.v[s] + logsumexp(ways)).mean())
 
 
 def dynamics_kl(world: World, theta: ArrayLike) -> float:
@@ -105,6 +111,5 @@ def policy_kl(world: World, theta: ArrayLike) -> float:
 
 
 def _mean_kl(true: np.ndarray, energies: np.ndarray) -> float:
-    # From energies, since an estimated probability can underflow while its logarithm is finite.
     logs = np.where(true > 0, log_softmax(energies, axis=1), 0.0)
     return max(0.0, float((xlogy(true, true) - true * logs).sum(axis=1).mean()))
