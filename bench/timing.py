@@ -67,7 +67,11 @@ def bounded(
     theirs.close()
     try:
         ours.recv()
-        return ours.recv() if ours.poll(limit) else (float("inf"), None)
+        if not ours.poll(limit):
+            return float("inf"), None
+        outcome = ours.recv()
+        process.join()
+        return outcome
     finally:
         process.kill()
         process.join()

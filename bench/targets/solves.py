@@ -91,20 +91,24 @@ def prange() -> Iterator[Row]:
     yield Row("cold `solve`, terrain-256", "10× `prange` sweeps", measured, theirs / ours >= 10)
 
 
+def _direct_contends(name: str, mode: str) -> bool:
+    """Whether it finishes in three times the iterative method's time, tried where it can stop."""
+    if len(_load(name).groups) < _LARGE:
+        return True
+    (seconds,), _ = race(functools.partial(task, name, mode, "iterative"), seconds=0.1)
+    return bounded(3 * seconds, _task_elsewhere, name, mode, "direct")[0] < np.inf
+
+
 def auto(names: tuple[str, ...] = NAMES) -> Iterator[Row]:
     for name in names:
-        ratios, cells, large = [], [], len(_load(name).groups) >= _LARGE
+        ratios, cells, seconds = [], [], 2 if len(_load(name).groups) < _LARGE else 6
         for mode in "cold", "warm", "tensor":
-            methods = ["auto", "iterative", "direct"][: 3 - large]
+            methods = ["auto", "iterative", "direct"][: 2 + _direct_contends(name, mode)]
             # Two of them mostly run the same code, so one lucky call would decide a best time.
             contenders = (functools.partial(task, name, mode, x) for x in methods)
-            times, _ = race(*contenders, seconds=6 if large else 2, rest=0, pick=np.median)
-            if large:
-                times.append(bounded(times[1], _task_elsewhere, name, mode, "direct")[0])
+            times, _ = race(*contenders, seconds=seconds, rest=0, pick=np.median)
             ratios.append(times[0] / min(times[1:]))
-            cells.append(
-                f"{mode} {ratios[-1]:.2f}× {'iterative' if times[1] < times[2] else 'direct'}"
-            )
+            cells.append(f"{mode} {ratios[-1]:.2f}× {methods[1 + np.argmin(times[1:])]}")
         yield Row(f"`auto`, {name}", "within 1.3×", ", ".join(cells), max(ratios) <= 1.3)
 
 
