@@ -1,20 +1,20 @@
 """Inverse reinforcement learning of rewards and dynamics together."""
 
 from . import terrain
+from .estimation.prior import Prior
 from .estimation.reirl import reirl
 from .estimation.start import m_estimate
 from .fitting import fit
 from .models.estimable import WarmStart
-from .models.memory import Memory
 from .models.model import Model
-from .models.pool import Pool
-from .models.prior import Prior
+from .models.pool.pool import Pool
 from .plots.flows import plot_flows
-from .problem.demonstrations import Demonstrations
-from .problem.dynamics import BoltzmannDynamics, Dynamics
-from .problem.mdp import MDP
-from .problem.tracks import grid_from_tracks
-from .problem.transitions import Transitions
+from .problem.demonstrations.demonstrations import Demonstrations
+from .problem.dynamics.boltzmann import BoltzmannDynamics, Dynamics
+from .problem.dynamics.transitions import Transitions
+from .problem.mdp.mdp import MDP
+from .problem.memory import Memory
+from .problem.tracks.grid import grid_from_tracks
 from .results.comparison import likelihood_ratio_test
 from .results.result import Result, load
 from .solvers.errors import ConvergenceError

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from .estimation.prior import Prior
 from .estimation.run import OPTIMIZERS, Estimate, Progress, Run, Status
 from .estimation.start import random_starts, starting_point
 from .models.estimable import Estimable
-from .models.parameters import as_selection
-from .models.pool import place
-from .models.prior import Prior
+from .models.pool.pool import place
+from .models.seam.parameters import as_selection
 from .problem.checks import as_count, as_positive, as_rng, check_choice, check_type
-from .problem.demonstrations import Demonstrations
+from .problem.demonstrations.demonstrations import Demonstrations
 from .problem.records import record_of, wrap
 from .results.fitted import Fitted
 from .results.result import Result
 from .results.verdict import complaints
-from .tasks.batch import run_tasks
+from .tasks.parallel import run_tasks
 
 _DEFAULT_PRIOR = Prior()
 

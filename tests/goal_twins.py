@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from .twins import central_differences, dense
+from tests.twins import central_differences, dense
 
 
 def safe_actions(p, allowed, ends, must_end):

@@ -1,4 +1,4 @@
-"""Every example in the README and docs/ runs. Those that need peers run in tests/peers."""
+"""Every example in the README and docs/ runs. Those that need peers run in tests/interop."""
 
 import graphlib
 import os

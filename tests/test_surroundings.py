@@ -17,8 +17,8 @@ from threadpoolctl import ThreadpoolController
 from fastserd.files import memory
 from fastserd.files.atomic import atomic_write
 from fastserd.files.extras import import_extra
-from fastserd.kernels import cache
-from fastserd.kernels.compile import kernel
+from fastserd.kernels.jit import cache
+from fastserd.kernels.jit.compile import kernel
 from fastserd.tasks.blas import one_blas_thread
 
 KERNELS = Path(cache.__file__).parent
@@ -73,13 +73,14 @@ def test_only_a_terminal_is_told_of_compiling_and_only_once(folder, monkeypatch,
 def test_an_edited_callee_is_noticed_and_the_package_stays_clean(tmp_path, form):
     site = tmp_path / "site"
     kernels = site / "fastserd" / "kernels"
-    kernels.mkdir(parents=True)
+    (kernels / "jit").mkdir(parents=True)
     if form == "installed":
         (site / "fastserd-1.0.dist-info").mkdir()
     for name in "cache.py", "callees.py", "compile.py", "__init__.py":
-        shutil.copy(KERNELS / name, kernels)
-    (kernels.parent / "__init__.py").touch()
-    header = "from .compile import kernel\n"
+        shutil.copy(KERNELS / name, kernels / "jit")
+    for package in kernels, kernels.parent:
+        (package / "__init__.py").touch()
+    header = "from .jit.compile import kernel\n"
     caller = "from .inner import one\n@kernel\ndef two():\n    return 2 * one()\n"
     (kernels / "outer.py").write_text(header + caller)
     env = {name: x for name, x in os.environ.items() if name != "NUMBA_CACHE_DIR"}
@@ -91,7 +92,7 @@ def test_an_edited_callee_is_noticed_and_the_package_stays_clean(tmp_path, form)
         options = {"cwd": tmp_path, "env": env | {"PYTHONPATH": str(path)}}
         assert int(subprocess.check_output([sys.executable, "-c", code], **options)) == 2 * one
     assert form == "zip" or list(site.rglob("*.nbc"))
-    assert {x.suffix for x in kernels.iterdir()} == {".py"}
+    assert {x.suffix for x in kernels.rglob("*") if x.name != "jit"} == {".py"}
 
 
 V1, V2 = "- cgroup cgroup rw,cpu,memory", "shared:9 - cgroup2 cgroup2 rw,nsdelegate"

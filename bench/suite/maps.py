@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import fastserd as fs
-from fastserd.interop.arguments import Call, arrange
+from fastserd.interop.autodiff.arguments import Call, arrange
 from fastserd.terrain import World
 
 DISCOUNT = 0.95

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.special
 
 import fastserd as fs
-from fastserd.kernels.backup import soft_backup
-from fastserd.models.sensitivity import Sensitivity
+from fastserd.kernels.bellman.backup import soft_backup
+from fastserd.models.single.q_gradient import Sensitivity
 from fastserd.problem.records import record_of
 
 from ..suite.workloads import estimation, workload
@@ -22,7 +22,7 @@ def sweeper(name: str, sweeps: int) -> Callable[[], np.ndarray]:
     mdp = load.mdp()
     problem = (
         record_of(mdp).layout.rows,
-        record_of(mdp).table,
+        record_of(mdp).probabilities,
         record_of(mdp).as_reward(load.reward),
         mdp.discount,
     )

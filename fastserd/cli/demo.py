@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..fitting import fit
-from ..models.pool import Pool
+from ..models.pool.pool import Pool
 from ..plots.canvas import matplotlib, save
 from ..plots.panels import draw_panels
 from ..problem.checks import as_count

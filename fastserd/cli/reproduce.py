@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..files.extras import import_extra
-from ..files.spreadsheet import write_table
+from ..files.tables.spreadsheet import write_table
 from ..plots.canvas import matplotlib, save
 from ..plots.curves import METRIC_NAMES, draw_curves
 from ..terrain.experiment import SIZES, Experiment, run_experiment

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from .fit_flags import add_errors
-from .folder import RESULT, load_result
-from .report import Report, naming_of
+from .fit.flags import add_errors
+from .fit.folder import RESULT, load_result
+from .fit.report import Report, naming_of
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..files.archive import read_archive, write_archive
-from ..models.prior import Prior
-from ..models.seam import Likelihood
+from ..models.seam.likelihood import Likelihood
+from .prior import Prior
 
 _KIND, _VERSION = "checkpoint", 1
 _SECONDS_BETWEEN_SAVES = 5.0

@@ -8,7 +8,7 @@ those that turn up are collected until the smallest weights that meet them all l
 import numpy as np
 from scipy.optimize import linprog
 
-from ..models.seam import Likelihood, Loop
+from ..models.seam.likelihood import Likelihood, Loop
 
 _ROUNDS = 300
 # What a way of never ending should lose a step. Smaller margins are for when there is no room.

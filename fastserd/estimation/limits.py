@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..files.memory import fits_in_memory
-from ..models.parameters import Parameters
-from ..models.seam import OUT_OF_BOUNDS, Likelihood
+from ..models.seam.likelihood import OUT_OF_BOUNDS, Likelihood
+from ..models.seam.parameters import Parameters
 
 # The information about more weights than this, or on more floats, would outcost their fit.
 _MOST_WEIGHTS, _MOST_FLOATS = 2000, 10**9

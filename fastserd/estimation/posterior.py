@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from ..models.prior import Penalty
-from ..models.seam import INFORMATION_TOL, OUT_OF_BOUNDS, VALUE_TOL, Likelihood
+from ..models.seam.likelihood import INFORMATION_TOL, OUT_OF_BOUNDS, VALUE_TOL, Likelihood
 from ..optimisers.objective import Point
 from .limits import highest_discount
+from .prior import Penalty
 
 # Fisher's matrix only shapes the steps, so a digit or three are plenty, unless some features are
 # so nearly redundant that their differences lie in the later ones.

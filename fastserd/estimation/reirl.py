@@ -7,21 +7,21 @@ import scipy.sparse as sp
 from scipy.optimize import minimize
 
 from ..files.memory import require_memory
-from ..models.binding import TabularModel
-from ..models.likelihood import tally_of
 from ..models.model import Model
-from ..models.parameters import Scales
-from ..models.prior import Prior, on_weights
+from ..models.seam.parameters import Scales
+from ..models.single.likelihood import tally_of
+from ..models.single.model import TabularModel
 from ..problem.checks import as_count, as_rng, check_type
-from ..problem.demonstrations import Demonstrations
-from ..problem.dynamics import BoltzmannDynamics
-from ..problem.layout import spread
+from ..problem.demonstrations.demonstrations import Demonstrations
+from ..problem.demonstrations.steps import UNOBSERVED
+from ..problem.dynamics.boltzmann import BoltzmannDynamics
+from ..problem.dynamics.layout import expand_runs
 from ..problem.records import record_of, wrap
-from ..problem.steps import UNSEEN
 from ..solvers.errors import ConvergenceError
 from ..solvers.solution import Solution
 from ..solvers.values import Values
 from ..tasks.blas import one_blas_thread
+from .prior import Prior, on_weights
 from .start import m_energies
 
 _DEFAULT_PRIOR = Prior()
@@ -135,10 +135,10 @@ def _as_paths(model: TabularModel, demos: Demonstrations) -> _Paths:
         raise ValueError("reirl needs whole trajectories: pass from_steps its episodes")
     states = seen.nodes[seen.step_record] % model.world.n_states
     actions, targets = seen.actions[seen.step_record], seen.targets[seen.step_record]
-    if (actions == UNSEEN).any():
-        where = record_of(demos).name_step(int(seen.steps[np.argmax(actions == UNSEEN)]))
+    if (actions == UNOBSERVED).any():
+        where = record_of(demos).name_step(int(seen.steps[np.argmax(actions == UNOBSERVED)]))
         raise ValueError(f"{where} has no action; reirl needs them all, and fit does not")
-    lengths = np.bincount(spread(np.diff(record_of(demos).bounds))[0][seen.steps])
+    lengths = np.bincount(expand_runs(np.diff(record_of(demos).bounds))[0][seen.steps])
     return _Paths(states, actions, targets, lengths[lengths > 0])
 
 
@@ -151,7 +151,7 @@ def _m_policy(model: TabularModel, paths: _Paths) -> np.ndarray:
 
 
 def _ended(model: TabularModel, paths: _Paths) -> np.ndarray:
-    return (paths.last != UNSEEN) & model.world.terminal[paths.last]
+    return (paths.last != UNOBSERVED) & model.world.terminal[paths.last]
 
 
 def _tasks(model: TabularModel, paths: _Paths) -> np.ndarray:
@@ -166,7 +166,7 @@ def _describe(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each trajectory's discounted feature sum, and -log of the policy's chance of its actions."""
     world, features = model.world, model.features
-    path, time = spread(paths.lengths)
+    path, time = expand_runs(paths.lengths)
     surprise = np.bincount(path, -np.log(policy[paths.states, paths.actions]))
     # A terminal state pays once, though no step is taken in it.
     paid = np.flatnonzero(_ended(model, paths) & (paths.lengths != world.horizon))

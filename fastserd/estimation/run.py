@@ -11,8 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..files.memory import fits_in_memory
-from ..models.prior import Penalty, Prior
-from ..models.seam import Likelihood
+from ..models.seam.likelihood import Likelihood
 from ..optimisers.first_order import gradient_ascent, lbfgs
 from ..optimisers.objective import Point, Report
 from ..optimisers.scoring import fisher_scoring
@@ -21,6 +20,7 @@ from ..tasks.blas import one_blas_thread
 from .checkpoint import Checkpoint
 from .limits import Limits, at_an_end, runaway_weights
 from .posterior import Evaluated, Posterior, Subspace
+from .prior import Penalty, Prior
 
 OPTIMIZERS = "auto", "fisher", "lbfgs", "ascent"
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from ..models.estimable import pack
-from ..models.likelihood import tally_of
-from ..models.observations import Observations
-from ..models.parameters import BLOCKS, Parameters
-from ..models.prior import pseudo_counts
-from ..models.seam import Likelihood, Tally
+from ..models.seam.likelihood import Likelihood, Tally
+from ..models.seam.parameters import BLOCKS, Parameters
+from ..models.single.likelihood import tally_of
+from ..models.steps.observed import Observations
 from ..problem.checks import as_positive, check_choice, check_type
-from ..problem.demonstrations import Demonstrations
-from ..problem.dynamics import BoltzmannDynamics
-from ..problem.mdp import MDP
+from ..problem.demonstrations.demonstrations import Demonstrations
+from ..problem.dynamics.boltzmann import BoltzmannDynamics
+from ..problem.mdp.mdp import MDP
 from ..problem.records import record_of
 from .finite import with_finite_values
 from .limits import at_an_end
+from .prior import pseudo_counts
 
 
 def m_estimate(

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 
 from ..files.memory import require_memory
 from ..problem.checks import as_floats, as_indices, as_numbers, check_shape, read_only
-from ..problem.demonstrations import Demonstrations
-from ..problem.mdp import MDP
-from ..problem.reach import reachable
+from ..problem.demonstrations.demonstrations import Demonstrations
+from ..problem.dynamics.transitions import Transitions, as_entries, from_entries
+from ..problem.mdp.mdp import MDP
+from ..problem.mdp.reach import reachable
 from ..problem.records import record_of
-from ..problem.transitions import Transitions, as_entries, from_entries
 
 
 class Problem(NamedTuple):

@@ -4,16 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.dense import marked, survey
-from ..problem.checks import (
-    SUM_TOLERANCE,
-    as_numbers,
-    check_entries,
-    first_place,
-)
-from ..problem.layout import Layout, Tabular, starts_of
+from ..kernels.structure.dense import marked, survey
+from ..problem.checks import SUM_TOLERANCE, as_numbers, check_entries, first_place
+from ..problem.dynamics.layout import Layout, Tabular, starts_of
+from ..problem.dynamics.transitions import Leaking, Transitions
 from ..problem.records import wrap
-from ..problem.transitions import Leaking, Transitions
 
 # Above this share of nonzeros, vectorised passes over every entry beat following indices.
 _DENSE_FILL = 0.12

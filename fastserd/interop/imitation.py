@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..problem.checks import as_floats, as_numbers, as_weights, check_shape
-from ..problem.mdp import MDP
+from ..problem.mdp.mdp import MDP
 from ..problem.records import record_of, wrap
 from ..solvers.forward import solve
 from ..solvers.horizon import follow_policy

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..files.extras import import_extra
-from ..problem.mdp import MDP
-from .arguments import Call, arrange
-from .pair import SoftPair
+from ..problem.mdp.mdp import MDP
+from .autodiff.arguments import Call, arrange
+from .autodiff.pair import SoftPair
 
 if TYPE_CHECKING:
     from jax import Array

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.special
 
-from ..kernels.partition import log_product
+from ..kernels.bellman.partition import log_product
 from ..problem.checks import (
     SUM_TOLERANCE,
     as_floats,
@@ -18,14 +18,14 @@ from ..problem.checks import (
     check_shape,
     first_place,
 )
-from ..problem.mdp import MDP
-from ..problem.process import MAX_REWARD
-from ..problem.reach import reachable
+from ..problem.dynamics.transitions import Transitions, from_entries
+from ..problem.mdp.mdp import MDP
+from ..problem.mdp.process import MAX_REWARD
+from ..problem.mdp.reach import reachable
 from ..problem.records import record_of
-from ..problem.transitions import Transitions, from_entries
 from ..solvers.errors import ConvergenceError
 from ..solvers.forward import solve
-from ..solvers.linear import Chain
+from ..solvers.linear.chain import Chain
 from ..solvers.solution import Solution
 
 # Beyond this many expected steps, float64 leaves the visits fewer than five digits.

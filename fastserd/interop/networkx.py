@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.names import as_text
+from ..files.tables.names import as_text
+from ..models.goals.network import Network
 from ..models.model import Model
-from ..models.network import Network
-from ..problem.demonstrations import Demonstrations
+from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.labels import Axis
-from ..problem.network_table import MoveTable
 from ..problem.records import record_of, wrap
+from ..problem.tables.network import NetworkTable
 
 Named = str | Iterable[str] | Mapping[str, Any]
 
@@ -147,7 +147,9 @@ def from_networkx(
             columns.append(np.zeros(sources.size))
             columns[-1][turning] = [_number(function, name, turn, turn.nodes) for turn in every]
     axis, names = Axis("state", len(states), labels), (*of_edges, *of_turns)
-    network = Network(MoveTable(sources, targets, np.column_stack(columns), axis, names), discount)
+    network = Network(
+        NetworkTable(sources, targets, np.column_stack(columns), axis, names), discount
+    )
     if places is None:
         return Streets(wrap(Model, network), None)
     ends = [*first, *[(node, node) for node in graph] * 2]

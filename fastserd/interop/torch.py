@@ -10,11 +10,11 @@ from ..files.extras import import_extra
 from ..models.estimable import WarmStart
 from ..models.model import Model
 from ..problem.checks import as_floats
-from ..problem.demonstrations import Demonstrations
-from ..problem.mdp import MDP
-from .arguments import Call, arrange
-from .likelihood import arrange_likelihood
-from .pair import Pair
+from ..problem.demonstrations.demonstrations import Demonstrations
+from ..problem.mdp.mdp import MDP
+from .autodiff.arguments import Call, arrange
+from .autodiff.likelihood import arrange_likelihood
+from .autodiff.pair import Pair
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..problem.checks import as_floats, check_shape, check_type
+from ..problem.dynamics.transitions import Transitions
 from ..problem.records import Wrapper
-from ..problem.transitions import Transitions
-from .parameters import Parameters
-from .seam import Fittable
-from .tables import parameters_of
+from .seam.dynamics import parameters_of
+from .seam.likelihood import Fittable
+from .seam.parameters import Parameters
 
 F = TypeVar("F", bound=Fittable)
 

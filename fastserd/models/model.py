@@ -15,22 +15,22 @@ from ..problem.checks import (
     check_type,
     read_only,
 )
-from ..problem.custom import as_dynamics, as_given
-from ..problem.demonstrations import Demonstrations
-from ..problem.dynamics import Dynamics
-from ..problem.mdp import MDP
-from ..problem.network_table import read_network
+from ..problem.demonstrations.demonstrations import Demonstrations
+from ..problem.dynamics.boltzmann import Dynamics
+from ..problem.dynamics.custom import as_dynamics, as_given
+from ..problem.dynamics.transitions import Transitions
+from ..problem.mdp.mdp import MDP
 from ..problem.records import record_of, wrap
-from ..problem.transitions import Transitions
-from ..solvers.choice import METHODS
+from ..problem.tables.network import read_network
+from ..solvers.linear.choice import METHODS
 from ..solvers.solution import Solution
-from . import predictions
-from .binding import TabularModel
 from .estimable import Estimable, WarmStart, guess_of, keep_guess
-from .features import Features, named_columns
-from .network import Network, states_by_id, steps_by_id
-from .sampling import sample_trips
-from .sensitivity import Sensitivity
+from .goals import predictions
+from .goals.network import Network, states_by_id, steps_by_id
+from .goals.sampling import sample_trips
+from .single.features import Features, named_columns
+from .single.model import TabularModel
+from .single.q_gradient import Sensitivity
 
 
 class Model(Estimable[TabularModel]):

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..files.atomic import FilePath
-from ..files.header import Options
+from ..files.tables.header import Options
 from ..models.model import Model
 from ..problem.checks import as_floats, as_numbers, check_shape, check_type
 from ..problem.labels import Axis
-from ..problem.network_table import PLACE_ROLES, as_table, read_places
 from ..problem.records import record_of
+from ..problem.tables.network import PLACE_ROLES, as_table, read_places
 from .canvas import matplotlib, save
 
 
@@ -51,7 +51,7 @@ def plot_flows(
     moves = goal_model.moves
     check_shape(flows, "flows", SA=(moves.n_states, goal_model.actions.size))
     move, targets, places = moves.outcomes(np.arange(moves.n_moves))
-    amounts = flows[moves.states, moves.actions][move] * goal_model.table[places]
+    amounts = flows[moves.states, moves.actions][move] * goal_model.probabilities[places]
     figure = draw_flows(
         _as_places(coordinates, goal_model.states), moves.states[move], targets, amounts
     )

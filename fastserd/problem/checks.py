@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..files.memory import TooLargeError
-from ..files.names import as_text
+from ..files.tables.names import as_text
 
 # SuperLU and the kernels index with 32 bits.
 MAX_ENTRIES = 2**31 - 1

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files.names import as_text
+from ..files.tables.names import as_text
 from .checks import as_indices, as_numbers, check_shape
 from .records import Record
 

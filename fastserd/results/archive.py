@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..estimation.limits import Limits
+from ..estimation.prior import Prior
 from ..estimation.run import Estimate, Status
 from ..files.archive import read_archive, write_archive
 from ..files.atomic import FilePath
 from ..files.memory import require_memory
+from ..models.goals.network import rebuild_network
 from ..models.model import Model
-from ..models.network import rebuild_network
-from ..models.pool import Pool
-from ..models.prior import Prior
-from ..models.seam import Arrays
-from ..models.step_storage import describe_steps, rebuild_steps
-from ..models.storage import model_arguments
+from ..models.pool.pool import Pool
+from ..models.seam.likelihood import Arrays
+from ..models.single.storage import model_arguments
+from ..models.steps.storage import describe_steps, rebuild_steps
 from ..problem.checks import as_count, as_indices, as_number, check_shape
-from ..problem.demonstrations import Demonstrations
+from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.records import record_of, wrap
 from .fitted import Fitted
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..estimation.run import Run, Status
-from ..models.pool import place
+from ..models.pool.pool import place
 from ..problem.checks import as_rng
 from ..problem.records import record_of
-from ..tasks.batch import run_tasks
+from ..tasks.parallel import run_tasks
 from .fitted import Fitted, by_block
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from ..models.seam import OUT_OF_BOUNDS
+from ..models.seam.likelihood import OUT_OF_BOUNDS
 from ..problem.checks import check_type
 from ..problem.records import record_of
 from .fitted import Fitted

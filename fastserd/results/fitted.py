@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..estimation.limits import Limits
+from ..estimation.prior import Prior
 from ..estimation.run import Estimate
-from ..models.parameters import Parameters, Table
-from ..models.prior import Prior
-from ..models.seam import Likelihood
+from ..models.seam.likelihood import Likelihood
+from ..models.seam.parameters import Parameters, Table
 from ..problem.records import Record, record_of
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
-from ..models.network import Network
-from ..problem.process import Process
+from ..models.goals.network import Network
+from ..problem.mdp.process import Process
 from ..problem.records import record_of
 from .fitted import Fitted
 
@@ -98,7 +98,9 @@ def _other_problem(small: _Member, large: _Member) -> str | None:
 def _moves(process: Process, pairs: np.ndarray) -> sp.csr_array:
     """P(s'|s, a) of some pairs."""
     owner, state, place = process.layout.outcomes(pairs)
-    return sp.csr_array((process.table[place], (owner, state)), (pairs.size, process.n_states))
+    return sp.csr_array(
+        (process.probabilities[place], (owner, state)), (pairs.size, process.n_states)
+    )
 
 
 def _rewards(small: _Member, large: _Member) -> tuple[Any, Any, list[sp.csr_array]]:

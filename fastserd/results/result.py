@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.prior import Prior
 from ..estimation.run import Status
 from ..models.estimable import WarmStart, keep_guess
-from ..models.pool import Pool
-from ..models.prior import Prior
+from ..models.pool.pool import Pool
 from ..problem.checks import as_count, read_only
 from ..problem.records import Wrapper, record_of, wrap
 from .archive import read_fit, write_fit

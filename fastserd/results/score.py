@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..problem.demonstrations.steps import UNOBSERVED
 from ..problem.records import record_of
-from ..problem.steps import UNSEEN
 from .fitted import Fitted
 
 # A difference in log-likelihood a step up to this is called level.
@@ -59,11 +59,11 @@ def _ways(likelihood: Any, theta: np.ndarray) -> _Ways:
     way = seen.way_starts[records][step] + np.arange(step.size) - np.searchsorted(step, step)
     states, trajectory = seen.nodes[records] % n_states, steps.trajectory_of(seen.steps)
     follows = (np.diff(trajectory) == 0) & (seen.targets[records][:-1] == states[1:])
-    contexts = [states, np.append(UNSEEN, np.where(follows, states[:-1], UNSEEN))]
+    contexts = [states, np.append(UNOBSERVED, np.where(follows, states[:-1], UNOBSERVED))]
     if hasattr(seen, "goal_of"):
         contexts.append(seen.codes[seen.goal_of[trajectory]])
     visited, where = np.unique(states, return_inverse=True)
-    options = np.bincount(seen.choices.ways(visited, *np.full((2, visited.size), UNSEEN))[0])
+    options = np.bincount(seen.choices.ways(visited, *np.full((2, visited.size), UNOBSERVED))[0])
     chances = seen.chances(likelihood.true_table(theta))[way]
     return _Ways(
         step, seen.way_choice[way], chances, options[where][step], [x[step] for x in contexts]

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..estimation.limits import Limits
-from ..models.parameters import Table
-from ..models.seam import Likelihood, require_information_memory
-from ..models.tables import placed_jacobian
+from ..models.seam.dynamics import placed_jacobian
+from ..models.seam.likelihood import Likelihood, require_information_memory
+from ..models.seam.parameters import Table
 from ..problem.checks import check_choice
 from ..tasks.blas import one_blas_thread
 from .fitted import Fitted, by_block

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..estimation.run import Status
-from ..files.header import list_names
 from ..files.memory import TooLargeError
+from ..files.tables.header import list_names
 from .fitted import Fitted
 from .uncertainty import discount_note
 

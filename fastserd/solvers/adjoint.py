@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.chain import add_table_gradient, push_forward
-from .linear import TOL
+from ..kernels.linear.chain import add_table_gradient, push_forward
+from .linear.chain import TOL
 from .values import Values
 
 
@@ -13,7 +13,7 @@ class Pullback(NamedTuple):
     """The gradient of Σ c Q with respect to what a solve was given."""
 
     reward: np.ndarray  # (S, A), for the reward of `Process.kernel_reward`
-    table: np.ndarray | None  # for the table of probabilities, each entry taken as free
+    probabilities: np.ndarray | None  # for the table of probabilities, each entry taken as free
     adjoint: np.ndarray | None  # λ, a guess for a later call
     iterations: int
 
@@ -22,7 +22,7 @@ def pull_back(
     values: Values,
     c: np.ndarray,
     *,
-    table: bool,
+    probabilities: bool,
     guess: np.ndarray | None = None,
     tol: float = TOL,
     nodes: np.ndarray | None = None,
@@ -38,7 +38,7 @@ def pull_back(
 
     def arriving(mass: np.ndarray, *scale: np.ndarray) -> np.ndarray:
         out = np.zeros(process.n_states)
-        push_forward(rows, process.table, mass, out, *scale)
+        push_forward(rows, process.probabilities, mass, out, *scale)
         return process.discount * out
 
     if process.horizon:
@@ -55,8 +55,8 @@ def pull_back(
         u[some] += c[0, some]
         c = u[None]
     gradient = None
-    if table:
-        gradient = np.zeros(process.table.size)
+    if probabilities:
+        gradient = np.zeros(process.probabilities.size)
         for mass, later in zip(c, values.v[1:] if process.horizon else values.v, strict=False):
             add_table_gradient(rows, mass, later, gradient)
         gradient *= process.discount

@@ -6,21 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..problem.checks import as_count, as_floats, as_positive, check_choice, check_shape, check_type
-from ..problem.mdp import MDP
-from ..problem.process import Process
+from ..problem.mdp.mdp import MDP
+from ..problem.mdp.process import Process
 from ..problem.records import record_of, wrap
-from .bellman import Bellman
-from .choice import METHODS
 from .horizon import as_timed_reward, induct_backwards
-from .newton import newton
-from .solution import Solution
-from .undiscounted import (
+from .linear.choice import METHODS
+from .newton.bellman import Bellman
+from .newton.driver import newton
+from .newton.undiscounted import (
     InfiniteValuesError,
     Loop,
     first_values,
     refuse_plain_gains,
     solve_undiscounted,
 )
+from .solution import Solution
 from .values import Values
 
 _MAX_ITER = 2_000_000
@@ -141,7 +141,7 @@ def solve_checked(
         error_bound=float(bellman.error_bound),
         method=used,
         iterations=bellman.iterations,
-        gap=bellman.gap,
+        one_minus_discount=bellman.one_minus_discount,
         inner_iterations=bellman.inner_iterations,
     )
 
@@ -150,7 +150,7 @@ def _operator(pruned: Process, reward: np.ndarray, tol: float, max_iter: int) ->
     if pruned.dead is not None:
         reward = np.where(pruned.allowed, reward, -np.inf)
         reward[pruned.dead] = -np.log(pruned.n_actions)
-    return Bellman(pruned.layout, pruned.table, reward, pruned.discount, tol, max_iter)
+    return Bellman(pruned.layout, pruned.probabilities, reward, pruned.discount, tol, max_iter)
 
 
 def _converge(process: Process, bellman: Bellman, start: np.ndarray | None, method: str) -> str:

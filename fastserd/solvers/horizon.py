@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..files.memory import require_memory
-from ..kernels.backup import soft_backup
-from ..kernels.chain import push_forward
+from ..kernels.bellman.backup import soft_backup
+from ..kernels.linear.chain import push_forward
 from ..problem.checks import as_floats, as_numbers, check_shape
-from ..problem.process import MAX_REWARD, Process
-from .bellman import rounding_error
+from ..problem.mdp.process import MAX_REWARD, Process
+from .newton.bellman import rounding_error
 from .values import Values
 
 
@@ -62,11 +62,13 @@ def induct_backwards(
     shape = _require_room(process, horizon)
     # As one block they get huge pages sooner, and malloc keeps it for the next solve.
     v, (q, policy) = np.empty(shape[:2]), np.empty((2, *shape))
-    rows, table, largest = process.layout.rows, process.table, 0.0
+    rows, probabilities, largest = process.layout.rows, process.probabilities, 0.0
     later = np.zeros(process.n_states) if last is None else last
     for t in reversed(range(horizon)):
         reward = rewards if isinstance(rewards, np.ndarray) else rewards[t]
-        swept = soft_backup(rows, table, reward, process.discount, later, v[t], q[t], policy[t])
+        swept = soft_backup(
+            rows, probabilities, reward, process.discount, later, v[t], q[t], policy[t]
+        )
         later, largest = v[t], max(largest, swept.size)
     steps = horizon if process.discount == 1 else min(horizon, 1 / (1 - process.discount))
     bound = steps * rounding_error(process.layout, largest)
@@ -79,7 +81,7 @@ def follow_policy(process: Process, policy: np.ndarray, start: np.ndarray) -> np
     """P(s_t = s) for t from 0 to T under a policy (T, S, A), undiscounted, (T + 1, S)."""
     visits = np.zeros((len(policy) + 1, process.n_states))
     visits[0] = start
-    rows, table = process.layout.rows, process.table
+    rows, probabilities = process.layout.rows, process.probabilities
     for t, choices in enumerate(policy):
-        push_forward(rows, table, choices, visits[t + 1], visits[t])
+        push_forward(rows, probabilities, choices, visits[t + 1], visits[t])
     return visits

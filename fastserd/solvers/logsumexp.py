@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..kernels.logsumexp import logsumexp_rows
+from ..kernels.bellman.logsumexp import logsumexp_rows
 from ..problem.checks import as_numbers, first_place, read_only
 
 

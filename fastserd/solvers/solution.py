@@ -6,15 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..files.memory import require_memory
-from ..kernels.chain import walk
+from ..kernels.linear.chain import walk
 from ..problem.checks import as_count, as_rng, read_only
-from ..problem.demonstrations import Demonstrations
-from ..problem.ending import find_dead
-from ..problem.layout import Layout, starts_of
+from ..problem.demonstrations.demonstrations import Demonstrations
+from ..problem.demonstrations.steps import Steps
+from ..problem.dynamics.layout import Layout, starts_of
+from ..problem.mdp.ending import find_dead
 from ..problem.records import Wrapper, wrap
-from ..problem.steps import Steps
 from .horizon import follow_policy
-from .linear import Chain
+from .linear.chain import Chain
 from .stationary import stationary
 from .values import Values
 
@@ -77,9 +77,11 @@ class Solution(Wrapper[Values]):
         policy, ends, stuck = values.policy[0], values.process.terminal, None
         if world.undiscounted and world.dynamics is not values.process.dynamics:
             # A wrong belief can trap the agent. Left in, such states would make M singular.
-            stuck = find_dead(layout, world.table, ends, policy > 0, True)[0]
+            stuck = find_dead(layout, world.probabilities, ends, policy > 0, True)[0]
             policy = policy * ~stuck[:, None]
-        chain = Chain(layout, world.table, policy, world.discount, values.gap)
+        chain = Chain(
+            layout, world.probabilities, policy, world.discount, values.one_minus_discount
+        )
         visits = chain.solve(first, transposed=True, tol=1e-12)
         trapped = stuck is not None and visits[stuck].sum() > 1e-9
         if trapped or (world.undiscounted and not abs(visits[ends].sum() - 1) < 1e-5):
@@ -163,7 +165,7 @@ class Solution(Wrapper[Values]):
         for first in range(0, n, batch):
             some = slice(first, first + batch)
             draws = generator.random((*actions[some].shape, 2))
-            walk(rows, world.table, policy, draws, states[some], actions[some])
+            walk(rows, world.probabilities, policy, draws, states[some], actions[some])
         taken = actions >= 0
         steps = states[:, :-1][taken], actions[taken], states[:, 1:][taken]
         return wrap(Demonstrations, Steps(*steps, starts_of(taken.sum(axis=1))))

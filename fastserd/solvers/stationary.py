@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..problem.process import Process
-from ..problem.reach import reachable
+from ..problem.mdp.process import Process
+from ..problem.mdp.reach import reachable
 from .errors import ConvergenceError
-from .linear import Chain
+from .linear.chain import Chain
 
 # Beyond this many expected steps between two states, a linear solve keeps under six digits.
 _LONGEST = 1e9
@@ -20,7 +20,7 @@ def stationary(world: Process, policy: np.ndarray, start: np.ndarray | None) -> 
     """The limit of the mean of P(s_t = s). It needs a `start` only if it depends on one."""
     n, pairs = world.n_states, np.flatnonzero(policy)
     owner, there, place = world.layout.outcomes(pairs)
-    chance = policy.reshape(-1)[pairs][owner] * world.table[place]
+    chance = policy.reshape(-1)[pairs][owner] * world.probabilities[place]
     here, there = pairs[owner][chance > 0] // world.n_actions, there[chance > 0]
     moves = sp.csr_array((chance[chance > 0], (here, there)), shape=(n, n))
     met = np.ones(n, bool) if start is None else reachable(here, there, start > 0)
@@ -62,13 +62,13 @@ def _by_cycles(
     """Within a class, shares are the visits between two returns to one of its states."""
     states, ones = np.flatnonzero(classes >= 0), np.ones(classes.size)
     # Returns to a rare state take too long, so look for a frequent one first.
-    damped = Chain(world.layout, world.table, policy, 1 - 1e-6, 1e-6)
+    damped = Chain(world.layout, world.probabilities, policy, 1 - 1e-6, 1e-6)
     often = damped.solve(1.0 * (classes >= 0), transposed=True, tol=1e-3)
     states = states[np.argsort(-often[states])]
     _, first, owner = np.unique(classes[states], return_index=True, return_inverse=True)
     homes = states[first]
     policy[homes] = 0.0
-    chain = Chain(world.layout, world.table, policy, 1.0, 1e-6)
+    chain = Chain(world.layout, world.probabilities, policy, 1.0, 1e-6)
     if not np.abs(chain.solve(ones, tol=0.1)).max() < _LONGEST:
         raise ConvergenceError("some states are too far from each other")
     visits = chain.solve(moves[homes].sum(axis=0), transposed=True, tol=1e-12)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.process import Process
+from ..problem.mdp.process import Process
 from ..problem.records import Record
-from .linear import Chain
+from .linear.chain import Chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +22,17 @@ class Values(Record):
     method: str = "plain"
     iterations: int = 0
     inner_iterations: int = 0
-    gap: float = 1.0  # 1 - γ, or at discount 1 one over the longest expected time to the end
+    one_minus_discount: float = (
+        1.0  # 1 - γ, or at discount 1 one over the longest expected time to the end
+    )
 
     def chain(self, process: Process | None = None) -> Chain:
         """M = I - γ P_π, by default under the dynamics that the agent planned with."""
         process = process or self.process
-        return Chain(process.layout, process.table, self.policy[0], process.discount, self.gap)
+        return Chain(
+            process.layout,
+            process.probabilities,
+            self.policy[0],
+            process.discount,
+            self.one_minus_discount,
+        )

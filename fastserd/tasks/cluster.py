@@ -11,7 +11,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from ..files.extras import import_extra
-from .residents import Batch, Builder, Function, Residents
+from .actors import Batch, Builder, Function, Residents
 
 _WAIT_FOR_A_WORKER = 120.0  # seconds
 _MOST_LOSSES = 3  # of one resident within one call

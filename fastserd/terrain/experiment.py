@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from ..estimation.prior import Prior
 from ..files.atomic import FilePath
-from ..models.prior import Prior
 from ..problem.checks import as_count, as_indices, check_type
-from ..tasks.batch import run_tasks
+from ..tasks.parallel import run_tasks
 from .run_folder import RunFolder
 from .statistics import Columns, as_columns, curves, welch_tests
 from .trial import Trial

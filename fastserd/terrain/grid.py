@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..problem.dynamics import BoltzmannDynamics
+from ..problem.dynamics.boltzmann import BoltzmannDynamics
 
 # Actions and outcomes alike, in turning order so that a neighbour in the list is a side.
 MOVES = ("north", "east", "south", "west", "stay")

@@ -52,8 +52,8 @@ def paint_landscape(size: int, rng: np.random.Generator) -> tuple[np.ndarray, np
 
 def _relief(rng: np.random.Generator, pixels: int) -> np.ndarray:
     """Smooth noise of unit variance, with most of its power in a few waves across the map."""
-    waves = np.arange(48)
-    power = np.hypot(waves[:, None], waves)
+    chunks = np.arange(48)
+    power = np.hypot(chunks[:, None], chunks)
     spectrum = rng.standard_normal(power.shape) * (power > 2) / (power + 3) ** 2.3
     relief = scipy.fft.idctn(spectrum, s=(pixels, pixels), norm="ortho")
     return relief / relief.std()

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import log_softmax, xlogy
 
 from ..problem.checks import check_type
-from ..problem.dynamics import BoltzmannDynamics
+from ..problem.dynamics.boltzmann import BoltzmannDynamics
 from ..problem.records import record_of, wrap
 from ..solvers.logsumexp import logsumexp
 from ..solvers.solution import Solution

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.prior import Prior
 from ..estimation.reirl import reirl
 from ..estimation.run import Run, Status
 from ..estimation.start import m_estimate
-from ..models.prior import Prior
-from ..problem.demonstrations import Demonstrations
+from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.records import record_of
 from ..tasks.blas import one_blas_thread
 from .metrics import dynamics_kl, held_out_log_likelihood, policy_kl

@@ -10,8 +10,8 @@ from ..files.atomic import FilePath
 from ..files.memory import require_memory
 from ..models.model import Model
 from ..problem.checks import Frozen, as_count, as_floats, check_shape, read_only
-from ..problem.dynamics import BoltzmannDynamics
-from ..problem.mdp import MDP
+from ..problem.dynamics.boltzmann import BoltzmannDynamics
+from ..problem.mdp.mdp import MDP
 from ..problem.records import record_of, wrap
 from ..solvers.forward import solve
 from ..solvers.solution import Solution

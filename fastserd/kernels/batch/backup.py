@@ -5,10 +5,22 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from ..compile import helper, kernel, uint
-from ..lanes import exp_nonpositive, log1p_nonnegative
-from ..threads import Twins
-from ..vectors import WIDTH, Vector, above, absolute, fetch, load, maximum, run, splat, store, where
+from ..jit.compile import helper, kernel, uint
+from ..jit.threads import Twins
+from ..simd.elementary import exp_nonpositive, log1p_nonnegative
+from ..simd.vectors import (
+    WIDTH,
+    Vector,
+    above,
+    absolute,
+    fetch,
+    load,
+    maximum,
+    run,
+    splat,
+    store,
+    where,
+)
 
 # The rows of a sweep's findings: max|T(v) - v|, max(T(v) - v), max|T(v)| and Σ v.
 RESIDUAL, RISE, SIZE, TOTAL = range(4)
@@ -32,8 +44,8 @@ class Inputs(NamedTuple):
     """What the problems are made of; or a change in that, or a gradient with respect to it."""
 
     reward: np.ndarray  # a row for each move, or for each state
-    pay: np.ndarray  # the value of each state, should it end the problem
-    table: np.ndarray
+    terminal_reward: np.ndarray  # the value of each state, should it end the problem
+    probabilities: np.ndarray
     by_move: bool
 
 
@@ -55,11 +67,11 @@ def own_block(array: np.ndarray, block: int) -> int:
 
 
 @helper
-def expect(lists: Lists, table: np.ndarray, v: np.ndarray, m: int) -> Vector:
+def expect(lists: Lists, probabilities: np.ndarray, v: np.ndarray, m: int) -> Vector:
     """Σ P(s'|m) v(s')."""
     total = splat(0.0)
     for e in run(lists.starts[m], lists.starts[m + _1]):
-        total += fetch(table, lists.places[e]) * load(v, lists.successors[e])
+        total += fetch(probabilities, lists.places[e]) * load(v, lists.successors[e])
     return total
 
 
@@ -88,10 +100,10 @@ def _back_up(
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
     b: int,
 ) -> None:
-    reward, pay, table = (
+    reward, terminal_reward, probabilities = (
         given.reward[own_block(given.reward, b)],
-        given.pay[own_block(given.pay, b)],
-        given.table[own_block(given.table, b)],
+        given.terminal_reward[own_block(given.terminal_reward, b)],
+        given.probabilities[own_block(given.probabilities, b)],
     )
     later, v, policy, log_policy = sweep.later[b], sweep.v[b], sweep.policy[b], sweep.log_policy[b]
     change, matrix, found, first = outputs[0][b], outputs[1][b], outputs[2][b], lists.first
@@ -107,14 +119,16 @@ def _back_up(
             for m in run(first[s], first[s + _1]):
                 q = fetch(reward, m if given.by_move else s)
                 q = where(
-                    sweep.opened[b, m], q + discount * expect(lists, table, later, m), -np.inf
+                    sweep.opened[b, m],
+                    q + discount * expect(lists, probabilities, later, m),
+                    -np.inf,
                 )
                 store(log_policy, m, q)  # Eq. 4
                 top = maximum(q, top)
             for m in run(first[s], first[s + _1]):
                 store(log_policy, m, load(log_policy, m) - top)
             top = where(above(top, -1e300), top, 0.0)
-            store(tops, s - low, where(sweep.ends[b, s], fetch(pay, s), top))
+            store(tops, s - low, where(sweep.ends[b, s], fetch(terminal_reward, s), top))
         _exponentials(log_policy, policy, first[low], first[high])
         for s in run(low, high):
             weights = splat(0.0)
@@ -131,7 +145,7 @@ def _back_up(
                     store(
                         matrix,
                         slots[e],
-                        load(matrix, slots[e]) + share * fetch(table, lists.places[e]),
+                        load(matrix, slots[e]) + share * fetch(probabilities, lists.places[e]),
                     )
         _logarithms(change, low, high)
         for s in run(low, high):

@@ -3,9 +3,9 @@
 import numpy as np
 from numba import prange
 
-from ..compile import kernel, uint
-from ..threads import Twins
-from ..vectors import above, absolute, fetch, load, run, splat, store, where
+from ..jit.compile import kernel, uint
+from ..jit.threads import Twins
+from ..simd.vectors import above, absolute, fetch, load, run, splat, store, where
 from .backup import Inputs, Lists, Sweep, expect, own_block
 
 _1 = uint(1)
@@ -21,7 +21,7 @@ def _push(
     out: np.ndarray,
     b: int,
 ) -> None:
-    table = tables[own_block(tables, b)]
+    probabilities = tables[own_block(tables, b)]
     for s in run(0, out.shape[0]):
         total = size = splat(0.0)
         for m in run(lists.first[s], lists.first[s + _1]):
@@ -33,13 +33,13 @@ def _push(
             mass = discount * load(c, m)
             for e in run(lists.starts[m], lists.starts[m + _1]):
                 t = lists.successors[e]
-                store(out, t, load(out, t) + mass * fetch(table, lists.places[e]))
+                store(out, t, load(out, t) + mass * fetch(probabilities, lists.places[e]))
 
 
 @Twins
 def push(
     lists: Lists,
-    table: np.ndarray,
+    probabilities: np.ndarray,
     discount: float,
     policy: np.ndarray,
     weights: np.ndarray,
@@ -47,7 +47,7 @@ def push(
 ) -> None:
     """Turn weights N of log π into those of Q, c = N - π Σ N (Eq. 14), and add γ Pᵀ c to `out`."""
     for b in prange(out.shape[0]):
-        _push(lists, table, discount, policy[b], weights[b], out[b], np.int64(b))
+        _push(lists, probabilities, discount, policy[b], weights[b], out[b], np.int64(b))
 
 
 @kernel
@@ -61,27 +61,38 @@ def _pull(
     slopes: np.ndarray,
     b: int,
 ) -> None:
-    table, later, policy = tables[own_block(tables, b)], sweep.later[b], sweep.policy[b]
+    probabilities, later, policy = tables[own_block(tables, b)], sweep.later[b], sweep.policy[b]
     c, adjoint, onward = weights[0][b], weights[1][b], weights[2][b]
-    d_reward, d_pay, d_table, slope = out.reward[b], out.pay[b], out.table[b], splat(0.0)
+    d_reward, d_terminal_reward, d_probabilities, slope = (
+        out.reward[b],
+        out.terminal_reward[b],
+        out.probabilities[b],
+        splat(0.0),
+    )
     for s in run(0, adjoint.shape[0]):
         mass = load(adjoint, s)
-        store(d_pay, s, load(d_pay, s) + where(sweep.ends[b, s], mass, 0.0))
+        store(d_terminal_reward, s, load(d_terminal_reward, s) + where(sweep.ends[b, s], mass, 0.0))
         for m in run(lists.first[s], lists.first[s + _1]):
             passing, row = mass * load(policy, m), m if out.by_move else s
             u = load(c, m) + passing
             store(d_reward, row, load(d_reward, row) + u)
             if slopes.size:
-                slope += u * expect(lists, table, later, m)
+                slope += u * expect(lists, probabilities, later, m)
             u, passing = discount * u, discount * passing
-            if d_table.size:
+            if d_probabilities.size:
                 for e in run(lists.starts[m], lists.starts[m + _1]):
                     at = lists.places[e]
-                    store(d_table, at, load(d_table, at) + u * load(later, lists.successors[e]))
+                    store(
+                        d_probabilities,
+                        at,
+                        load(d_probabilities, at) + u * load(later, lists.successors[e]),
+                    )
             if onward.size:
                 for e in run(lists.starts[m], lists.starts[m + _1]):
                     t = lists.successors[e]
-                    store(onward, t, load(onward, t) + passing * fetch(table, lists.places[e]))
+                    store(
+                        onward, t, load(onward, t) + passing * fetch(probabilities, lists.places[e])
+                    )
     if slopes.size:
         store(slopes, b, load(slopes, b) + slope)
 
@@ -89,7 +100,7 @@ def _pull(
 @Twins
 def pull(
     lists: Lists,
-    table: np.ndarray,
+    probabilities: np.ndarray,
     discount: float,
     sweep: Sweep,
     c: np.ndarray,
@@ -101,10 +112,10 @@ def pull(
     """Add the gradient of Σ c Q + Σ λ V through one sweep to `out`.
 
     The discount's goes to `slopes` (blocks, 8), and γ P_πᵀ λ to `onward`. These two and
-    `out.table` may have no rows.
+    `out.probabilities` may have no rows.
     """
     for b in prange(c.shape[0]):
-        _pull(lists, table, discount, sweep, (c, adjoint, onward), out, slopes, np.int64(b))
+        _pull(lists, probabilities, discount, sweep, (c, adjoint, onward), out, slopes, np.int64(b))
 
 
 @kernel
@@ -117,22 +128,26 @@ def _differentiate(
     arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     b: int,
 ) -> None:
-    table, later, policy = tables[own_block(tables, b)], sweep.later[b], sweep.policy[b]
-    d_reward, d_pay, d_table = change.reward[0], change.pay[0], change.table[0]
+    probabilities, later, policy = tables[own_block(tables, b)], sweep.later[b], sweep.policy[b]
+    d_reward, d_terminal_reward, d_probabilities = (
+        change.reward[0],
+        change.terminal_reward[0],
+        change.probabilities[0],
+    )
     states, d_later, d_q, d_v = arrays[0][b], arrays[1][b], arrays[2][b], arrays[3][b]
     discount, d_discount = discounts
     for s in run(0, d_v.shape[0]):
         if states.size and not states[s]:
             continue
-        mean = where(sweep.ends[b, s], fetch(d_pay, s), 0.0)
+        mean = where(sweep.ends[b, s], fetch(d_terminal_reward, s), 0.0)
         for m in run(lists.first[s], lists.first[s + _1]):
             slope = fetch(d_reward, m if change.by_move else s)  # term (15)
-            if d_table.size:
-                slope += discount * expect(lists, d_table, later, m)  # term (16)
+            if d_probabilities.size:
+                slope += discount * expect(lists, d_probabilities, later, m)  # term (16)
             if d_discount:
-                slope += d_discount * expect(lists, table, later, m)
+                slope += d_discount * expect(lists, probabilities, later, m)
             if d_later.size:
-                slope += discount * expect(lists, table, d_later, m)
+                slope += discount * expect(lists, probabilities, d_later, m)
             if d_q.size:
                 store(d_q, m, slope)
             mean += load(policy, m) * slope
@@ -142,7 +157,7 @@ def _differentiate(
 @Twins
 def differentiate(
     lists: Lists,
-    table: np.ndarray,
+    probabilities: np.ndarray,
     discount: float,
     d_discount: float,
     sweep: Sweep,
@@ -154,9 +169,11 @@ def differentiate(
 ) -> None:
     """One sweep of Eq. 17 for a change that all lanes share, at the flagged `states`.
 
-    `states`, `change.table`, `d_later` and `d_q` may have no rows, for all states, for zeros, and
-    for a result that is not wanted.
+    `states`, `change.probabilities`, `d_later` and `d_q` may have no rows, for all states, for
+    zeros, and for a result that is not wanted.
     """
     for b in prange(d_v.shape[0]):
         arrays = states, d_later, d_q, d_v
-        _differentiate(lists, table, (discount, d_discount), sweep, change, arrays, np.int64(b))
+        _differentiate(
+            lists, probabilities, (discount, d_discount), sweep, change, arrays, np.int64(b)
+        )

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from ..compile import kernel, uint
-from ..threads import Twins
-from ..vectors import ALL, Vector, above, absolute, load, maximum, run, splat, store, where
+from ..jit.compile import kernel, uint
+from ..jit.threads import Twins
+from ..simd.vectors import ALL, Vector, above, absolute, load, maximum, run, splat, store, where
 from .lu import Triangle, factor, substitute
 
 # The work vectors: solution, residual, direction, two products, a preconditioned vector, pivots.

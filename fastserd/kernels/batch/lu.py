@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compile import helper, kernel, uint
-from ..vectors import Vector, load, maximum, run, splat, store
+from ..jit.compile import helper, kernel, uint
+from ..simd.vectors import Vector, load, maximum, run, splat, store
 
 _1, _2, _3, _4 = uint(1), uint(2), uint(3), uint(4)
 

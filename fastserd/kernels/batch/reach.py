@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from ..compile import kernel, uint
-from ..threads import Twins
-from ..vectors import ALL, above, fetch, run
+from ..jit.compile import kernel, uint
+from ..jit.threads import Twins
+from ..simd.vectors import ALL, above, fetch, run
 from .backup import own_block
 
 _1 = uint(1)
@@ -26,7 +26,7 @@ class Arrivals(NamedTuple):
 @kernel
 def _spread(
     arrivals: Arrivals,
-    table: np.ndarray,
+    probabilities: np.ndarray,
     opened: np.ndarray,
     flags: np.ndarray,
     work: np.ndarray,
@@ -50,7 +50,7 @@ def _spread(
             lanes = flags[t] & ~flags[s] & opened[m]
             if not lanes:
                 continue
-            lanes &= above(fetch(table, arrivals.places[e]), 0.0)
+            lanes &= above(fetch(probabilities, arrivals.places[e]), 0.0)
             if closing:
                 opened[m] &= ~lanes
                 for other in run(arrivals.first[s], arrivals.first[s + _1]):
@@ -64,7 +64,7 @@ def _spread(
 @kernel
 def _search(
     arrivals: Arrivals,
-    table: np.ndarray,
+    probabilities: np.ndarray,
     must_end: bool,
     ends: np.ndarray,
     opened: np.ndarray,
@@ -78,12 +78,12 @@ def _search(
             opened[m] = ~ends[s]
     changed = True
     while changed:
-        _spread(arrivals, table, opened, lost, work, np.bool_(True))
+        _spread(arrivals, probabilities, opened, lost, work, np.bool_(True))
         if not must_end:
             return
         for s in run(0, n):
             lost[s] = ends[s]
-        _spread(arrivals, table, opened, lost, work, np.bool_(False))
+        _spread(arrivals, probabilities, opened, lost, work, np.bool_(False))
         changed = False
         for s in run(0, n):
             lost[s] ^= ALL
@@ -95,7 +95,7 @@ def _search(
 @Twins
 def search(
     arrivals: Arrivals,
-    table: np.ndarray,
+    probabilities: np.ndarray,
     must_end: bool,
     ends: np.ndarray,
     opened: np.ndarray,
@@ -108,5 +108,5 @@ def search(
     `work` is (blocks, 2, S) uint32.
     """
     for b in prange(ends.shape[0]):
-        own = table[own_block(table, np.int64(b))]
+        own = probabilities[own_block(probabilities, np.int64(b))]
         _search(arrivals, own, must_end, ends[b], opened[b], lost[b], work[b])

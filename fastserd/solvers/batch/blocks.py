@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.vectors import WIDTH
+from ...kernels.simd.vectors import WIDTH
 
 # Fresh pages would cost a quarter of a warm solve, so buffers of these sizes, in floats, are used
 # again. So many floats in all may lie idle.

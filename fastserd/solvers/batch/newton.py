@@ -6,13 +6,13 @@ import numpy as np
 
 from ...kernels.batch.backup import RESIDUAL, RISE, SIZE, TOTAL
 from ...kernels.batch.linear import largest
-from ...kernels.vectors import WIDTH
+from ...kernels.simd.vectors import WIDTH
 from ..errors import ConvergenceError
-from ..linear import EPS
-from ..undiscounted import InfiniteValuesError, Loop
+from ..linear.chain import EPS
+from ..newton.undiscounted import InfiniteValuesError, Loop
 from .blocks import aligned, zeros
+from .chunk import Chunk
 from .systems import Systems
-from .wave import Wave
 
 # Beyond this many expected steps, float64 cannot tell a slow end from none.
 _LONGEST = 1e9
@@ -30,15 +30,15 @@ class Newton:
     damping falls from step to step, and with the residual.
     """
 
-    def __init__(self, wave: Wave, systems: Systems, tol: float) -> None:
-        self._wave, self._systems, moves = wave, systems, wave.batch.moves
-        self._undiscounted = wave.batch.discount == 1
+    def __init__(self, chunk: Chunk, systems: Systems, tol: float) -> None:
+        self._wave, self._systems, moves = chunk, systems, chunk.batch.moves
+        self._undiscounted = chunk.batch.discount == 1
         # At discount 1 the error bound needs a policy close to the optimal one.
         self._tol = min(tol, 1e-6) if self._undiscounted else tol
         self._damping = 1e-5
-        shape = wave.blocks, WIDTH
+        shape = chunk.blocks, WIDTH
         # 1 - γ, or one over twice the longest expected time to the end, at first by a guess.
-        self._gap = np.full(shape, 1 - wave.batch.discount or 1e-3)
+        self._gap = np.full(shape, 1 - chunk.batch.discount or 1e-3)
         self._best, self._total = np.full(shape, np.inf), np.full(shape, np.inf)
         self._idle, self._at_floor = np.zeros(shape, int), np.zeros(shape, int)
         self._sweeps = int(min(8, 0.11 / self._gap[0, 0]))
@@ -47,13 +47,13 @@ class Newton:
 
     def run(self) -> int:
         """Returns the number of steps."""
-        wave, systems = self._wave, self._systems
-        blocks, drift, timed = np.arange(wave.blocks), np.inf, not self._undiscounted
-        for step in range(200 + wave.start.shape[1]):
-            wave.back_up(blocks)
+        chunk, systems = self._wave, self._systems
+        blocks, drift, timed = np.arange(chunk.blocks), np.inf, not self._undiscounted
+        for step in range(200 + chunk.start.shape[1]):
+            chunk.back_up(blocks)
             systems.note_change(blocks, drift)
             self._note_progress(blocks)
-            residual = wave.found[:, RESIDUAL]
+            residual = chunk.found[:, RESIDUAL]
             if not timed and not self._unfinished().any():
                 self._gap = 0.5 / self._times_to_end()
                 timed = bool((residual < 1e-3 * self._gap).all())  # else the policy may yet change
@@ -66,13 +66,13 @@ class Newton:
             self._step(unfinished)
             # Far off, a step moves the borders between routes by a few states, as a sweep does.
             if (drift > _FAR).any():
-                wave.relax(blocks[drift > _FAR], self._sweeps)
+                chunk.relax(blocks[drift > _FAR], self._sweeps)
         if self._undiscounted:
             self._times_to_end()
         b, lane = np.argwhere(unfinished)[0]
         raise ConvergenceError(
             f"after {step} iterations the value of "
-            f"{self._name(b, np.abs(wave.change[b, :, lane]).argmax(), lane)} has not settled"
+            f"{self._name(b, np.abs(chunk.change[b, :, lane]).argmax(), lane)} has not settled"
         )
 
     def _name(self, block: int, state: int, lane: int) -> str:
@@ -105,8 +105,8 @@ class Newton:
         self._at_floor = np.where(residual <= 16 * self._rounding, self._at_floor + swept, 0)
 
     def _step(self, unfinished: np.ndarray) -> None:
-        wave = self._wave
-        residual = wave.found[:, RESIDUAL]
+        chunk = self._wave
+        residual = chunk.found[:, RESIDUAL]
         # What a loose solve leaves is amplified by up to 1 / gap, and misleads the next policy.
         loosest = np.minimum(0.06, 6 * self._gap) * 0.1 ** np.clip(self._idle - _PATIENCE, 0, 8)
         # Close in, the step leaves about residual²; solving further than that is wasted.
@@ -115,30 +115,30 @@ class Newton:
         far = unfinished & (residual > _FAR)
         if self._undiscounted and not self._systems.complete and far.any():
             # Values that are too high make loops look better than ending, so err on the low side.
-            wave.change -= np.where(far, enough, 0.0)[:, None]
+            chunk.change -= np.where(far, enough, 0.0)[:, None]
         damping = max(self._damping * min(1, residual.max()), _LEAST_DAMPING) * self._undiscounted
-        self._systems.improve(wave.change, wave.start, enough, damping=damping)
+        self._systems.improve(chunk.change, chunk.start, enough, damping=damping)
         if self._undiscounted:
             self._damping *= 0.2
             self._refuse_gains(unfinished)
 
     def _refuse_gains(self, unfinished: np.ndarray) -> None:
         """A step rises by at most the residual times the expected time to the end."""
-        wave = self._wave
-        if wave.start.max() > 0:
-            gain = np.minimum(wave.start, wave.start - wave.v[0])
+        chunk = self._wave
+        if chunk.start.max() > 0:
+            gain = np.minimum(chunk.start, chunk.start - chunk.v[0])
             endless = (
                 gain
                 > _LONGEST
-                * np.where(unfinished, wave.found[:, RISE] + self._rounding, np.inf)[:, None]
+                * np.where(unfinished, chunk.found[:, RISE] + self._rounding, np.inf)[:, None]
             )
             if endless.any():
                 raise self._infinite(*np.argwhere(endless)[0])
 
     def _times_to_end(self) -> np.ndarray:
         """The longest expected time to the end in each lane, within a tenth."""
-        wave = self._wave
-        ones, times = aligned(2, *wave.start.shape[:2])
+        chunk = self._wave
+        ones, times = aligned(2, *chunk.start.shape[:2])
         ones[:], times[:] = 1.0, 0.0
         enough = np.full(self._gap.shape, 0.1)
         solved = self._systems.improve(ones, times, enough, damping=_LEAST_DAMPING, rounds=4)
@@ -151,12 +151,12 @@ class Newton:
 
     def _infinite(self, block: int, state: int, lane: int) -> InfiniteValuesError:
         """The error, with what the policy does in the long run from a state, move by move."""
-        wave, enough = self._wave, np.full(self._gap.shape, np.inf)
-        first, visits = zeros(2, *wave.start.shape[:2])
+        chunk, enough = self._wave, np.full(self._gap.shape, np.inf)
+        first, visits = zeros(2, *chunk.start.shape[:2])
         first[block, state, lane], enough[block, lane] = 1.0, 1e-3
         self._systems.improve(first, visits, enough, transposed=True, damping=_LEAST_DAMPING)
-        own, policy = visits[block, :, lane], wave.policy[0, block, :, lane]
-        frequencies = np.where(own > 1e-8 * own.max(), own, 0.0)[wave.batch.moves.states] * policy
+        own, policy = visits[block, :, lane], chunk.policy[0, block, :, lane]
+        frequencies = np.where(own > 1e-8 * own.max(), own, 0.0)[chunk.batch.moves.states] * policy
         loop = None
         if (used := frequencies > 0).any():
             frequencies /= frequencies.sum()

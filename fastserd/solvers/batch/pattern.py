@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ...kernels.batch.backup import Lists
 from ...kernels.batch.lu import Triangle, trace_fill
 from ...kernels.batch.reach import Arrivals
-from ...problem.layout import starts_of
-from ...problem.moves import Moves
-from ..ordering import neighbours, sparse_order
+from ...problem.dynamics.layout import starts_of
+from ...problem.mdp.moves import Moves
+from ..paths.ordering import neighbours, sparse_order
 
 # Complete factors take 128 bytes for each of these entries and each block.
 _MAX_FILL = 2**24
@@ -27,7 +27,7 @@ class BatchPattern:
     """Which entries of M can be nonzero, under any policy and for any goal."""
 
     def __init__(self, moves: Moves) -> None:
-        self.lists = Lists(moves.first, moves.starts, moves.successors, moves.places)
+        self.lists = Lists(moves.first, moves.starts, moves.successors, moves.probability_indices)
         n, here, there = moves.n_states, self._origins, moves.successors
         graph = neighbours(n, here, there)
         # Neighbours get close numbers, which makes incomplete factors good. Hubs go last.

@@ -8,7 +8,7 @@ from ...files.memory import fits_in_memory
 from ...kernels.batch import linear
 from ...kernels.batch.linear import Request, Space
 from ...kernels.batch.lu import Triangle
-from ...kernels.vectors import WIDTH
+from ...kernels.simd.vectors import WIDTH
 from ..errors import ConvergenceError
 from .blocks import aligned, zeros
 from .pattern import BatchPattern
@@ -21,8 +21,8 @@ _DRIFT = 0.1
 _WORTH_AN_ORDER = 300_000
 
 
-def choose_factors(pattern: BatchPattern, gap: float, solves: int) -> Triangle:
-    """The cheaper factors for a solve, and so many more systems in its matrix; `gap` is 1 - γ.
+def choose_factors(pattern: BatchPattern, one_minus_discount: float, solves: int) -> Triangle:
+    """The cheaper factors for a solve, and so many more systems in its matrix.
 
     The costs are nanoseconds, fitted to grids and road networks. They ignore the clock and the
     number of threads, so that a choice repeats.
@@ -33,9 +33,11 @@ def choose_factors(pattern: BatchPattern, gap: float, solves: int) -> Triangle:
         return pattern.own
     lengths = np.diff(pattern.complete.starts).astype(float)
     complete = 7 * np.square(lengths).sum() + (10 + solves) * 7 * lengths.sum()
-    products = (2.5 + solves) * 8 * math.sqrt(min(width, 0.5 / max(gap, 1e-9)))
+    products = (2.5 + solves) * 8 * math.sqrt(min(width, 0.5 / max(one_minus_discount, 1e-9)))
     # At discount 1, loose solves also cost Newton's method more steps.
-    incomplete = products * (5 * pattern.own.columns.size + 15 * n) * (1 if gap else 2)
+    incomplete = (
+        products * (5 * pattern.own.columns.size + 15 * n) * (1 if one_minus_discount else 2)
+    )
     return pattern.complete if complete < incomplete else pattern.own
 
 

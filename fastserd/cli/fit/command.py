@@ -1,0 +1,114 @@
+"""`fastserd fit`: estimate rewards and dynamics from tables."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...estimation.prior import Prior
+from ...fitting import fit
+from ...problem.demonstrations.demonstrations import Demonstrations
+from ...problem.records import record_of, wrap
+from ...problem.tables.transitions import TransitionTable
+from ...results.result import Result
+from ...results.score import as_text, score
+from ..codes import FAILED, INTERRUPTED
+from . import folder
+from .flags import add_flags
+from .problems import read_problem
+from .report import Report, naming_of
+from .start import start_and_fixed
+
+_USAGE = "fastserd fit DEMOS.csv (--transitions T.csv | --network N.csv | --cell-size S) --out DIR"
+
+
+def register(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "fit",
+        usage=f"{_USAGE} [options]",
+        help="estimate rewards and dynamics from tables",
+        description="Estimate rewards, and dynamics that are not given, from CSV tables. "
+        "Ctrl-C keeps the best point so far, and the same command goes on from it.",
+    )
+    add_flags(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    if not args.out:
+        raise ValueError(f"name a folder for the result: {_USAGE}")
+    if args.no_prior and args.prior:
+        raise ValueError("give --prior or --no-prior, not both")
+    model, demos, world, draw_map, owners, centres = read_problem(args)
+    naming = naming_of(model, world and world.outcomes, centres)
+    likelihood = record_of(model).bind(demos)  # refuses an impossible step, held out or not
+    start, fixed = start_and_fixed(
+        args.start, args.fixed, likelihood, naming.places if naming else dict
+    )
+    del likelihood
+    training, held_out = _split(demos, owners, args.holdout, args.seed)
+    folder.prepare(
+        args.out, [x for x in vars(args).values() if isinstance(x, Path) and x.is_file()]
+    )
+
+    checkpoint = args.out / folder.CHECKPOINT
+    if checkpoint.exists():
+        print(f"Resuming from {checkpoint}")
+    result = fit(
+        model,
+        training,
+        None if args.no_prior else args.prior or Prior(),
+        start=start,
+        fixed=fixed,
+        checkpoint=checkpoint,
+        progress=False if args.quiet else None,
+        rng=args.seed,
+    )
+    note = ""
+    if world and not (args.features or args.memory):
+        result, note = _anchored(result, world)
+    folder.save(args.out, result)
+    if result.converged:
+        checkpoint.unlink(missing_ok=True)
+
+    report = Report(result, naming, args.errors)
+    text = report.text() + note
+    if held_out is not None:
+        sample = f"{len(held_out):,} of {len(demos):,} trajectories, "
+        text += "\n\n" + as_text(score(record_of(result), held_out), sample)
+    written = folder.describe(args.out, report, text, draw_map)
+    print(f"{text}\n\nWrote {', '.join(written)} to {args.out}")
+    return INTERRUPTED if result.interrupted else 0 if result.converged else FAILED
+
+
+def _split(
+    demos: Demonstrations, owners: np.ndarray | None, fraction: float | None, seed: int
+) -> tuple[Demonstrations, Demonstrations | None]:
+    if fraction is None:
+        return demos, None
+    # The pieces of one track stay together, as they are more alike than different tracks are.
+    distinct, owner = np.unique(
+        range(len(demos)) if owners is None else owners, return_inverse=True
+    )
+    if distinct.size < 2:
+        raise ValueError("--holdout sets whole trajectories aside, and there is only one")
+    count = min(max(round(fraction * distinct.size), 1), distinct.size - 1)
+    held = np.random.default_rng(seed).permutation(distinct.size)[owner] < count
+    return demos[np.flatnonzero(~held)], demos[np.flatnonzero(held)]
+
+
+def _anchored(result: Result, world: TransitionTable) -> tuple[Result, str]:
+    """Count the most visited state's reward as fixed, so that the others have standard errors.
+
+    Where nothing ends, adding a constant to every state's reward changes no choice. The estimate
+    stays as it is.
+    """
+    used, fitted = world.states.used, record_of(result)
+    if world.mdp.goals or world.mdp.terminal[used].any() or not fitted.free[: used.size].all():
+        return result, ""
+    anchor = np.bincount(result.demos.states, minlength=world.mdp.n_states)[used].argmax()
+    name = world.states.name(used[anchor])
+    note = f"\nOnly differences between rewards matter: errors are of the difference from {name}."
+    free = fitted.free & (np.arange(fitted.free.size) != anchor)
+    return wrap(Result, replace(fitted, free=free)), note

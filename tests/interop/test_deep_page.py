@@ -1,0 +1,26 @@
+"""The examples of docs/deep.md."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.interop import peer
+
+
+def run_examples(framework):
+    peer(framework)
+    page, found = (Path(__file__).parents[2] / "docs" / "deep.md").read_text("utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        if ("import jax" in block) == (framework == "jax"):
+            exec(block, found)
+    return found
+
+
+def test_the_torch_networks_learn():
+    found = run_examples("torch")
+    assert found["deep"] > found["linear"] + 0.1
+    assert found["linear"] == pytest.approx(-2.14, abs=0.01)
+    best = -np.array([6, 3, 1]) @ np.log([0.6, 0.3, 0.1])
+    assert found["loss"].item() == pytest.approx(best, abs=0.05)

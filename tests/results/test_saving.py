@@ -1,0 +1,123 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import fastserd as fs
+from fastserd.files.archive import read_archive, write_archive
+from fastserd.problem.records import record_of, wrap
+from tests import twins
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+def problem(kind):
+    """Between them, the kinds use every field of the format."""
+    features = np.sin(np.arange(18.0)).reshape(9, 2)
+    if kind == "boltzmann":
+        labels = {"state_labels": list("abcdefghé"), "action_labels": list("NESW.")}
+        mdp = fs.MDP(twins.grid(3), 0.9, [8], np.arange(45).reshape(9, 5) != 7, **labels)
+        model = fs.Model(mdp, features, twins.grid(3), feature_names=["food", "mud"])
+    else:
+        belief = twins.Slippery(9) if kind == "custom" else None
+        model = fs.Model(fs.MDP(twins.ring(9), 1, horizon=6), sp.csr_array(features), belief)
+    demos = twins.without_actions(model.solve(model.pack([1, -1])).sample(0, 30, 6, 0), 0.2)
+    if kind == "boltzmann":
+        demos = wrap(
+            fs.Demonstrations,
+            replace(record_of(demos), **{name: tuple(names) for name, names in labels.items()}),
+        )
+    return model, demos
+
+
+@pytest.mark.parametrize("kind", ["boltzmann", "known", "custom"])
+def test_a_result_comes_back_whole(tmp_path, kind):
+    prior = None if kind == "known" else fs.Prior(reward_scale=2, dynamics_weight=3)
+    result = fs.fit(*problem(kind), prior, start={"reward_weights": [0, -1]}, fixed=[1])
+    result.save(tmp_path / "a")
+    loaded = fs.load(tmp_path / "a")
+    np.testing.assert_array_equal(loaded.theta, result.theta)
+    np.testing.assert_allclose(loaded.solution.q, result.solution.q, atol=1e-7)
+    assert (loaded.prior, loaded.summary("bhhh")) == (prior, result.summary("bhhh"))
+    loaded.save(tmp_path / "b")
+    assert (tmp_path / "b").read_bytes() == (tmp_path / "a").read_bytes()
+
+
+@pytest.mark.parametrize("kind", ["boltzmann", "known", "custom"])
+def test_version_1_files_open(kind):
+    result = fs.load(SAVED / f"version-1-{kind}.fastserd")
+    assert (result.converged, len(result.demos), result.reward_weights[1]) == (True, 30, -1)
+    assert result.model.mdp.horizon == (None if kind == "boltzmann" else 6)
+    assert result.demos.state_labels == (tuple("abcdefghé") if kind == "boltzmann" else None)
+    # Every part of the model and the data goes into this number.
+    again = result.model.log_likelihood(result.theta, result.demos)
+    assert again == pytest.approx(result.log_likelihood, abs=1e-6)
+    assert result.standard_errors().reward_weights[1] == 0  # it was held fixed
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    saved, steps = fs.load(SAVED / "version-1-boltzmann.fastserd"), []
+    path = tmp_path / "checkpoint"
+    path.write_bytes((SAVED / "version-1.checkpoint").read_bytes())
+    fs.fit(saved.model, saved.demos, saved.prior, checkpoint=path, callback=steps.append)
+    assert steps[0].iteration == 3
+
+
+def test_saved_custom_dynamics_say_why_they_cannot_move():
+    result = fs.load(SAVED / "version-1-custom.fastserd")
+    with pytest.raises(ValueError, match="your own class"):
+        result.model.log_likelihood(result.theta + 1, result.demos)
+
+
+@pytest.mark.parametrize("kind", ["boltzmann", "custom"])
+def test_an_archive_with_wrong_content_is_refused(tmp_path, kind):
+    meta, arrays = read_archive(SAVED / f"version-1-{kind}.fastserd", "result", 1)
+    for name, array in arrays.items():
+        for wrong in {}, {name: np.full(array.shape, np.nan)}, {name: array[..., None, None]}:
+            rest = {other: x for other, x in arrays.items() if other != name}
+            write_archive(tmp_path / "wrong", "result", 1, meta, rest | wrong)
+            with pytest.raises(ValueError, match="wrong is damaged"):
+                fs.load(tmp_path / "wrong")
+    write_archive(tmp_path / "newer", "result", 3, meta, arrays)
+    with pytest.raises(ValueError, match="newer"):
+        fs.load(tmp_path / "newer")
+
+
+LATER = "pool", "member", "regions", "network", "no-maximum"
+
+
+def later_problem(kind):
+    """Between them, the kinds use every field that version 2 added."""
+    if kind in ("pool", "member"):
+        (model, demos), features = problem("boltzmann"), np.cos(np.arange(8.0)).reshape(4, 2)
+        late = fs.Model(fs.MDP(twins.ring(4), 0.5, horizon=6), features, learn_discount=True)
+        walks = late.solve([2, -1, 0.6]).sample(0, 60, 4, 0)
+        frame = {"episode": np.arange(240) // 4, "step": np.arange(240) % 4 + 2}
+        frame |= {"state": walks.states, "action": walks.actions}
+        pool = fs.Pool({7: model, "b": late}, ["mud", "belief", "dynamics", "discount"])
+        return pool, {7: demos, "b": fs.Demonstrations.from_frame(frame, time_zero=0)}
+    if kind == "regions":
+        mdp = fs.MDP(twins.Slippery(9), 0.9, goals={"west": [0, 1], "east": [5]})
+        model = fs.Model(mdp, np.ones((9, 1)))
+        return model, model.sample([-1, -1], [3, 7] * 20, ["west"] * 20 + ["east"] * 20, 6, rng=0)
+    moves = {"state": list("aabbc"), "next_state": list("bccdd"), "km": [1, 3, 1, 4, 1]}
+    routes = ["abcd", "abd", "acd", "abc", "abcd"] if kind == "network" else ["abcd"] * 2
+    return fs.Model.from_network(moves), fs.Demonstrations([(list(x), None) for x in routes])
+
+
+@pytest.mark.parametrize("kind", LATER)
+def test_version_2_files_open(kind, tmp_path):
+    result, (model, demos) = fs.load(SAVED / f"version-2-{kind}.fastserd"), later_problem(kind)
+    if kind == "member":
+        model, demos = model.models["b"], demos["b"]
+    # The file's own model and data, and those stated above, both give the number that it holds.
+    for own, steps in (result.model, result.demos), (model, demos):
+        assert own.log_likelihood(result.theta, steps) == pytest.approx(
+            result.log_likelihood, abs=1e-6
+        )
+    lost = np.isinf(result.standard_errors().reward_weights).any()
+    assert (result.converged, lost) == (kind != "no-maximum", kind == "no-maximum")
+    result.save(tmp_path / "again")
+    assert fs.load(tmp_path / "again").summary() == result.summary()

@@ -1,0 +1,219 @@
+"""Large problems in vector lanes, against SciPy's sparse LU and a sweep in NumPy."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import numba
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+from scipy.special import logsumexp, softmax
+
+import fastserd as fs
+from bench.suite.workloads import Workload, estimation, workload
+from fastserd.estimation import posterior
+from fastserd.kernels.jit import threads
+from fastserd.models.single import q_gradient as sensitivity
+from fastserd.problem.records import record_of
+from fastserd.solvers.levels import newton as front_newton
+from fastserd.solvers.linear import iterative, pattern
+
+SIDE = 24 if numba.config.DISABLE_JIT else 48
+
+
+@pytest.fixture(autouse=True)
+def small_problems_in_lanes(monkeypatch):
+    monkeypatch.setattr(pattern, "_WORTH_LANES", 100)
+    monkeypatch.setattr(pattern, "_BLOCK_ENTRIES", 256)
+    monkeypatch.setattr("fastserd.solvers.levels.layout._LANES_AN_ENTRY", 8)
+    monkeypatch.setattr(threads, "_PARALLEL_WORK", np.inf)
+
+
+@pytest.fixture
+def lanes_alone(monkeypatch):
+    """Takes away the solvers that would make up for a fault in the lanes."""
+    monkeypatch.setattr(iterative.Iterative, "__init__", None)
+
+
+def lattice(shape, wrap):
+    """Moves along each axis with known odds, and a reward for each state and action."""
+    rng, cells = np.random.default_rng(0), np.indices(shape).reshape(len(shape), -1, 1)
+    steps = np.hstack([np.eye(len(shape), dtype=int), -np.eye(len(shape), dtype=int)])
+    targets = np.ravel_multi_index(cells + steps[:, None], shape, "wrap" if wrap else "clip")
+    n, width = targets.shape
+    groups, table = np.tile(np.arange(3), (n, 1)), rng.dirichlet(np.ones(width), 3)
+    return Workload(targets, groups, table, rng.normal(size=(n, 3, 1)), np.ones(1))
+
+
+def with_a_reset():
+    grid = workload(f"terrain-{SIDE}")
+    targets = np.column_stack([grid.next_states, np.full(SIDE**2, 7)])
+    return replace(
+        grid,
+        next_states=targets,
+        table=np.pad(0.98 * grid.table, ((0, 0), (0, 1)), constant_values=0.02),
+    )
+
+
+KINDS = {
+    **{x: lambda x=x: workload(f"{x}-{SIDE}") for x in ("terrain", "shuffled", "walls", "eight")},
+    **{x: lambda x=x: workload(f"{x}-{SIDE}") for x in ("heading", "weak")},
+    "ending": lambda: replace(workload(f"slip-{SIDE}"), discount=0.999, terminal=(0, 300)),
+    "hard maximum": lambda: replace(workload(f"terrain-{SIDE}"), weights=np.array([6e4, 6e4])),
+    "torus": lambda: lattice((30, 70), wrap=True),
+    "cube": lambda: lattice((14, 13, 15), wrap=False),
+    "reset": with_a_reset,
+}
+
+
+def newton_step(load, mdp, v):
+    """What one exact step of Newton's method adds to v, and M there."""
+    n, n_actions = load.groups.shape
+    p = sp.diags_array(np.repeat(~mdp.terminal, n_actions) * load.discount) @ load.sparse()
+    q = np.where(mdp.allowed, load.reward.reshape(n, -1) + (p @ v).reshape(n, -1), -np.inf)
+    backed = logsumexp(q, axis=1) - np.log(n_actions) * mdp.terminal
+    policy = softmax(q, axis=1).reshape(-1), np.arange(q.size), np.arange(n + 1) * n_actions
+    m = sp.csc_array(sp.eye_array(n) - sp.csr_array(policy) @ p)
+    return spsolve(m, backed - v), m
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_values_keep_their_promise(kind, lanes_alone):
+    load = KINDS[kind]()
+    solution = fs.solve(mdp := load.mdp(), load.reward)
+    assert np.abs(newton_step(load, mdp, solution.v)[0]).max() <= solution.error_bound
+    assert solution.error_bound <= max(1e-8, 2e-15 * np.abs(solution.v).max() / (1 - load.discount))
+    np.testing.assert_allclose(solution.policy, softmax(solution.q, axis=1), atol=1e-8)
+    # Float32 gets near, so only a few sweeps are in float64, and the factors do their job.
+    assert record_of(solution).inner_iterations < 400
+
+
+@pytest.mark.parametrize("kind", ["terrain", "walls", "heading", "torus", "ending"])
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("scale", [1e-150, 1.0])
+def test_linear_systems_reach_float64(kind, transposed, scale, lanes_alone):
+    load = KINDS[kind]()
+    solution = fs.solve(mdp := load.mdp(), load.reward)
+    m, b = newton_step(load, mdp, solution.v)[1], np.zeros(mdp.n_states)
+    b[[5, 200]] = 1, -2
+    x = record_of(solution).chain().solve(scale * b, "iterative", transposed=transposed, tol=1e-12)
+    np.testing.assert_allclose(x / scale, spsolve(m.T if transposed else m, b), atol=1e-7)
+
+
+def test_actions_that_are_not_allowed(lanes_alone):
+    load = lattice((40, 45), wrap=False)
+    allowed = np.random.default_rng(1).random(load.groups.shape) < [0.5, 0.5, 2]
+    solution = fs.solve(mdp := fs.MDP(load.mdp().dynamics, 0.99, allowed=allowed), load.reward)
+    assert np.abs(newton_step(load, mdp, solution.v)[0]).max() <= solution.error_bound <= 1e-8
+
+
+@pytest.mark.parametrize("change", [{"weights": np.array([1e60, 1e60])}, {"discount": 1 - 1e-7}])
+def test_what_float32_cannot_hold_is_solved_in_float64(change):
+    load = replace(KINDS["terrain"](), **change)
+    solution = fs.solve(mdp := load.mdp(), load.reward)
+    assert np.abs(newton_step(load, mdp, solution.v)[0]).max() <= solution.error_bound
+
+
+@pytest.mark.parametrize("fault", ["no room", "no progress"])
+def test_newton_goes_on_without_its_table_in_lanes(monkeypatch, fault):
+    if fault == "no room":
+        monkeypatch.setattr(front_newton, "fits_in_memory", lambda size: False)
+    else:
+        monkeypatch.setattr(front_newton.FrontSolver, "add_solution", lambda *_: True)
+    load = KINDS["walls"]()
+    solution = fs.solve(mdp := load.mdp(), load.reward)
+    assert np.abs(newton_step(load, mdp, solution.v)[0]).max() <= solution.error_bound <= 1e-8
+    assert solution.occupancy(0).sum() == pytest.approx(100)
+
+
+def test_too_few_iterations_are_an_error():
+    load = KINDS["terrain"]()
+    with pytest.raises(fs.ConvergenceError, match="raise max_iter"):
+        fs.solve(load.mdp(), load.reward, max_iter=6)
+
+
+@pytest.mark.parametrize("name", ["chain-3000", "random-3000"])
+def test_shapes_that_would_leave_lanes_idle_get_none(name):
+    assert pattern.pattern_of(record_of(workload(name).mdp()).layout).fronts is None
+
+
+def test_threads_do_not_change_a_bit(monkeypatch, lanes_alone):
+    load, results = workload("walls-80"), []
+    monkeypatch.setattr(threads._Crowding, "note", lambda *_: None)
+    monkeypatch.setattr(threads._crowding, "until", 0.0)
+    for least in np.inf, 0:
+        monkeypatch.setattr(threads, "_PARALLEL_WORK", least)
+        solution = fs.solve(load.mdp(), load.reward)
+        results.append([solution.v, solution.occupancy(3)])
+    np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 makes a float of uint64 + int")
+def test_uncompiled():
+    """With the JIT off, NumPy checks every index and every window."""
+    names = "test_linear_systems_reach_float64[1.0-True-walls]"
+    command = [sys.executable, "-m", "pytest", "-q", "-Wignore", f"{__file__}::{names}"]
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    run = subprocess.run(command, env=env, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout[-3000:]
+
+
+@pytest.mark.parametrize("weights", [(2.0, -4.0), (1.2, -2.75)], ids=["all lose", "some gain"])
+def test_discount_one(weights, lanes_alone):
+    load = replace(workload(f"slip-{SIDE}"), weights=np.array(weights))
+    cold = fs.solve(mdp := load.mdp(), 1.02 * load.reward)
+    for solution in fs.solve(mdp, load.reward), fs.solve(mdp, load.reward, warm_start=cold):
+        assert np.abs(newton_step(load, mdp, solution.v)[0]).max() <= solution.error_bound <= 1e-8
+
+
+def test_infinite_values_are_still_noticed():
+    load = replace(workload(f"slip-{SIDE}"), weights=np.array([0.2, -1.65]))
+    with pytest.raises(ValueError, match="infinite"):
+        fs.solve(load.mdp(), load.reward)
+
+
+def test_a_fit_that_is_loose_at_first_ends_where_an_exact_one_does(monkeypatch):
+    model, _, demos = estimation(SIDE, 40, 50)
+    exact = fs.fit(model, demos)
+    monkeypatch.setattr(posterior, "_WORTH_LOOSENESS", 0)
+    loose = fs.fit(model, demos)
+    assert loose.converged
+    assert loose.log_likelihood == pytest.approx(model.log_likelihood(loose.theta, demos), abs=1e-6)
+    assert 0 < np.abs(loose.reward_weights - exact.reward_weights).max() < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["terrain", "heading"])
+def test_scores_from_a_few_columns_at_a_time_are_those_of_the_tensor(monkeypatch, kind):
+    load, rng = KINDS[kind](), np.random.default_rng(0)
+    model = fs.Model(load.mdp(), rng.random((len(load.groups), 9)), learn_discount=True)
+    theta, nodes = model.pack(rng.normal(size=9)), np.array([0, 3, 4, 900])
+    dq, solution = model.q_gradient(theta, "direct")[nodes], model.solve(theta)
+    monkeypatch.setattr(sensitivity, "_BLOCK_SIZE", 100)
+    slopes = sensitivity.Sensitivity(record_of(model), record_of(solution), np.arange(theta.size))
+    scores = np.concatenate([block for _, block in slopes.policy_scores(nodes, 1e-10)])
+    np.testing.assert_allclose(scores, dq - solution.policy[nodes, None] @ dq, atol=1e-5)
+
+
+PICKING = """
+import numba, numpy as np
+from fastserd.kernels.simd.singles import exp, log, pick, store
+
+@numba.njit
+def run(x, offsets, out):
+    for i in range(len(offsets)):
+        store(out, i, log(1.0 + exp(pick(x, 3, offsets, i))))
+
+x, out = -np.arange(35, dtype=np.float32) / 7, np.empty((2, 16), np.float32)
+offsets = np.array([np.arange(16), np.arange(16) * 7 % 32], np.uint8)
+run(x, offsets, out)
+np.testing.assert_allclose(out, np.log1p(np.exp(x[3 + offsets])), atol=5e-7)
+"""
+
+
+def test_a_processor_without_wide_vectors_picks_the_same_lanes():
+    env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    run = subprocess.run([sys.executable, "-c", PICKING], env=env, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr[-3000:]
