@@ -16,6 +16,7 @@ from ..problem.checks import (
     read_only,
 )
 from ..problem.demonstrations.demonstrations import Demonstrations
+from ..problem.demonstrations.matching import with_id_labels
 from ..problem.dynamics.boltzmann import Dynamics
 from ..problem.dynamics.custom import as_dynamics, as_given
 from ..problem.dynamics.transitions import Transitions
@@ -26,7 +27,7 @@ from ..solvers.linear.choice import METHODS
 from ..solvers.solution import Solution
 from .estimable import Estimable, WarmStart, guess_of, keep_guess
 from .goals import predictions
-from .goals.network import Network, states_by_id, steps_by_id
+from .goals.network import Network
 from .goals.sampling import sample_trips
 from .single.features import Features, named_columns
 from .single.model import TabularModel
@@ -178,7 +179,10 @@ class Model(Estimable[TabularModel]):
         >>> model.towards(2).solve([-1.0]).v.tolist()
         [-2.0, -1.0, 0.0]
         """
-        model, mdp = self._record, self.mdp.towards(states_by_id(self._record, goal))
+        model = self._record
+        if isinstance(model, Network):
+            goal = model.goal_model.states.ids_as_text(goal)  # `self.mdp` takes numbers as indices
+        mdp = self.mdp.towards(goal)
         if isinstance(model, Network):
             unpaid = self.features * ~mdp.terminal[:, None, None]
             return Model(mdp, unpaid, feature_names=model.parameters.feature_names)
@@ -217,10 +221,7 @@ class Model(Estimable[TabularModel]):
         """
         check_type(demos, "demos", Demonstrations)
         model, theta = self._record.goal_model, self._record.parameters.check(theta)
-        steps, goals = (
-            steps_by_id(self._record, record_of(demos)),
-            states_by_id(self._record, goals),
-        )
+        steps = with_id_labels(record_of(demos), model.states)
         return predictions.goal_probabilities(model, theta, steps, goals, prior)
 
     def flows(
@@ -248,7 +249,6 @@ class Model(Estimable[TabularModel]):
         [[10.0], [15.0], [0.0]]
         """
         model, theta = self._record.goal_model, self._record.parameters.check(theta)
-        origins, goals = (states_by_id(self._record, given) for given in (origins, goals))
         return predictions.flows(model, theta, origins, goals, amounts)
 
     def sample(
@@ -271,7 +271,6 @@ class Model(Estimable[TabularModel]):
         [1, 2, 2]
         """
         model, theta = self._record.goal_model, self._record.parameters.check(theta)
-        origins, goals = (states_by_id(self._record, given) for given in (origins, goals))
         starts, codes, _ = predictions.as_journeys(model, origins, goals, None)
         trips = sample_trips(model, theta, starts, codes, as_count(length, "length"), as_rng(rng))
         return wrap(Demonstrations, trips)

@@ -3,7 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,30 +13,60 @@ from ..files.tables.names import as_text
 from .checks import as_indices, as_numbers, check_shape
 from .records import Record
 
+NOT_FOUND = -1
+
 
 @dataclass(frozen=True, eq=False)
 class Axis(Record):
-    """The states or the actions of an MDP."""
+    """The states or the actions of an MDP: their number, and their labels if they have any."""
 
     kind: str  # "state" or "action"
     size: int
     labels: tuple[str, ...] | None
+    ids: bool = False  # whether a number from the user always means a label, and never an index
 
     @cached_property
     def numbers(self) -> dict[str, int]:
+        """The number of each label. It is empty if there are no labels."""
         return {label: i for i, label in enumerate(self.labels or ())}
 
-    def name(self, number: int) -> str:
+    def with_ids(self) -> "Axis":
+        """Return the axis with `ids` set if all its labels are whole numbers, else unchanged."""
+        if self.labels is not None and all(label.isdecimal() for label in self.labels):
+            return replace(self, ids=True)
+        return self
+
+    def ids_as_text(self, given: Any) -> Any:
+        """Return a user's state or states as text if the axis has `ids`, else unchanged."""
+        if not self.ids:
+            return given
+        ids = np.asarray(list(given) if isinstance(given, Set) else given)
+        if ids.dtype.kind == "f" and (ids % 1 == 0).all():
+            ids = ids.astype(np.int64)
+        return ids.astype(str).tolist()
+
+    def name(self, number: int | np.integer) -> str:
+        """Return how a message names one entry, as in "state 3" or "state 'hall'"."""
         return f"{self.kind} {repr(self.labels[number]) if self.labels else number}"
 
-    def by_label(self, items: list[Any]) -> np.ndarray:
-        """The number of each label, or -1."""
-        return np.array([self.numbers.get(as_text(item), -1) for item in items], np.int64)
+    def by_label(self, items: Iterable[Any], *, or_numbers: bool = False) -> np.ndarray:
+        """Return the number of the entry that has each item as its label, or `NOT_FOUND`.
+
+        With `or_numbers`, an axis without labels is treated as if it had "0", "1", and so on.
+        """
+        number_of = self.numbers
+        if or_numbers and not self.labels:
+            number_of = {str(i): i for i in range(self.size)}
+        texts = (item if type(item) is str else as_text(item) for item in items)
+        return np.array([number_of.get(text, NOT_FOUND) for text in texts], np.int64)
+
+    def describe_unknown(self, item: Any) -> str:
+        """Return the message for an item that is not a label of this axis."""
+        not_given = "" if self.labels else ", which were not given"
+        return f"{item!r} is not among the MDP's {self.kind}_labels{not_given}"
 
     def refuse(self, item: Any, name: str) -> ValueError:
-        """The error for what is no label."""
-        which = "" if self.labels else ", which were not given"
-        return ValueError(f"{name}: {item!r} is not among the MDP's {self.kind}_labels{which}")
+        return ValueError(f"{name}: {self.describe_unknown(item)}")
 
 
 def _plain(item: Any) -> Any:
@@ -52,6 +82,7 @@ def as_states(value: Any, name: str, axis: Axis) -> np.ndarray:
 
     Integers are numbers, unless one is too large for that and all are labels.
     """
+    value = axis.ids_as_text(value)
     if isinstance(value, str) or (isinstance(value, tuple) and as_text(value) in axis.numbers):
         value = [value]
     elif isinstance(value, Set):

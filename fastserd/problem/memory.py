@@ -8,9 +8,6 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..files.memory import require_memory
-from ..models.goals.trips import goal_codes, goal_regions
-from ..models.steps.distinct import PairChoices
-from ..models.steps.observed import numbered
 from .checks import (
     Frozen,
     as_floats,
@@ -22,6 +19,7 @@ from .checks import (
     read_only,
 )
 from .demonstrations.demonstrations import Demonstrations
+from .demonstrations.matching import match_goals, match_steps
 from .demonstrations.steps import UNOBSERVED, Steps
 from .dynamics.boltzmann import BoltzmannDynamics, Dynamics
 from .dynamics.custom import AnyDynamics, Renumbered, as_dynamics, as_given
@@ -155,7 +153,7 @@ class Memory(Frozen):
         """
         check_type(demos, "demos", Demonstrations)
         process, steps = self._original, record_of(demos)
-        states, actions, targets = numbered(PairChoices(process), steps)
+        states, actions, targets = match_steps(steps, process.states, process.actions)
         ended, goals = process.terminal[states], dict[str, Any]()
         if process.goals is not None:
             arrived, goals = self._goals(steps, states)
@@ -241,7 +239,7 @@ class Memory(Frozen):
         assert process.goals is not None
         assert carried is not None
         steps.check_goals(used=True)
-        codes = goal_codes(process, steps)
+        codes = match_goals(steps, process.states, process.goals)
         first = process.n_states if process.goals.names else 0
         for code in codes[(codes != UNOBSERVED) & (codes < first)][:1]:
             raise ValueError(
@@ -250,7 +248,7 @@ class Memory(Frozen):
             )
         distinct, each = np.unique(np.repeat(codes, steps.lengths), return_inverse=True)
         goals = np.where(codes == UNOBSERVED, UNOBSERVED, codes - first)
-        arrived = goal_regions(process, distinct).contain(each, states)
+        arrived = process.goals.regions_for(distinct, process.states).contain(each, states)
         return arrived, {"goals": goals, "goal_labels": carried.names}
 
     def _told(

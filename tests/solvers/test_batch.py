@@ -5,7 +5,8 @@ import pytest
 
 import fastserd as fs
 from fastserd.kernels.jit import threads
-from fastserd.problem.mdp.moves import Moves, moves_of, regions_of
+from fastserd.problem.mdp.moves import Moves, regions_of
+from fastserd.problem.mdp.process import moves_of
 from fastserd.problem.records import record_of
 from fastserd.solvers.batch import solve, systems
 from fastserd.solvers.batch.blocks import from_flags, from_lanes

@@ -1,10 +1,10 @@
 """Making a `Table` of a data frame."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .frame_types import is_arrow_column, split_columns
 from .header import Options, Roles, choose_columns
 from .names import as_text
 from .numbers import JOINT
@@ -14,7 +14,7 @@ from .text import tidy
 
 def read_frame(frame: Any, roles: Roles, options: Options, source: str = "the frame") -> Table:
     """Read the columns of `roles` from a pandas, Polars or Arrow table, or a dict of columns."""
-    keys, columns = _columns(frame)
+    keys, columns = split_columns(frame)
     header = [tidy(str(key)) for key in keys]
     places = choose_columns(header, roles, options, source)
     kept = range(len(header)) if roles.keep_others else places.values()
@@ -29,29 +29,8 @@ def read_frame(frame: Any, roles: Roles, options: Options, source: str = "the fr
     return Table(source, "row", np.arange(size, dtype=np.uint32), header, places, cells, options)
 
 
-def _columns(frame: Any) -> tuple[list[Any], list[Any]]:
-    """The names of a frame's columns, and the columns."""
-    if isinstance(frame, Mapping):
-        return list(frame), list(frame.values())
-    if hasattr(frame, "column_names"):  # Arrow
-        return frame.column_names, frame.columns
-    if names := getattr(getattr(frame, "dtype", None), "names", None):  # a structured array
-        return list(names), [frame[name] for name in names]
-    if hasattr(frame, "reset_index") and hasattr(frame, "columns"):
-        levels = [name for name in frame.index.names if name and name not in frame.columns]
-        frame = frame.reset_index(levels) if levels else frame
-        return list(frame.columns), [column for _, column in frame.items()]
-    if hasattr(frame, "shape") and hasattr(frame, "columns"):
-        return list(frame.columns), [frame[name] for name in frame.columns]
-    hint = "; call its collect()" if hasattr(frame, "collect") else ""
-    raise TypeError(
-        "frame must be a pandas or Polars DataFrame, or a dict of columns, not "
-        f"{type(frame).__name__}{hint}"
-    )
-
-
 def _cells(column: Any) -> Cells:
-    arrow = hasattr(column, "to_pylist")
+    arrow = is_arrow_column(column)
     if (hasattr(column, "dtype") or arrow) and not np.ma.is_masked(column):
         array = np.asarray(column)
         if array.dtype.kind == "m":

@@ -187,6 +187,16 @@ def as_text(label: Any) -> str:
     return str(unboxed(label) if type(label) is tuple else label)
 
 
+def as_identifier(label: Any) -> str:
+    """Return `as_text(label)`, except that a whole number has no decimal point: 7.0 gives "7".
+
+    A column of integers turns into floats easily, as when pandas meets an empty cell.
+    """
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    return as_text(label)
+
+
 def natural_key(label: str) -> tuple[list[str], str]:
     """A key that sorts s2 before s10."""
     parts = re.split(r"(\d+)", label)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...models.estimable import WarmStart
-from ...models.goals.predictions import as_codes
 from ...problem.checks import (
     SUM_TOLERANCE,
     as_floats,
@@ -93,7 +92,7 @@ def _codes(pair: SoftPair, goals: Any, is_array: Callable[[Any], bool]) -> Any:
     """A framework's array holds states. Anything else may hold labels and regions' names too."""
     if goals is None or is_array(goals):
         return goals
-    codes = as_codes(pair, goals)
+    codes = pair.goals.codes_of(goals, pair.states)
     return codes.reshape(()) if is_one_state(goals, pair.states) else codes
 
 

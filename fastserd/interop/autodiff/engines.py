@@ -9,8 +9,8 @@ import numpy as np
 from ...models.goals.problem import paid_actions, paying
 from ...problem.dynamics.layout import Tabular
 from ...problem.dynamics.transitions import Transitions
-from ...problem.mdp.moves import Regions, moves_of
-from ...problem.mdp.process import Process
+from ...problem.mdp.moves import Regions
+from ...problem.mdp.process import Process, moves_of
 from ...problem.records import wrap
 from ...solvers.adjoint import pull_back
 from ...solvers.batch.blocks import add_lanes, from_flags, from_lanes, to_lanes

@@ -10,7 +10,6 @@ import numpy as np
 from ...kernels.structure.distributions import normalise, pull_through_sums
 from ...models.estimable import WarmStart, guess_of, keep_guess
 from ...models.goals.problem import paid_actions
-from ...models.goals.trips import goal_regions
 from ...problem.checks import SUM_TOLERANCE, as_floats, as_indices, first_place
 from ...problem.mdp.goals import Goals
 from ...problem.mdp.process import MAX_REWARD, Process
@@ -161,7 +160,7 @@ class SoftPair:
             probabilities, sums = self._normalised(p)
         if (codes := rows_of(inputs[2], lead, shared=False)) is not None:
             limit = self.process.n_states + len(self.goals.names)
-            goals = goal_regions(self, as_indices(codes, "goals", limit))
+            goals = self.goals.regions_for(as_indices(codes, "goals", limit), self.states)
         size, reward = math.prod(lead), self._checked(reward)
         return Problems(
             size, self.process, reward, probabilities, goals, self.tol, self.policy

@@ -1,8 +1,7 @@
 """The record of a `Model` that was made from a network. Its moves stay ragged."""
 
 import weakref
-from collections.abc import Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +18,7 @@ from ...problem.checks import (
     check_type,
 )
 from ...problem.demonstrations.demonstrations import Demonstrations
-from ...problem.demonstrations.steps import UNOBSERVED, Steps
+from ...problem.demonstrations.matching import with_id_labels
 from ...problem.dynamics.layout import expand_runs, starts_of
 from ...problem.dynamics.transitions import from_entries
 from ...problem.labels import Axis
@@ -84,7 +83,7 @@ class Network(Record):
             pays=None,
             discount=float(self.discount),
             parameters=self.parameters,
-            states=table.states,
+            states=table.states.with_ids(),
             actions=Axis("action", int(degrees.max()), None),
         )
 
@@ -96,17 +95,12 @@ class Network(Record):
         """The demonstrations matched to this network, which is done once for each."""
         check_type(demos, "demos", Demonstrations)
         if demos not in self._matched:
-            self._matched[demos] = Trips(self.goal_model, steps_by_id(self, record_of(demos)))
+            steps = with_id_labels(record_of(demos), self.goal_model.states)
+            self._matched[demos] = Trips(self.goal_model, steps)
         return self._matched[demos]
 
     def bind(self, demos: Demonstrations, guess: Any = None) -> Likelihood:
         return bind_goals(self, self.goal_model, self.observe(demos), guess)
-
-    @cached_property
-    def has_ids(self) -> bool:
-        """Whether the labels are whole numbers. A number then always means a label."""
-        labels = self.table.states.labels
-        return labels is not None and all(label.isdecimal() for label in labels)
 
     @cached_property
     def world(self) -> Process:
@@ -164,32 +158,3 @@ def rebuild_network(meta: dict[str, Any], arrays: Arrays) -> Network:
     return Network(
         NetworkTable(sources, targets, features, states, tuple(map(str, names))), meta["discount"]
     )
-
-
-def states_by_id(model: Any, given: Any) -> Any:
-    """A user's state or states, as text if the model is a network whose states have ids."""
-    if not (isinstance(model, Network) and model.has_ids):
-        return given
-    ids = np.asarray(list(given) if isinstance(given, Set) else given)
-    whole = ids.dtype.kind == "f" and (ids % 1 == 0).all()
-    return (ids.astype(np.int64) if whole else ids).astype(str).tolist()
-
-
-def steps_by_id(model: Any, steps: Steps) -> Steps:
-    """The same for demonstrations, whose ids were read as numbers."""
-    if not (isinstance(model, Network) and model.has_ids):
-        return steps
-    if steps.state_labels is None:
-        (here, there, ends), labels = _as_labels(steps.states, steps.next_states, steps.trip_ends)
-        steps = replace(steps, states=here, next_states=there, trip_ends=ends, state_labels=labels)
-    if steps.goals is not None and steps.goal_labels is None:
-        (goals,), labels = _as_labels(steps.goals)
-        steps = replace(steps, goals=goals, goal_labels=labels)
-    return steps
-
-
-def _as_labels(*columns: Any) -> tuple[list[Any], tuple[str, ...]]:
-    """Columns of numbers, any of which may be None, as positions among labels."""
-    values = np.unique(np.concatenate([[UNOBSERVED], *(x for x in columns if x is not None)]))
-    codes = [None if x is None else np.searchsorted(values, x) - 1 for x in columns]
-    return codes, tuple(map(str, values[1:].tolist()))

@@ -8,45 +8,32 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from ...files.memory import require_memory
-from ...files.tables.names import as_text
 from ...problem.checks import as_weights
+from ...problem.demonstrations.matching import match_steps
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
-from ...problem.labels import as_states, is_one_state
+from ...problem.labels import as_states
+from ...problem.mdp.goals import in_goal_order
+from ...problem.mdp.reach import can_reach
 from ...solvers.batch.blocks import add_lanes, flags_at, place_of, zeros
 from ...solvers.batch.solve import follower_of
 from ...solvers.errors import ConvergenceError
-from ..steps.observed import CountedSteps, numbered
+from ..steps.observed import CountedSteps
 from .edges import Payments, can_eliminate
 from .problem import GoalModel
 from .route_predictions import route_evidence, route_flows
-from .trips import HasGoals, can_reach, goal_regions, name_goal
 from .values import GoalValues, places_in
-
-
-def as_codes(model: HasGoals, goals: Any) -> np.ndarray:
-    """The codes of one of a user's goals or of several: regions' names, states or labels."""
-    names, n = model.goals.names, model.states.size
-    if not names:
-        return as_states(goals, "goals", model.states)
-    codes = [
-        n + names.index(str(goal))
-        if str(goal) in names
-        else model.goals.states_of(goal, model.states, "a goal")[0]
-        for goal in ([goals] if is_one_state(goals, model.states) else goals)
-    ]
-    return np.array(codes, int)
 
 
 def goal_probabilities(
     model: GoalModel, theta: np.ndarray, demos: Steps, goals: Any, prior: ArrayLike | None
 ) -> np.ndarray:
     """Bayes's rule over some goals for each trajectory, (trajectories, goals)."""
-    codes, columns = np.unique(as_codes(model, goals), return_inverse=True)
+    codes, columns = np.unique(model.goals.codes_of(goals, model.states), return_inverse=True)
     if not columns.size:
         raise ValueError("goals is empty; give the goals among which to choose")
     shape = demos.n_trajectories, columns.size
     require_memory(32 * shape[0] * shape[1], f"a table of shape {shape}", "Take fewer at a time.")
-    prior = np.ones(columns.size) if prior is None else _by_goal(prior, goals)
+    prior = np.ones(columns.size) if prior is None else in_goal_order(prior, goals, "prior")
     weights = as_weights(prior, "prior", G=shape[1:], NG=shape)
     if not weights.any(axis=-1).all():
         raise ValueError("prior is all zeros for a trajectory; some goal must be possible")
@@ -60,25 +47,14 @@ def goal_probabilities(
     return softmax(logarithms, axis=1)
 
 
-def _by_goal(prior: Any, goals: Any) -> Any:
-    """A prior in the order of `goals`, if it is a dict, a Series or a frame that names them."""
-    frame = hasattr(prior, "columns")
-    if not (frame or hasattr(prior, "keys")):
-        return prior
-    keys = prior.columns if frame else prior.keys()
-    if type(keys).__name__ == "RangeIndex":  # nobody chose this index
-        return prior
-    named, names = {as_text(key): key for key in keys}, [as_text(goal) for goal in goals]
-    for name in (name for name in names if name not in named):
-        raise ValueError(f"prior has no entry for the goal {name!r}")
-    return np.transpose([prior[named[name]] for name in names])
-
-
 def _log_likelihoods(
     model: GoalModel, theta: np.ndarray, demos: Steps, codes: np.ndarray
 ) -> np.ndarray:
-    out, goals = np.zeros((demos.n_trajectories, codes.size)), goal_regions(model, codes)
-    columns = numbered(model.choices, demos)
+    out, goals = (
+        np.zeros((demos.n_trajectories, codes.size)),
+        model.goals.regions_for(codes, model.states),
+    )
+    columns = match_steps(demos, model.states, model.actions)
     if (ended := model.moves.terminal[columns[0]]).all():
         return out
     times = demos.times_within(model.horizon) if model.horizon else None
@@ -110,7 +86,10 @@ def as_journeys(
 
     One origin, or one goal, serves all.
     """
-    states, codes = as_states(origins, "origins", model.states), as_codes(model, goals)
+    states, codes = (
+        as_states(origins, "origins", model.states),
+        model.goals.codes_of(goals, model.states),
+    )
     if states.size != codes.size and 1 not in (states.size, codes.size):
         raise ValueError(
             f"there are {states.size} origins and {codes.size} goals; give a goal for each "
@@ -120,10 +99,18 @@ def as_journeys(
     weights = as_weights(1 if amounts is None else amounts, "amounts", n=states.shape, one=())
     kept = np.flatnonzero(weights := np.broadcast_to(weights, states.shape))
     distinct, goal = np.unique(codes[kept], return_inverse=True)
-    for i in kept[~can_reach(model, goal_regions(model, distinct), goal, states[kept])][:1]:
+    for i in kept[
+        ~can_reach(
+            model.moves,
+            model.probabilities,
+            model.goals.regions_for(distinct, model.states),
+            goal,
+            states[kept],
+        )
+    ][:1]:
         raise ValueError(
             f"origins[{i}], {model.states.name(states[i])}, cannot reach its goal, "
-            f"{name_goal(model, codes[i])}"
+            f"{model.goals.name(codes[i], model.states)}"
         )
     return states[kept], codes[kept], weights[kept]
 
@@ -133,9 +120,9 @@ def move_flows(
 ) -> np.ndarray:
     """The expected discounted use of each move by some journeys, (M,)."""
     codes, goal = np.unique(codes, return_inverse=True)
-    if codes.size and can_eliminate(model, goals := goal_regions(model, codes)):
+    if codes.size and can_eliminate(model, goals := model.goals.regions_for(codes, model.states)):
         return route_flows(Payments(model, goals.states), theta, origins, goal, amounts)
-    at = GoalValues(model, theta, codes, goal_regions(model, codes))
+    at = GoalValues(model, theta, codes, model.goals.regions_for(codes, model.states))
     flows, n_states = np.zeros(model.moves.n_moves), model.states.size
     for chunk in at.chunks():
         some = np.flatnonzero((goal >= chunk.span.start) & (goal < chunk.span.stop))
@@ -143,7 +130,7 @@ def move_flows(
         for i in some[flags_at(chunk.lost, lanes, origins[some])][:1]:
             raise ValueError(
                 f"from {model.states.name(origins[i])} the agent cannot be sure of reaching "
-                f"{name_goal(model, codes[goal[i]])}, so it has no policy there"
+                f"{model.goals.name(codes[goal[i]], model.states)}, so it has no policy there"
             )
         first = zeros(chunk.blocks, n_states)
         np.add.at(first.reshape(-1), place_of(lanes, origins[some], n_states), amounts[some])

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from ...problem.dynamics.layout import starts_of
 from ...problem.labels import Axis
 from ...problem.mdp.goals import Goals
-from ...problem.mdp.moves import Moves, moves_of
-from ...problem.mdp.process import MAX_REWARD, RewardOverflowError
+from ...problem.mdp.moves import Moves
+from ...problem.mdp.process import MAX_REWARD, RewardOverflowError, moves_of
 from ...problem.records import Record
 from ..seam.parameters import Parameters
 from ..single.specification import Specification

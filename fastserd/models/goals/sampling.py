@@ -6,7 +6,6 @@ from ...problem.demonstrations.steps import Steps
 from ...problem.dynamics.layout import starts_of
 from ...solvers.batch.blocks import flags_at
 from .problem import GoalModel
-from .trips import goal_regions, name_goal
 from .values import GoalValues, places_in
 
 
@@ -20,7 +19,10 @@ def sample_trips(
 ) -> Steps:
     """One trip for each origin and goal's code, of at most `length` steps."""
     codes, goal = np.unique(codes, return_inverse=True)
-    at, moves = GoalValues(model, theta, codes, goal_regions(model, codes)), model.moves
+    at, moves = (
+        GoalValues(model, theta, codes, model.goals.regions_for(codes, model.states)),
+        model.moves,
+    )
     steps = [np.empty((4, 0), np.int64)]
     for chunk in at.chunks():
         going = np.flatnonzero((goal >= chunk.span.start) & (goal < chunk.span.stop))
@@ -30,7 +32,8 @@ def sample_trips(
             for i in np.flatnonzero(flags_at(chunk.lost, lanes, here))[:1]:
                 raise ValueError(
                     f"from {model.states.name(here[i])} the agent cannot be sure of reaching "
-                    f"{name_goal(model, codes[goal[going[i]]])}, so it has no policy there"
+                    f"{model.goals.name(codes[goal[going[i]]], model.states)}, "
+                    "so it has no policy there"
                 )
             if not (away := ~flags_at(chunk.ends, lanes, here)).any():
                 break

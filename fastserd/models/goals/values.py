@@ -12,7 +12,6 @@ from ...solvers.batch.solve import chunks_of, solve_chunk
 from ..seam.likelihood import VALUE_TOL
 from ..steps.distinct import Records
 from .problem import GoalModel
-from .trips import name_goal
 
 # Values beyond this many are not kept for the next evaluation, whose other goals start cold.
 _KEPT_VALUES = 2**25
@@ -49,7 +48,9 @@ class GoalValues:
             terminal_reward=terminal_reward[None],
             probabilities=self.believed.probabilities[None],
             goals=goals,
-            name=lambda i, s: f"{model.states.name(s)}, bound for {name_goal(model, codes[i])},",
+            name=lambda i, s: (
+                f"{model.states.name(s)}, bound for {model.goals.name(codes[i], model.states)},"
+            ),
         )
 
     def chunks(self, tol: float = VALUE_TOL, solves: int = 1) -> Iterator[Chunk]:

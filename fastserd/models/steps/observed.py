@@ -1,12 +1,11 @@
 """Demonstrations matched to a problem, with equal steps counted together."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
 
+from ...problem.demonstrations.matching import match_steps
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
-from ...problem.labels import Axis
 from ...problem.mdp.process import Process
 from ..seam.likelihood import ImpossibleStepError
 from .distinct import Choices, PairChoices, Records
@@ -22,7 +21,7 @@ class CountedSteps(Records):
         self,
         choices: Choices,
         demos: Steps,
-        columns: list[np.ndarray],
+        columns: tuple[np.ndarray, np.ndarray, np.ndarray],
         layers: np.ndarray | None,
         ended: np.ndarray,
     ) -> None:
@@ -119,50 +118,6 @@ class Observations(CountedSteps):
 
     def __init__(self, process: Process, demos: Steps) -> None:
         choices = PairChoices(process)
-        columns = numbered(choices, demos)
+        columns = match_steps(demos, process.states, process.actions)
         times = None if process.horizon is None else demos.times_within(process.horizon)
         super().__init__(choices, demos, columns, times, process.terminal[columns[0]])
-
-
-def numbered(choices: Choices, demos: Steps) -> list[np.ndarray]:
-    """States, actions and next states in the MDP's numbering."""
-    columns = []
-    for name, given, labels, axis in (
-        ("state", demos.states, demos.state_labels, choices.states),
-        ("action", demos.actions, demos.action_labels, choices.actions),
-        ("next state", demos.next_states, demos.state_labels, choices.states),
-    ):
-        columns.append(numbers := renumber(given, labels, axis, f"{axis.kind}s"))
-        if numbers.size and numbers.max() >= axis.size:
-            step = int(np.argmax(numbers >= axis.size))
-            raise not_among(f"{demos.name_step(step)}: the {name}", given[step], labels, axis)
-    return columns
-
-
-def renumber(
-    given: np.ndarray, labels: tuple[str, ...] | None, axis: Axis, what: str
-) -> np.ndarray:
-    """From the demonstrations' numbers to the MDP's; its size or more for what it lacks."""
-    if labels is not None:
-        index = axis.numbers or {str(i): i for i in range(axis.size)}
-        return np.array([*(index.get(label, axis.size) for label in labels), UNOBSERVED])[given]
-    known = axis.labels or ()
-    if (given != UNOBSERVED).any() and any(
-        x.isdecimal() and x != str(i) for i, x in enumerate(known)
-    ):
-        warnings.warn(
-            f"the MDP's {axis.kind}_labels look like numbers, and the demonstrations' {what} are "
-            "taken as positions among them; to match them by label, read with labels=True",
-            stacklevel=2,
-        )
-    return given
-
-
-def not_among(where: str, given: int, labels: tuple[str, ...] | None, axis: Axis) -> ValueError:
-    """The error for what `renumber` did not find."""
-    if labels is None:
-        return ValueError(f"{where} is {given}; the MDP has {axis.kind}s 0 to {axis.size - 1}")
-    return ValueError(
-        f"{where} {labels[given]!r} is not among the MDP's {axis.kind}_labels"
-        + ("" if axis.labels else ", which were not given")
-    )

@@ -13,7 +13,7 @@ from ...files.tables.table import Table
 from ..checks import read_only
 from ..records import Wrapper, record_of, wrap
 from ..tables.steps import STEP_ROLES, as_options, check_mapping, read_steps
-from .lists import read_flat, read_trajectories, with_goals
+from .lists import read_flat, read_trajectories, with_goals, with_persons, with_weights
 from .steps import UNOBSERVED, Steps
 
 
@@ -35,6 +35,10 @@ class Demonstrations(Wrapper[Steps]):
     goals : iterable, optional
         For an MDP with goals, where each trajectory was going: a state, a label or a region's
         name. By default, and for an entry that is None, it is where the trajectory ends.
+    weights : array_like, optional
+        How much each trajectory counts: 0 or more, and 1 by default.
+    persons : iterable, optional
+        Who made each trajectory, as a number or a label.
 
     Examples
     --------
@@ -45,12 +49,25 @@ class Demonstrations(Wrapper[Steps]):
     array(['mill', 'farm'], dtype=object)
     """
 
-    def __init__(self, trajectories: Iterable[Any], goals: Iterable[Any] | None = None) -> None:
+    def __init__(
+        self,
+        trajectories: Iterable[Any],
+        goals: Iterable[Any] | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        persons: Iterable[Any] | None = None,
+    ) -> None:
         if isinstance(trajectories, Demonstrations):  # one by one, they would lose their labels
             steps = record_of(trajectories)
         else:
             steps = read_trajectories(trajectories)
-        self._set(_record=steps if goals is None else with_goals(steps, goals))
+        if goals is not None:
+            steps = with_goals(steps, goals)
+        if weights is not None:
+            steps = with_weights(steps, weights)
+        if persons is not None:
+            steps = with_persons(steps, persons)
+        self._set(_record=steps)
 
     @classmethod
     def from_steps(

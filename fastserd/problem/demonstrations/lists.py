@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ...files.tables.names import as_text, natural_key
-from ..checks import as_indices, check_shape
+from ...files.tables.names import as_identifier, as_text, natural_key
+from ..checks import as_indices, as_weights, check_shape
 from ..dynamics.layout import starts_of
-from .steps import UNOBSERVED, Steps
-
-Labels = tuple[str, ...] | None
+from .steps import UNOBSERVED, Labels, Steps, check_total_weight
 
 _FORMS = (
     "A trajectory is (states, actions), or a list of states alone. For one given as steps, "
@@ -118,6 +116,23 @@ def with_goals(steps: Steps, goals: Any, order: np.ndarray | None = None) -> Ste
     if codes.max() == UNOBSERVED:
         return replace(steps, goals=None, goal_labels=None, goal_fault=None)
     return replace(steps, goals=codes, goal_labels=labels, goal_fault=None)
+
+
+def with_weights(steps: Steps, weights: Any) -> Steps:
+    checked = as_weights(weights, "weights", N=(steps.n_trajectories,))
+    check_total_weight(checked, "the weights")
+    return replace(steps, weights=checked)
+
+
+def with_persons(steps: Steps, persons: Any) -> Steps:
+    if not _is_sequence(persons):
+        raise TypeError(f"persons must be a list with one for each trajectory, not {persons!r:.40}")
+    items = _items(persons)
+    items = np.ma.atleast_1d(persons).tolist() if items is None else items
+    _texts(persons, items, "persons", optional=False)
+    texts = np.array([as_identifier(item) for item in items], str)
+    check_shape(texts, "persons", N=(steps.n_trajectories,))
+    return replace(steps, persons=texts)
 
 
 def _unseen(count: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Demonstrations as the likelihoods take them."""
+"""`Steps`, the flat arrays inside `Demonstrations`. The likelihoods work on these."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -10,30 +10,41 @@ from ..dynamics.layout import expand_runs, starts_of
 from ..records import Record
 
 UNOBSERVED = -1
+# The largest weight of a trajectory lies between the inverse of this and this. A reward may be
+# 1e100, and standard errors square its product with a weight, which float64 must still hold.
+MAX_WEIGHT = 1e50
+
+Labels = tuple[str, ...] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Steps(Record):
-    """The content of `Demonstrations`: checked int64 steps, trajectory after trajectory.
+    """The checked content of `Demonstrations`: n steps of N trajectories, laid end to end.
 
-    Only some problems use times or goals, so what is amiss with them waits here until one does.
+    The integer arrays are int64. Where there are labels, a state, action or goal is an index into
+    them; `matching.py` translates it to the numbering of a problem. Only some problems use times or
+    goals, so a message about those is stored here, and is given only when a problem needs them.
     """
 
-    states: np.ndarray
-    actions: np.ndarray  # this and the next may be UNSEEN
-    next_states: np.ndarray
-    bounds: np.ndarray  # trajectory i is steps bounds[i] to bounds[i + 1]
-    timed: bool = True  # the trajectories are whole, and start together
-    state_labels: tuple[str, ...] | None = None
-    action_labels: tuple[str, ...] | None = None
-    origin: tuple[str, np.ndarray] | None = None  # of a table: "x.csv, line" and each step's
-    times: np.ndarray | None = None  # of each step, unless that is its position or is not known
-    time_doubt: str | None = None  # why time 0 may be elsewhere
-    goals: np.ndarray | None = None  # of each trajectory, or UNSEEN where none was given
-    goal_labels: tuple[str, ...] | None = None  # without them, a goal is a state's number
-    goal_fault: str | None = None  # why a table's goals could not be read
-    trip_ends: np.ndarray | None = None  # `ends`, if some trajectories are pieces of a trip
-    reading: str = ""  # how input was read that could be meant otherwise, for error messages
+    states: np.ndarray  # (n,)
+    actions: np.ndarray  # (n,), which may be UNOBSERVED
+    next_states: np.ndarray  # (n,), which may be UNOBSERVED
+    bounds: np.ndarray  # (N + 1,): trajectory i has the steps from bounds[i] up to bounds[i + 1]
+    timed: bool = True  # whether the trajectories have no gaps and all start at the same time
+    state_labels: Labels = None
+    action_labels: Labels = None
+    # For steps from a table: a prefix such as "x.csv, line", and the line of each step.
+    origin: tuple[str, np.ndarray] | None = None
+    # (n,): the time of each step. None if that is its position in its trajectory, or is not known.
+    times: np.ndarray | None = None
+    time_doubt: str | None = None  # a warning that time 0 was guessed
+    goals: np.ndarray | None = None  # (N,), with UNOBSERVED where no goal was given
+    goal_labels: Labels = None
+    goal_fault: str | None = None  # the error message, if a table's goals could not be read
+    trip_ends: np.ndarray | None = None  # (N,): `ends`, if some trajectories are pieces of a trip
+    reading: str = ""  # for error messages: how input with two possible meanings was read
+    weights: np.ndarray | None = None  # (N,) float64: how much each trajectory counts
+    persons: np.ndarray | None = None  # (N,) str: the identifier of each trajectory's person
 
     @property
     def n_trajectories(self) -> int:
@@ -41,21 +52,23 @@ class Steps(Record):
 
     @property
     def lengths(self) -> np.ndarray:
+        """The number of steps in each trajectory, (N,)."""
         return np.diff(self.bounds)
 
     @cached_property
     def ends(self) -> np.ndarray:
-        """The last state seen on each trajectory's whole trip, or UNSEEN if it has no step."""
+        """The last observed state of each trajectory's whole trip, or UNOBSERVED, (N,)."""
         if self.trip_ends is not None:
             return self.trip_ends
-        ends, some = np.full(self.n_trajectories, UNOBSERVED), self.lengths > 0
-        last = self.bounds[1:][some] - 1
-        reached = self.next_states[last]
-        ends[some] = np.where(reached == UNOBSERVED, self.states[last], reached)
+        has_steps = self.lengths > 0
+        last_steps = self.bounds[1:][has_steps] - 1
+        reached = self.next_states[last_steps]
+        ends = np.full(self.n_trajectories, UNOBSERVED)
+        ends[has_steps] = np.where(reached == UNOBSERVED, self.states[last_steps], reached)
         return ends
 
     def check_goals(self, used: bool) -> None:
-        """Refuse unreadable goals that a problem needs, and point out those that it ignores."""
+        """Raise if the problem uses goals that could not be read. Warn if it ignores any goals."""
         if used and self.goal_fault:
             raise ValueError(self.goal_fault)
         if not used and (self.goals is not None or self.goal_fault):
@@ -66,7 +79,7 @@ class Steps(Record):
             )
 
     def times_within(self, horizon: int) -> np.ndarray:
-        """The time of each step, in a problem of `horizon` decisions."""
+        """Return the time of each step, after checking that it lies within `horizon` decisions."""
         if self.times is None and not self.timed:
             raise ValueError(
                 "with a horizon, steps need a time: pass from_steps its episodes, or give the "
@@ -75,39 +88,71 @@ class Steps(Record):
         times = expand_runs(self.lengths)[1] if self.times is None else self.times
         if times.size and times.max() >= horizon:
             step = int(np.argmax(times >= horizon))
-            own = "" if self.times is None else f", at time {times[step]},"
+            when = "" if self.times is None else f", at time {times[step]},"
             raise ValueError(
-                f"{self.name_step(step)}{own} is beyond the horizon of {horizon} steps"
+                f"{self.name_step(step)}{when} is beyond the horizon of {horizon} steps"
             )
         if self.time_doubt:
             warnings.warn(self.time_doubt, stacklevel=2)
         return times
 
     def trajectory_of(self, steps: np.ndarray | int) -> np.ndarray:
-        """The trajectory in which each of some steps lies."""
+        """Return the number of the trajectory to which each of `steps` belongs."""
         return np.asarray(np.searchsorted(self.bounds, steps, "right") - 1)
 
     def take(self, chosen: np.ndarray) -> "Steps":
-        """The trajectories with these numbers, which may repeat."""
+        """Return the trajectories with the numbers `chosen`, which may repeat.
+
+        Their weights may all be zero; `check_total_weight` rejects that.
+        """
         lengths = self.lengths[chosen]
-        run, position = expand_runs(lengths)
-        rows = self.bounds[chosen][run] + position
+        trajectory, position = expand_runs(lengths)
+        return replace(
+            self.select_steps(self.bounds[chosen][trajectory] + position, starts_of(lengths)),
+            goals=_select(self.goals, chosen),
+            trip_ends=_select(self.trip_ends, chosen),
+            weights=_select(self.weights, chosen),
+            persons=_select(self.persons, chosen),
+        )
+
+    def select_steps(self, chosen: np.ndarray, bounds: np.ndarray) -> "Steps":
+        """Return the `chosen` steps (indices or a mask), divided into trajectories by `bounds`.
+
+        The arrays with one entry per trajectory are left as they are.
+        """
         return replace(
             self,
-            states=self.states[rows],
-            actions=self.actions[rows],
-            next_states=self.next_states[rows],
-            bounds=starts_of(lengths),
-            origin=self.origin and (self.origin[0], self.origin[1][rows]),
-            times=None if self.times is None else self.times[rows],
-            goals=None if self.goals is None else self.goals[chosen],
-            trip_ends=None if self.trip_ends is None else self.trip_ends[chosen],
+            states=self.states[chosen],
+            actions=self.actions[chosen],
+            next_states=self.next_states[chosen],
+            bounds=bounds,
+            origin=None if self.origin is None else (self.origin[0], self.origin[1][chosen]),
+            times=_select(self.times, chosen),
         )
 
     def name_step(self, step: int) -> str:
-        """Where a step stands, for an error message."""
-        line = f" ({self.origin[0]} {self.origin[1][step]})" if self.origin else self.reading
+        """Return how a message names a step, as in "trajectory 2, step 5 (x.csv, line 31)"."""
+        detail = f" ({self.origin[0]} {self.origin[1][step]})" if self.origin else self.reading
         if not self.timed and self.n_trajectories == self.states.size:
-            return f"step {step}{line}"
+            return f"step {step}{detail}"
         trajectory = int(self.trajectory_of(step))
-        return f"trajectory {trajectory}, step {step - self.bounds[trajectory]}{line}"
+        return f"trajectory {trajectory}, step {step - self.bounds[trajectory]}{detail}"
+
+
+def check_total_weight(weights: np.ndarray, what: str) -> None:
+    """Raise ValueError unless the largest of some weights is positive and of a usable size.
+
+    `what` names the weights in the message.
+    """
+    largest = weights.max()
+    if largest == 0:
+        raise ValueError(f"{what} are all 0; at least one trajectory must have a positive weight")
+    if not 1 / MAX_WEIGHT <= largest <= MAX_WEIGHT:
+        raise ValueError(
+            f"{what} are out of range: the largest is {largest:g}, and it must be from "
+            f"{1 / MAX_WEIGHT:g} to {MAX_WEIGHT:g}. Multiply them all by one number"
+        )
+
+
+def _select(array: np.ndarray | None, chosen: np.ndarray) -> np.ndarray | None:
+    return None if array is None else array[chosen]

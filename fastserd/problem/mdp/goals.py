@@ -1,38 +1,77 @@
-"""The goals that the trajectories of an MDP may have."""
+"""The goals that the trips of an MDP may have, and the integer codes that stand for them.
 
-from collections.abc import Mapping
+A goal is a single state or a named region of states. With S states, the code of state s is s, and
+the code of region i is S + i.
+"""
+
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...files.tables.names import as_text
+from ...files.tables.frame_types import is_default_index, is_frame, is_keyed
+from ...files.tables.names import as_identifier, as_text
 from ..checks import as_labels
 from ..labels import Axis, as_mask, as_states, is_one_state
+from .moves import Regions, regions_of
+
+_MOST_NAMES_LISTED = 8
 
 
 class Goals(NamedTuple):
-    """Named regions, which may overlap. Without any, each state is a goal by itself."""
+    """The named regions of an MDP, which may overlap. Any single state may be a goal too."""
 
     names: tuple[str, ...] = ()
-    regions: tuple[np.ndarray, ...] = ()  # the states of each, sorted
+    regions: tuple[np.ndarray, ...] = ()  # the states of each region, sorted
 
     def states_of(self, goal: Any, states: Axis, name: str = "goal") -> np.ndarray:
-        """The states of a user's goal: a region's name, or else a state or a state's label."""
+        """Return the states of one goal, given as a region's name, a state or a state's label.
+
+        `name` is what error messages call the argument.
+        """
+        return self.regions_for(np.array([self._code_of(goal, states, name)]), states).states
+
+    def codes_of(self, given: Any, states: Axis) -> np.ndarray:
+        """Return the codes of one or several goals, given as regions' names, states or labels."""
+        if not self.names:
+            return as_states(given, "goals", states)
+        goals = [given] if is_one_state(given, states) else given
+        return np.array([self._code_of(goal, states, "a goal") for goal in goals], int)
+
+    def regions_for(self, codes: np.ndarray, states: Axis) -> Regions:
+        """Return the states of each goal in `codes`."""
+        n_states = states.size
+        return regions_of(
+            [self.regions[x - n_states] if x >= n_states else [x] for x in codes.tolist()]
+        )
+
+    def name(self, code: int, states: Axis) -> str:
+        """Return how a message names the goal with this code, as in "region 'home'"."""
+        if code >= states.size:
+            return f"region {self.names[code - states.size]!r}"
+        return states.name(code)
+
+    def list_names(self) -> str:
+        """Return the names of the first few regions, for a message."""
+        listed = ", ".join(map(repr, self.names[:_MOST_NAMES_LISTED]))
+        return f"{listed}, ..." if len(self.names) > _MOST_NAMES_LISTED else listed
+
+    def _code_of(self, goal: Any, states: Axis, name: str) -> int:
+        """Return the code of one goal. A region's name takes precedence over a state's label."""
         if as_text(goal) in self.names:
-            return self.regions[self.names.index(as_text(goal))]
+            return states.size + self.names.index(as_text(goal))
         if not is_one_state(goal, states) or isinstance(goal, bool) or goal is None:
             raise TypeError(
                 f"{name} must be one state or a region's name, not {goal!r}; name a region with "
                 "MDP(goals={name: states})"
             )
         if self.names and isinstance(goal, str) and goal not in states.numbers:
-            known = ", ".join(map(repr, self.names[:8])) + ", ..." * (len(self.names) > 8)
-            raise ValueError(f"{name} is {goal!r}; the MDP's goals are {known}")
-        return as_states(goal, name, states)
+            raise ValueError(f"{name} is {goal!r}; the MDP's goals are {self.list_names()}")
+        return int(as_states(goal, name, states)[0])
 
 
 def as_goals(goals: Any, states: Axis) -> Goals | None:
-    """The `goals` of an MDP, checked."""
+    """Check the `goals` argument of an MDP. Return None if the MDP has no goals."""
     if isinstance(goals, Goals):
         return goals
     if goals is None or isinstance(goals, bool | np.bool_):
@@ -42,11 +81,37 @@ def as_goals(goals: Any, states: Axis) -> Goals | None:
             "goals must be True, so that any state may be one, or a dict from names to states, "
             f"not {type(goals).__name__}"
         )
-    if not (names := as_labels(goals, "goals", len(goals))):
+    names = as_labels(goals, "goals", len(goals))
+    if not names:
         raise ValueError("goals is empty; name a region, or pass True for any state")
     regions = []
     for name, given in goals.items():
-        regions.append(np.flatnonzero(as_mask(given, f"goals[{name!r}]", states)))
-        if not regions[-1].size:
+        region = np.flatnonzero(as_mask(given, f"goals[{name!r}]", states))
+        if not region.size:
             raise ValueError(f"goals[{name!r}] has no state")
+        regions.append(region)
     return Goals(names, tuple(regions))
+
+
+def in_goal_order(values: Any, goals: Any, name: str) -> Any:
+    """Return `values` with its last axis in the order of `goals`, if it names the goals.
+
+    A dict, a Series and a data frame's columns name them. Anything else is returned unchanged.
+    `goals` is what the user gave, and `name` is what error messages call `values`.
+    """
+    if not (is_frame(values) or is_keyed(values)):
+        return values
+    keys = values.columns if is_frame(values) else values.keys()
+    if is_default_index(keys):
+        return values
+    key_of = {as_text(key): key for key in keys}
+    is_single = isinstance(goals, str) or not isinstance(goals, Iterable)
+    columns = []
+    for goal in [goals] if is_single else goals:
+        text = as_text(goal)
+        if text not in key_of:
+            text = as_identifier(goal)  # the ids of a network may have become floats
+        if text not in key_of:
+            raise ValueError(f"{name} has no entry for the goal {as_text(goal)!r}")
+        columns.append(values[key_of[text]])
+    return np.transpose(columns)

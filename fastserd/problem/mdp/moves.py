@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import check_entries
 from ..dynamics.layout import Outcomes, expand_runs, starts_of
 from ..records import Record
-from .process import Process
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,25 +86,6 @@ def regions_of(sets: Sequence[ArrayLike]) -> Regions:
     """Sets of states, none of which is empty, laid end to end."""
     sizes = np.array([np.size(states) for states in sets], int)
     return Regions(starts_of(sizes), np.concatenate([np.empty(0, int), *sets]))
-
-
-def moves_of(process: Process) -> Moves:
-    """The allowed actions of a process, worked out on first use. They share its table."""
-    known = process.layout.derived.get("moves")
-    if (
-        known is None
-        or known[0] is not process.allowed
-        or known[1].terminal is not process.terminal
-    ):
-        pairs = np.flatnonzero(process.allowed)
-        owner, successors, places = process.layout.outcomes(pairs)
-        check_entries(successors.size + process.n_states, "outcomes")
-        first = starts_of(process.allowed.sum(axis=1))
-        starts = starts_of(np.bincount(owner, minlength=pairs.size))
-        lists = (x.astype(np.uint32) for x in (first, starts, successors, places))
-        moves = Moves(*lists, pairs % process.n_actions, process.terminal)  # type: ignore[call-arg]
-        known = process.layout.derived["moves"] = process.allowed, moves
-    return known[1]
 
 
 def _ranges(starts: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..checks import SUM_TOLERANCE, as_floats, as_numbers, check_shape, first_place
+from ..checks import SUM_TOLERANCE, as_floats, as_numbers, check_entries, check_shape, first_place
 from ..dynamics.custom import AnyDynamics, empty_rows
-from ..dynamics.layout import Layout
+from ..dynamics.layout import Layout, starts_of
 from ..labels import Axis, aligned, as_states, is_one_state
 from ..records import Record, record_of
 from .ending import pruning_of
 from .goals import Goals
+from .moves import Moves
 
 # Beyond this, products of values overflow.
 MAX_REWARD = 1e100
@@ -220,3 +221,26 @@ class Process(Record):
         if abs(weights.sum() - 1) > SUM_TOLERANCE:
             raise ValueError(f"start sums to {weights.sum():.8g}; a distribution sums to 1")
         return weights / weights.sum()
+
+
+def moves_of(process: Process) -> Moves:
+    """Return the allowed actions of a process as `Moves`, which index its own probabilities.
+
+    The result is cached with the layout, for as long as `allowed` and `terminal` stay the same.
+    """
+    allowed, moves = process.layout.derived.get("moves", (None, None))
+    if allowed is process.allowed and moves.terminal is process.terminal:
+        return moves
+    pairs = np.flatnonzero(process.allowed)
+    move, successors, probability_indices = process.layout.outcomes(pairs)
+    check_entries(successors.size + process.n_states, "outcomes")
+    moves = Moves(
+        first=starts_of(process.allowed.sum(axis=1)).astype(np.uint32),
+        starts=starts_of(np.bincount(move, minlength=pairs.size)).astype(np.uint32),
+        successors=successors.astype(np.uint32),
+        probability_indices=probability_indices.astype(np.uint32),
+        actions=pairs % process.n_actions,
+        terminal=process.terminal,
+    )
+    process.layout.derived["moves"] = process.allowed, moves
+    return moves

@@ -1,13 +1,63 @@
-"""Which states can follow which."""
+"""Reachability in the graph whose edges are the transitions of positive probability.
+
+`ending.py` answers the stronger question of which states terminate with probability 1.
+"""
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
+
+from .moves import Moves, Regions
+
+
+def graph_of(sources: np.ndarray, targets: np.ndarray, n_nodes: int) -> sp.csr_array:
+    """Return the adjacency matrix of the edges from `sources` to `targets`."""
+    edges = sources.astype(np.int32), targets.astype(np.int32)  # csgraph needs 32-bit indices
+    return sp.csr_array((np.ones(sources.size), edges), shape=(n_nodes, n_nodes))
+
+
+def reachable_in(graph: sp.csr_array, starts: np.ndarray) -> np.ndarray:
+    """Return the mask of the nodes to which a path leads from any of the nodes `starts`.
+
+    The starts themselves are included. The entries of `graph` must be positive.
+    """
+    if starts.size != 1:
+        return dijkstra(graph, indices=starts, min_only=True) < np.inf
+    # A breadth-first search is faster, but SciPy's takes only one start.
+    reached = np.zeros(graph.shape[0], bool)
+    reached[breadth_first_order(graph, starts.item(), return_predecessors=False)] = True
+    return reached
 
 
 def reachable(sources: np.ndarray, targets: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """A mask of the states that the edges lead to from the mask `first`, those included."""
+    """Return the mask of the states to which some edges lead from the states in the mask `first`.
+
+    Edge i leads from `sources[i]` to `targets[i]`. The states in `first` are included.
+    """
     if first.all() or not first.any():
         return first.copy()
-    graph = sp.csr_matrix((np.ones(sources.size), (sources, targets)), shape=(first.size,) * 2)
-    return dijkstra(graph, indices=np.flatnonzero(first), min_only=True) < np.inf
+    return reachable_in(graph_of(sources, targets, first.size), np.flatnonzero(first))
+
+
+def can_reach(
+    moves: Moves, probabilities: np.ndarray, regions: Regions, goal: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """Return for each i whether a path leads from `states[i]` into region `goal[i]` of `regions`.
+
+    All states of a strongly connected component reach each other. So the search runs on the graph
+    of the components, of which a map has few, and only where the goal is in another component.
+    """
+    move, targets, indices = moves.outcomes(np.arange(moves.n_moves))
+    possible = probabilities[indices] > 0
+    sources, targets = moves.states[move[possible]], targets[possible]
+    graph = graph_of(sources, targets, moves.n_states)
+    n_components, component = connected_components(graph, connection="strong")
+    goal_components = Regions(regions.starts, component[regions.states])
+    reached = goal_components.contain(goal, component[states])
+    condensed = graph_of(component[sources], component[targets], n_components)
+    for start in np.unique(component[states[~reached]]):
+        downstream = reachable_in(condensed, np.array([start]))
+        queries = np.flatnonzero(~reached & (component[states] == start))
+        query, members = goal_components.members(goal[queries])
+        reached[queries[query[downstream[members]]]] = True
+    return reached

@@ -1,0 +1,169 @@
+"""Translates demonstrations into the numbering of a problem.
+
+Demonstrations are read without knowing the problem, so they number their labels in their own way.
+`match_steps` gives the problem's numbers of their states and actions, and `match_goals` the codes
+of their goals (see `mdp/goals.py`).
+"""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..labels import NOT_FOUND, Axis
+from ..mdp.goals import Goals
+from ..mdp.moves import regions_of
+from .steps import UNOBSERVED, Labels, Steps
+
+
+def with_id_labels(steps: Steps, states: Axis) -> Steps:
+    """Return `steps` with its numbers of states and goals turned into labels, if `states.ids`.
+
+    Call this before matching: ids such as OpenStreetMap's look like numbers when they are read.
+    """
+    if not states.ids:
+        return steps
+    if steps.state_labels is None:
+        (here, there, ends), labels = _as_labels(steps.states, steps.next_states, steps.trip_ends)
+        steps = replace(steps, states=here, next_states=there, trip_ends=ends, state_labels=labels)
+    if steps.goals is not None and steps.goal_labels is None:
+        (goals,), labels = _as_labels(steps.goals)
+        steps = replace(steps, goals=goals, goal_labels=labels)
+    return steps
+
+
+def _as_labels(*columns: np.ndarray | None) -> tuple[list[Any], tuple[str, ...]]:
+    """Return columns of numbers as indices into a list of labels, and that list.
+
+    A column that is None stays None, and `UNOBSERVED` stays as it is.
+    """
+    values = np.unique(np.concatenate([[UNOBSERVED], *(x for x in columns if x is not None)]))
+    indices = [None if x is None else np.searchsorted(values, x) - 1 for x in columns]
+    return indices, tuple(map(str, values[1:].tolist()))
+
+
+def match_steps(
+    steps: Steps, states: Axis, actions: Axis
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the state, the action and the next state of each step, in the problem's numbering.
+
+    Raises ValueError, naming the step, for a state or an action that the problem does not have.
+    """
+
+    def match(what: str, given: np.ndarray, labels: Labels, axis: Axis) -> np.ndarray:
+        numbers = _renumber(given, labels, axis, f"{axis.kind}s")
+        if numbers.size and numbers.max() >= axis.size:
+            step = int(np.argmax(numbers >= axis.size))
+            problem = _describe_unknown(given[step], labels, axis)
+            raise ValueError(f"{steps.name_step(step)}: the {what} {problem}")
+        return numbers
+
+    return (
+        match("state", steps.states, steps.state_labels, states),
+        match("action", steps.actions, steps.action_labels, actions),
+        match("next state", steps.next_states, steps.state_labels, states),
+    )
+
+
+def match_goals(steps: Steps, states: Axis, goals: Goals) -> np.ndarray:
+    """Return the code of each trajectory's goal, or `UNOBSERVED` if the trajectory has no step.
+
+    A trajectory that was given no goal has the last state of its trip as its goal. If the problem
+    has named regions, its goal is the region that holds this state.
+    """
+    has_steps = steps.lengths > 0
+    if steps.goals is None:
+        codes = np.full(steps.n_trajectories, UNOBSERVED)
+    else:
+        given = np.where(has_steps, steps.goals, UNOBSERVED)
+        codes = _match_given_goals(steps, given, states, goals)
+    missing = np.flatnonzero(has_steps & (codes == UNOBSERVED))
+    if not missing.size:
+        return codes
+    single_steps = not steps.timed and steps.trip_ends is None and steps.lengths.max() == 1
+    if single_steps and missing.size > 1:
+        raise ValueError(
+            "these steps belong to no trajectory, so none tells where its trip ends; give their "
+            "episodes or their goals"
+        )
+    ends = _renumber(steps.ends[missing], steps.state_labels, states, "states")
+    if ends.max() >= states.size:
+        trajectory = missing[np.argmax(ends >= states.size)]
+        problem = _describe_unknown(steps.ends[trajectory], steps.state_labels, states)
+        raise ValueError(f"{_name_last_step(steps, trajectory)}: the trip's last state {problem}")
+    codes[missing] = _regions_holding(steps, missing, ends, states, goals) if goals.names else ends
+    return codes
+
+
+def _match_given_goals(steps: Steps, given: np.ndarray, states: Axis, goals: Goals) -> np.ndarray:
+    """Return the codes of the `given` goals. A region's name takes precedence over a state."""
+    labels = steps.goal_labels
+    code_of_name = {name: states.size + i for i, name in enumerate(goals.names)}
+
+    def region_code(goal: int) -> int:
+        if goal == UNOBSERVED:
+            return UNOBSERVED
+        return code_of_name.get(labels[goal] if labels else str(goal), UNOBSERVED)
+
+    distinct, inverse = np.unique(given, return_inverse=True)
+    region_codes = np.array([region_code(goal) for goal in distinct.tolist()])[inverse]
+    others = np.where(region_codes == UNOBSERVED, given, UNOBSERVED)
+    state_codes = _renumber(others, labels, states, "goals")
+    if state_codes.max() >= states.size:
+        trajectory = int(np.argmax(state_codes >= states.size))
+        problem = _describe_unknown(given[trajectory], labels, states)
+        known = f"; its regions are {goals.list_names()}" if goals.names else ""
+        raise ValueError(f"{_name_last_step(steps, trajectory)}: the goal {problem}{known}")
+    return np.maximum(state_codes, region_codes)
+
+
+def _regions_holding(
+    steps: Steps, trajectories: np.ndarray, ends: np.ndarray, states: Axis, goals: Goals
+) -> np.ndarray:
+    """Return the code of the one region that holds each of `ends`, where `trajectories` end."""
+    regions = regions_of(goals.regions)
+    region, members = regions.members(np.arange(regions.size))
+    unclear = np.bincount(members, minlength=states.size)[ends] != 1
+    if unclear.any():
+        i = np.argmax(unclear)
+        names = " and ".join(repr(goals.names[x]) for x in region[members == ends[i]])
+        raise ValueError(
+            f"{_name_last_step(steps, trajectories[i])}: the trip ends in "
+            f"{states.name(ends[i])}, which lies in {names or 'no region of the MDP'}; "
+            "give the demonstrations their goals"
+        )
+    region_of_state = np.zeros(states.size, int)
+    region_of_state[members] = region
+    return states.size + region_of_state[ends]
+
+
+def _renumber(given: np.ndarray, labels: Labels, axis: Axis, what: str) -> np.ndarray:
+    """Translate numbers of the demonstrations, which index `labels` if there are any, to `axis`.
+
+    The result is `axis.size` or more for what the axis does not have. `UNOBSERVED` is kept.
+    """
+    if labels is not None:
+        found = axis.by_label(labels, or_numbers=True)
+        # UNOBSERVED is -1, so it picks the appended entry.
+        return np.append(np.where(found == NOT_FOUND, axis.size, found), UNOBSERVED)[given]
+    if (given != UNOBSERVED).any() and any(
+        label.isdecimal() and label != str(i) for i, label in enumerate(axis.labels or ())
+    ):
+        warnings.warn(
+            f"the MDP's {axis.kind}_labels look like numbers, and the demonstrations' {what} are "
+            "taken as positions among them; to match them by label, read with labels=True",
+            stacklevel=2,
+        )
+    return given
+
+
+def _describe_unknown(given: int, labels: Labels, axis: Axis) -> str:
+    """Return the end of the error message for an entry that `_renumber` did not find."""
+    if labels is None:
+        return f"is {given}; the MDP has {axis.kind}s 0 to {axis.size - 1}"
+    return axis.describe_unknown(labels[given])
+
+
+def _name_last_step(steps: Steps, trajectory: int) -> str:
+    return steps.name_step(steps.bounds[trajectory + 1] - 1)
