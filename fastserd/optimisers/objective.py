@@ -1,4 +1,8 @@
-"""All that an optimiser sees of a problem."""
+"""The interface between an optimiser and the function that it maximises.
+
+Every optimiser takes an `Objective`, a starting `Point`, a tolerance and a `Report`. It returns its
+final point and whether it converged.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -7,30 +11,32 @@ import numpy as np
 
 
 class Point(NamedTuple):
-    """The objective at one x."""
+    """The value and the gradient of the objective at one x."""
 
     x: np.ndarray
     value: float
     gradient: np.ndarray
-    extra: Any = None  # the objective's own, which an optimiser only carries along
-    error: float = 0.0  # about how far off the value may be, if it was found loosely
+    extra: Any = None  # data that the objective attaches; an optimiser never reads it
+    error: float = 0.0  # the estimated error of `value`, or 0 if it was computed at full accuracy
 
 
 class Objective(Protocol):
-    """A function to maximise, scaled so that a step of 1 means about the same in each entry."""
+    """A function to maximise, scaled so that a step of 1 has a similar effect in every entry."""
 
-    noise: float  # a slope up to this may be the gradient's error alone
-    columns_an_evaluation: float  # how many of the curvature's cost as much as one
+    noise: float  # a derivative up to this size may be nothing but the error of the gradient
+    # The number of columns of the curvature matrix that cost as much as one evaluation.
+    columns_an_evaluation: float
 
     def try_at(self, x: np.ndarray, gain: float = 0.0) -> Point | None:
-        """The point at x, or None where the function has no finite value.
+        """Evaluate the function at x, or return None if it has no finite value there.
 
-        It need be no more exact than it takes to judge a step that promises so much `gain`.
+        `gain` is the increase that the optimiser predicts for the step to x. The evaluation only
+        has to be accurate enough to judge such a step, so a gain of 0 asks for full accuracy.
         """
 
     def curvature(self, point: Point) -> np.ndarray:
-        """A positive semidefinite stand-in for minus the Hessian."""
+        """Return a positive semidefinite approximation of the negative Hessian at `point`."""
 
 
-# It is called after each iteration, and may end the run by raising.
+# A callback that gets the current point after each iteration. It may stop the run by raising.
 Report = Callable[[Point], None]
