@@ -1,14 +1,14 @@
-"""Optional packages, imported where they are used."""
+"""Imports of optional dependencies, with an error that says how to install a missing one."""
 
 import importlib
 from types import ModuleType
 
-# Where an extra is more than the module that was asked for.
+# What to install for the extras that consist of more than the requested module.
 _PACKAGES = {"plot": "matplotlib pillow"}
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import `module`, or say which extra of fastserd brings it."""
+    """Import and return `module`, or raise an ImportError that names the `extra` which has it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""Pictures as RGB arrays, whatever form they were saved in."""
+"""Reading a picture as an RGB array, whatever its file format, colour mode and bit depth."""
 
 import io
 import os
@@ -11,14 +11,14 @@ from .atomic import FilePath
 from .extras import import_extra
 from .memory import require_memory
 
-_BYTES_PER_PIXEL = 64  # the decoded picture, the result and one temporary
+_BYTES_PER_PIXEL = 64  # for the decoded picture, the result and one temporary array
 
 
 def read_image(path: FilePath) -> np.ndarray:
-    """Return the picture as a viewer shows it: (H, W, 3) float64 in [0, 1].
+    """Return the picture as an image viewer shows it: (H, W, 3) float64 in [0, 1].
 
-    EXIF rotation is applied, transparent parts lie on white, and an animation gives its first
-    frame.
+    EXIF rotation is applied, and transparent parts get a white background. Of an animation, the
+    first frame is read.
     """
     pillow = import_extra("PIL.Image", "plot")
     operations = import_extra("PIL.ImageOps", "plot")
@@ -41,17 +41,17 @@ def read_image(path: FilePath) -> np.ndarray:
             raise ValueError(f"{path} is too large: scale it down first ({error})") from None
         except (OSError, SyntaxError, ValueError, EOFError) as error:
             raise ValueError(f"{path} is damaged or cut short ({error})") from error
-    if image.mode[0] in "IF":  # Pillow's own conversion would clip these at 255
-        return np.repeat(_deep_grey(image, path)[:, :, None], 3, axis=2)
+    if image.mode[0] in "IF":  # Pillow would clip these integer and floating-point modes at 255
+        return np.repeat(_scale_high_depth_grey(image, path)[:, :, None], 3, axis=2)
     if image.mode == "CMYK":
-        image = _through_profile(image)
+        image = _apply_colour_profile(image)
     pixels = np.asarray(image.convert("RGBA"))
     colour, opacity = pixels[:, :, :3] / 255, pixels[:, :, 3:] / 255
     return colour if opacity.min() == 1 else np.minimum(colour * opacity + (1 - opacity), 1)
 
 
-def _deep_grey(image: Any, path: FilePath) -> np.ndarray:
-    """Scale 16-bit, 32-bit and floating-point grey to [0, 1]."""
+def _scale_high_depth_grey(image: Any, path: FilePath) -> np.ndarray:
+    """Return a 16-bit, 32-bit or floating-point greyscale image scaled to [0, 1], (H, W)."""
     grey = np.asarray(image, dtype=np.float64)
     if not np.isfinite(grey).all():
         row, column = np.argwhere(~np.isfinite(grey))[0]
@@ -65,8 +65,11 @@ def _deep_grey(image: Any, path: FilePath) -> np.ndarray:
     return (grey - low) / (white - low)
 
 
-def _through_profile(image: Any) -> Any:
-    """Ink amounts name a colour only through their profile, so use it where there is one."""
+def _apply_colour_profile(image: Any) -> Any:
+    """Convert a CMYK image to RGB with its ICC profile, or return it unchanged if it has none.
+
+    Amounts of ink define a colour only through such a profile. An unusable profile is ignored.
+    """
     if not image.info.get("icc_profile"):
         return image
     cms = import_extra("PIL.ImageCms", "plot")

@@ -1,4 +1,4 @@
-"""Making and saving a figure."""
+"""What all figures share: importing Matplotlib, and saving a figure."""
 
 from typing import Any
 
@@ -7,12 +7,12 @@ from ..files.extras import import_extra
 
 
 def matplotlib(part: str) -> Any:
-    """A module of matplotlib, or an error that names the extra."""
+    """Return the module `matplotlib.<part>`, or raise an ImportError that names the extra."""
     return import_extra(f"matplotlib.{part}", "plot")
 
 
 def save(figure: Any, path: FilePath) -> None:
-    """Write a PNG, atomically."""
+    """Write `figure` to `path` as a PNG, atomically."""
     with atomic_write(path) as file:
-        # The default level spends a second on the last tenth of the size.
+        # The default compression level takes a second longer, to save a tenth of the size.
         figure.savefig(file, format="png", dpi=170, pil_kwargs={"compress_level": 3})

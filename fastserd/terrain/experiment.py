@@ -1,4 +1,4 @@
-"""The evaluation of section 6: four methods, on more and more demonstrations."""
+"""The experiment of the paper's section 6: four methods on growing sets of demonstrations."""
 
 import contextlib
 import itertools
@@ -18,13 +18,13 @@ from .statistics import Columns, as_columns, curves, welch_tests
 from .trial import Trial
 from .world import World
 
-# Doublings, and the two sizes beyond which the paper finds SERD significantly ahead.
+# Powers of two, and the sizes 3 and 12, beyond which the paper finds SERD significantly better.
 SIZES = 1, 2, 3, 4, 8, 12, 16, 32, 64, 128
 _DEFAULT_PRIOR = Prior()
 
 
 class Experiment(NamedTuple):
-    """What `run_experiment` returns. A table is a dict of columns, as a data frame takes it."""
+    """The result of `run_experiment`. Each table is a dict of columns, ready for a data frame."""
 
     runs: Columns
     curves: Columns
@@ -53,28 +53,28 @@ def run_experiment(
     Parameters
     ----------
     world, transfer_world : World
-        Where the demonstrations come from, and a second map with the same true weights.
+        The world in which demonstrations are sampled, and a second one with the same true weights.
     sizes : list of int
-        Numbers of demonstrations.
+        The numbers of demonstrations to fit.
     seeds : int
-        How often each size is repeated, 2 or more.
+        The number of repeats of each size, 2 or more.
     length : int
-        The steps of each trajectory.
+        The number of steps in each trajectory.
     prior : Prior
-        For "serd" and for both baselines.
+        The prior of "serd" and of both baselines.
     seed : int
-        With a run's size and repeat, it fixes every draw of that run.
+        Together with a run's size and repeat, it determines all random numbers of that run.
     folder : path, optional
-        Gets each run as it finishes, and those found there are not run again. `sizes` and `seeds`
-        may change between calls; runs of other settings are refused.
+        Each run is stored there when it finishes, and stored runs are not repeated. `sizes` and
+        `seeds` may change between calls. A folder with runs of other settings is rejected.
     executor : concurrent.futures.Executor or Dask Client, optional
-        Where the runs go. The result does not depend on it.
+        It executes the runs. The result does not depend on it.
     progress : bool, optional
-        Whether to show a progress bar. By default a terminal gets one.
+        Whether to show a progress bar. By default it is shown only in a terminal.
 
     Returns
     -------
-    A named tuple of three tables, each a dict of columns, and the true parameters' scores:
+    A named tuple of three tables, each a dict of columns, and the scores of the true parameters:
 
     - `runs`: size, repeat, method, converged, grey_weight, goal_weight and the four metrics.
     - `curves`: metric, method, size, median, mean, and its 95% bootstrap interval (low, high).
@@ -101,20 +101,21 @@ def run_experiment(
     counts = np.unique(as_indices(sizes, "sizes")).tolist()
     if not counts or counts[0] < 1:
         raise ValueError(f"sizes must list numbers of demonstrations from 1, not {sizes!r}")
-    wanted = list(itertools.product(counts, range(as_count(seeds, "seeds", least=2))))
-    length, seed = as_count(length, "length"), as_count(seed, "seed", least=0)
+    planned = list(itertools.product(counts, range(as_count(seeds, "seeds", least=2))))
+    length = as_count(length, "length")
+    seed = as_count(seed, "seed", least=0)
     trial = Trial(world, transfer_world, length, prior, seed)
 
-    stored = None if folder is None else RunFolder(folder, trial)
-    done = stored.read() if stored else {}
-    missing = [run for run in wanted if run not in done]
+    run_folder = None if folder is None else RunFolder(folder, trial)
+    done = run_folder.read() if run_folder else {}
+    missing = [run for run in planned if run not in done]
     hidden = None if progress is None else not progress
-    bar = tqdm(desc="runs", total=len(wanted), initial=len(wanted) - len(missing), disable=hidden)
+    bar = tqdm(desc="runs", total=len(planned), initial=len(planned) - len(missing), disable=hidden)
     with bar, contextlib.closing(run_tasks(trial, missing, executor)) as finished:  # type: ignore[type-var]
         for i, rows in finished:
             done[missing[i]] = rows
-            if stored:
-                stored.write(missing[i], rows)
+            if run_folder:
+                run_folder.write(missing[i], rows)
             bar.update()
-    runs = as_columns(row for run in wanted for row in done[run])
+    runs = as_columns(row for run in planned for row in done[run])
     return Experiment(runs, curves(runs), welch_tests(runs), trial.score(world.theta))

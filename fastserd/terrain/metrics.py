@@ -1,7 +1,8 @@
-"""How far an estimate is from a world's truth: the measures of the paper's Figure 2.
+"""The metrics of the paper's Figure 2, which compare an estimate with the truth of a `World`.
 
-Every world's model has the same 47 parameters, so a theta fitted in one can be judged in another.
-The measures work from energies, as an estimated probability can underflow where its log is finite.
+The model of every world has the same 47 parameters, so a theta that was fitted in one world can be
+evaluated in another. The metrics are computed from energies, because an estimated probability can
+underflow to zero while its logarithm is finite.
 """
 
 from dataclasses import replace
@@ -19,7 +20,7 @@ from .world import World
 
 
 def transfer(world: World, theta: ArrayLike) -> Solution:
-    """Plan in `world` with a reward and dynamics that were estimated, there or elsewhere.
+    """Solve `world` with an estimated reward and dynamics, which may come from another world.
 
     Parameters
     ----------
@@ -29,7 +30,7 @@ def transfer(world: World, theta: ArrayLike) -> Solution:
     Returns
     -------
     Solution
-        Its values and policy come from theta. It samples and visits by the true dynamics.
+        Its values and policy come from theta. Its samples and occupancies use the true dynamics.
 
     Examples
     --------
@@ -49,16 +50,18 @@ def held_out_log_likelihood(
     length: int = 60,
     rng: np.random.Generator | int | None = 1,
 ) -> float:
-    """The mean of log π(a|s) + log P(s'|s, a) under theta, over new steps of the true agent.
+    """Return the log-likelihood per step of theta, on new trajectories of the true agent.
+
+    This is the mean of log π(a|s) + log P(s'|s, a) over their steps.
 
     Parameters
     ----------
     world : World
     theta : array_like, (47,)
     n, length : int
-        How many trajectories to draw, and the steps of each.
+        The number of trajectories to sample, and the number of steps in each.
     rng : numpy Generator or seed
-        Use another than the training set's.
+        It should differ from the one that sampled the training set.
 
     Examples
     --------
@@ -69,15 +72,18 @@ def held_out_log_likelihood(
     """
     check_type(world, "world", World)
     demos = world.solution.sample(world.start, n, length, rng)
-    s, a, agent = demos.states, demos.actions, world.model.solve(theta)
-    dynamics = _estimated(world, theta)
-    outcomes = log_softmax(dynamics.energies, axis=1)[dynamics.groups[s, a]]
-    ways = np.where(dynamics.next_states[s] == demos.next_states[:, None], outcomes, -np.inf)
-    return float((agent.q[s, a] - agent.v[s] + logsumexp(ways)).mean())
+    s, a = demos.states, demos.actions
+    agent = world.model.solve(theta)
+    dynamics = _estimated_dynamics(world, theta)
+    log_probabilities = log_softmax(dynamics.energies, axis=1)[dynamics.groups[s, a]]
+    # At the border of the map, several outcomes lead to the same next state.
+    reaches_next_state = dynamics.next_states[s] == demos.next_states[:, None]
+    matching = np.where(reaches_next_state, log_probabilities, -np.inf)
+    return float((agent.q[s, a] - agent.v[s] + logsumexp(matching)).mean())
 
 
 def dynamics_kl(world: World, theta: ArrayLike) -> float:
-    """KL(true ‖ estimated) of the outcome of a move, averaged over the 9 groups.
+    """Return KL(true ‖ estimated) of the outcome of a move, averaged over the 9 groups.
 
     Parameters
     ----------
@@ -91,12 +97,12 @@ def dynamics_kl(world: World, theta: ArrayLike) -> float:
     0.623
     """
     check_type(world, "world", World)
-    estimate = _estimated(world, theta)
+    estimate = _estimated_dynamics(world, theta)
     return _mean_kl(world.mdp.dynamics.probabilities, estimate.energies)
 
 
 def policy_kl(world: World, theta: ArrayLike) -> float:
-    """KL(true ‖ estimated) of the choice of action, averaged over all states, visited or not.
+    """Return KL(true ‖ estimated) of the policy, averaged over all states, visited or not.
 
     Parameters
     ----------
@@ -114,11 +120,13 @@ def policy_kl(world: World, theta: ArrayLike) -> float:
     return _mean_kl(world.solution.policy, estimate.q)
 
 
-def _estimated(world: World, theta: ArrayLike) -> BoltzmannDynamics:
+def _estimated_dynamics(world: World, theta: ArrayLike) -> BoltzmannDynamics:
+    """Return the dynamics of `world` with the energies that theta holds."""
     energies = record_of(world.model).parameters.check(theta)[world.weights.size :]
     return world.model.mdp.dynamics.with_parameters(energies)
 
 
 def _mean_kl(true: np.ndarray, energies: np.ndarray) -> float:
-    logs = np.where(true > 0, log_softmax(energies, axis=1), 0.0)
-    return max(0.0, float((xlogy(true, true) - true * logs).sum(axis=1).mean()))
+    """Return KL(true ‖ softmax(energies)), averaged over the rows."""
+    log_estimate = np.where(true > 0, log_softmax(energies, axis=1), 0.0)
+    return max(0.0, float((xlogy(true, true) - true * log_estimate).sum(axis=1).mean()))

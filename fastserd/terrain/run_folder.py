@@ -1,4 +1,4 @@
-"""A folder of finished runs, from which an experiment resumes."""
+"""The folder in which an experiment stores its finished runs, so that it can resume."""
 
 import dataclasses
 import hashlib
@@ -12,15 +12,20 @@ from ..files.atomic import FilePath, atomic_write
 from .trial import COLUMNS, Row, Trial
 from .world import World
 
-# Raise it when a change to the methods or metrics makes earlier runs incomparable.
+# Increase this when a change to the methods or metrics makes stored runs incomparable to new ones.
 _PROTOCOL = 1
 
 
 class RunFolder:
-    """One JSON file a run. Each carries its settings, so none can be taken for another's."""
+    """A folder with one JSON file per run.
+
+    Each file records the settings of its experiment, so runs of different experiments are never
+    mixed.
+    """
 
     def __init__(self, folder: FilePath, trial: Trial) -> None:
-        self._folder, self._methods = Path(folder), list(trial.methods)
+        self._folder = Path(folder)
+        self._methods = list(trial.methods)
         self._settings = {
             "world": _fingerprint(trial.world),
             "transfer world": _fingerprint(trial.transfer_world),
@@ -32,33 +37,37 @@ class RunFolder:
         self._folder.mkdir(parents=True, exist_ok=True)
 
     def read(self) -> dict[tuple[int, int], list[Row]]:
-        """The rows of every stored (size, repeat)."""
+        """Return the rows of every stored run, by its (size, repeat)."""
         return dict(map(self._read_run, sorted(self._folder.glob("run-*.json"))))
 
     def write(self, run: tuple[int, int], rows: list[Row]) -> None:
+        """Store the rows of the run (size, repeat)."""
         with atomic_write(self._folder / "run-{:04d}-{:04d}.json".format(*run)) as file:
             file.write(json.dumps({"settings": self._settings, "rows": rows}, indent=1).encode())
 
     def _read_run(self, path: Path) -> tuple[tuple[int, int], list[Row]]:
+        """Return the (size, repeat) and the rows in a file, after checking its settings."""
         try:
             stored: Any = json.loads(path.read_bytes())
-            others = [key for key, own in self._settings.items() if stored["settings"][key] != own]
+            settings = stored["settings"]
+            differing = [key for key, value in self._settings.items() if settings[key] != value]
             rows = [{name: kind(row[name]) for name, kind in COLUMNS} for row in stored["rows"]]
-            if not others and [row["method"] for row in rows] != self._methods:
+            if not differing and [row["method"] for row in rows] != self._methods:
                 raise ValueError("a method is missing")
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{path} is damaged ({error!r}): delete it to run it again") from None
-        if others:
+        if differing:
             raise ValueError(
-                f"{self._folder} holds runs with another {' and '.join(others)}: choose another "
+                f"{self._folder} holds runs with another {' and '.join(differing)}: choose another "
                 "folder, or delete that one"
             )
         return (rows[0]["size"], rows[0]["repeat"]), rows
 
 
 def _fingerprint(world: World) -> str:
+    """Return a short hash of everything in `world` that affects a run."""
     digest = hashlib.sha256(repr(world.shape).encode())
     for array in world.features, world.forest, world.start, world.weights:
-        # Rounded, since the last bits of a grey value can differ between machines.
+        # Round first, because the last bits of a grey value can differ between machines.
         digest.update(np.round(array * 1e6).astype("<i8").tobytes())
     return digest.hexdigest()[:16]

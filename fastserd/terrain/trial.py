@@ -1,4 +1,4 @@
-"""One run of the evaluation: draw demonstrations, fit them by each method, and score the fits."""
+"""One run of the experiment: sample demonstrations, fit them with each method, score the fits."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,14 +23,18 @@ COLUMNS = (
     *((name, float) for name in ("grey_weight", "goal_weight", *METRICS)),
 )
 Row = dict[str, Any]
-# Without a prior, few demonstrations often have no best fit, and the weights grow without end.
+# Without a prior, the likelihood of a few demonstrations often has no maximum, and the weights grow
+# without bound. So the iterations are limited.
 MAX_ITER = 200
 _TOL = 1e-4
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Everything that the runs share. Picklable, so that it can go to a worker."""
+    """The settings that all runs share. Calling it performs one run.
+
+    It is picklable, so that it can be sent to a worker.
+    """
 
     world: World
     transfer_world: World
@@ -40,7 +44,7 @@ class Trial:
     methods: tuple[str, ...] = METHODS
 
     def __call__(self, run: tuple[int, int]) -> list[Row]:
-        """A row for each method. It depends on (size, repeat) and on no other run."""
+        """Perform the run (size, repeat), independently of all others. Returns a row per method."""
         size, repeat = run
         rng = np.random.default_rng([self.seed, size, repeat])
         rows = []
@@ -58,13 +62,16 @@ class Trial:
     def _estimate(
         self, method: str, demos: Demonstrations, weights: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, bool]:
-        model, prior = self.world.model, None if method == "serd_no_prior" else self.prior
+        """Fit `demos` from the initial `weights`. Returns theta and whether the fit converged."""
+        model = self.world.model
+        prior = None if method == "serd_no_prior" else self.prior
         if method == "reirl":
             return reirl(model, demos, prior, rng=rng), True
         counted = m_estimate(model.mdp.dynamics, demos, self.prior.dynamics_weight or 1.0)
-        likelihood, free = record_of(model).bind(demos), np.ones(model.n_parameters, bool)
-        free[weights.size :] = method != "mdce_irl"
-        # A run, unlike `fit`, does not warn: the experiment counts those that do not converge.
+        likelihood = record_of(model).bind(demos)
+        free = np.ones(model.n_parameters, bool)
+        free[weights.size :] = method != "mdce_irl"  # MDCE IRL keeps the counted dynamics
+        # Unlike `fit`, a `Run` does not warn. The experiment counts the unconverged fits instead.
         run = Run(
             likelihood=likelihood,
             prior=prior,
@@ -74,18 +81,19 @@ class Trial:
             rewards_first=True,
         )
         estimate = run((model.pack(weights, dynamics=counted), None))
-        if estimate.status is Status.INTERRUPTED:  # half a fit must not be stored as a run
+        if estimate.status is Status.INTERRUPTED:  # an unfinished fit must not be stored
             raise KeyboardInterrupt
         return estimate.theta, estimate.status is Status.CONVERGED
 
     def score(self, theta: np.ndarray) -> dict[str, float]:
-        """The value of each of METRICS. All runs are tested on the same held-out trajectories."""
-        here, there = (
-            # Size 0 is no training set's, so these draws are apart from all of them.
+        """Return the METRICS of theta. Every run is scored on the same held-out trajectories."""
+        log_likelihood, after_transfer = (
+            # No training set has size 0, so this seed differs from those of all training sets.
             held_out_log_likelihood(
                 world, theta, length=self.length, rng=np.random.default_rng([self.seed, 0, i])
             )
             for i, world in enumerate((self.world, self.transfer_world))
         )
-        values = here, dynamics_kl(self.world, theta), policy_kl(self.world, theta), there
+        divergences = dynamics_kl(self.world, theta), policy_kl(self.world, theta)
+        values = log_likelihood, *divergences, after_transfer
         return dict(zip(METRICS, values, strict=True))
