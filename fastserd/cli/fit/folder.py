@@ -1,4 +1,4 @@
-"""The folder that `fastserd fit` fills."""
+"""The output folder of `fastserd fit`: the names of its files, and how they are written."""
 
 import itertools
 import warnings
@@ -18,12 +18,12 @@ _OUTPUTS = RESULT, _SUMMARY, *_TABLES, _PICTURE, _MAP
 
 
 def load_result(path: Path) -> Result:
-    """A saved result, from its file or from a folder that `fit` filled."""
+    """Load a saved result from its file, or from an output folder of `fastserd fit`."""
     return load(path / RESULT if path.is_dir() else path)
 
 
 def prepare(folder: Path, inputs: Iterable[Path]) -> None:
-    """Make the folder, unless writing to it would displace an input."""
+    """Create the folder, after checking that no output would replace one of the `inputs`."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--out must be a folder, and {folder} is a file")
     for given, name in itertools.product(inputs, _OUTPUTS):
@@ -33,30 +33,34 @@ def prepare(folder: Path, inputs: Iterable[Path]) -> None:
 
 
 def save(folder: Path, result: Result) -> None:
-    """Write the result, after moving an earlier fit's files aside."""
+    """Save the result, after moving the files of an earlier fit to a new subfolder earlier-N."""
     if earlier := [name for name in _OUTPUTS if (folder / name).exists()]:
-        shelves = (folder / f"earlier-{n}" for n in itertools.count(1))
-        shelf = next(shelf for shelf in shelves if not shelf.exists())
-        shelf.mkdir()
+        candidates = (folder / f"earlier-{n}" for n in itertools.count(1))
+        subfolder = next(subfolder for subfolder in candidates if not subfolder.exists())
+        subfolder.mkdir()
         for name in earlier:
-            (folder / name).rename(shelf / name)
-        print(f"Moved the earlier results to {shelf}\n")
+            (folder / name).rename(subfolder / name)
+        print(f"Moved the earlier results to {subfolder}\n")
     result.save(folder / RESULT)
 
 
 def describe(
     folder: Path, report: Report, text: str, draw_map: Callable[[Result, Path], None] | None
 ) -> list[str]:
-    """Write the summary, tables and pictures. Returns the names of the fit's files."""
+    """Write the summary `text`, the tables and the figures.
+
+    Returns the names of all output files that are now in the folder.
+    """
     with atomic_write(folder / _SUMMARY) as file:
         file.write(f"{text}\n".encode())
     for name, columns in report.tables().items():
         write_table(folder / name, columns)
-    if not report.result.interrupted:  # whoever pressed Ctrl-C is waiting
+    if not report.result.interrupted:  # after Ctrl-C, do not keep the user waiting for figures
         try:
             states = report.states
-            more = (states.rewards, states.probabilities) if states else (None, None)
-            draw_estimates(folder / _PICTURE, report.weights, *more)
+            rewards = states.rewards if states else None
+            probabilities = states.probabilities if states else None
+            draw_estimates(folder / _PICTURE, report.weights, rewards, probabilities)
             if draw_map:
                 draw_map(report.result, folder / _MAP)
         except ImportError as error:

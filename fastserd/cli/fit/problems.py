@@ -1,28 +1,24 @@
-"""From the tables that `fastserd fit` is given to a model and its demonstrations."""
+"""From the flags of `fastserd fit` to a model and its demonstrations.
+
+The possible moves come from one of three sources, and each source has its own reader:
+`transitions.py`, `network.py` or `tracks.py`. This file checks the flags and chooses the reader.
+"""
 
 import argparse
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ...files.tables.header import Options
-from ...files.tables.readers import read_csv
 from ...models.model import Model
 from ...problem.demonstrations.demonstrations import Demonstrations
-from ...problem.memory import Memory
-from ...problem.records import wrap
-from ...problem.tables.features import FEATURE_ROLES, read_features, state_features
-from ...problem.tables.moves import TRANSITION_ROLES, read_moves
-from ...problem.tables.steps import STEP_ROLES, check_mapping, read_steps
-from ...problem.tables.transitions import REGION_ROLES, Setting, TransitionTable, build_world
+from ...problem.tables.transitions import TransitionTable
 from ...results.result import Result
-from . import network, tracks
-from .memory import each_move, with_going_back
+from . import network, tracks, transitions
 
-# The flags that say which moves exist, each with the flags that only some of them take.
+# The flag of each source, and the flags that it accepts among those that not every source accepts.
 _SOURCES = {
     "transitions": ("features", "terminal", "horizon", "regions", "learn_discount", "memory"),
     "network": ("coordinates",),
@@ -38,72 +34,64 @@ _SOURCES = {
 }
 
 
-class Problem(NamedTuple):
+class FitInput(NamedTuple):
+    """A model and its demonstrations, with the extras that only one of the sources provides."""
+
     model: Model
     demos: Demonstrations
-    world: TransitionTable | None = None  # of a transitions table
-    draw_map: Callable[[Result, Path], None] | None = None
-    owners: np.ndarray | None = None  # the track of each trajectory
-    centres: np.ndarray | None = None  # of each state's cell
+    transitions: TransitionTable | None = None  # --transitions: the parsed table
+    draw_map: Callable[[Result, Path], None] | None = None  # --network: draws a result's flows
+    tracks: np.ndarray | None = None  # --cell-size: the track that each trajectory is a part of
+    centres: np.ndarray | None = None  # --cell-size: the centre of each state's cell
 
 
-def read_problem(args: argparse.Namespace) -> Problem:
-    source = _source(args)
+def read_problem(args: argparse.Namespace) -> FitInput:
+    """Read the tables that the arguments name."""
+    source = _choose_source(args)
     if args.time_zero is not None and args.horizon is None:
         raise ValueError("--time-zero says where a horizon starts, so it needs --horizon")
-    options = Options(dict(args.columns), args.encoding, args.labels, True, args.time_zero)
-    on_a_grid_to_goals = source == "cell_size" and (args.goals or args.exit)
-    undiscounted = source == "network" or (on_a_grid_to_goals and not args.learn_discount)
-    discount = (1.0 if undiscounted else 0.99) if args.discount is None else args.discount
+    options = Options(
+        dict(args.columns), args.encoding, args.labels, flags=True, time_zero=args.time_zero
+    )
+    discount = _default_discount(args, source) if args.discount is None else args.discount
     if source == "cell_size":
-        model, demos, owners, centres = tracks.read_problem(args, discount, options)
-        return Problem(model, demos, owners=owners, centres=centres)
+        on_grid = tracks.read_problem(args, discount, options)
+        return FitInput(
+            on_grid.model, on_grid.demos, tracks=on_grid.tracks, centres=on_grid.centres
+        )
     if source == "network":
         found = network.read_problem(args.demos, args.network, args.coordinates, discount, options)
-        return Problem(found.model, found.demos, draw_map=found.draw)
-    return _from_transitions(args, discount, options)
+        return FitInput(found.model, found.demos, draw_map=found.draw)
+    return FitInput(*transitions.read_problem(args, discount, options))
 
 
-def _source(args: argparse.Namespace) -> str:
-    """The one source of moves that was given. A flag that it would ignore is refused."""
+def _default_discount(args: argparse.Namespace, source: str) -> float:
+    """Return 1 for a network, or for tracks with goals and a fixed discount; otherwise 0.99."""
+    tracks_with_goals = source == "cell_size" and (args.goals or args.exit)
+    if source == "network" or (tracks_with_goals and not args.learn_discount):
+        return 1.0
+    return 0.99
 
-    def given(name: str) -> bool:
-        return (
-            not any(getattr(args, name) is x for x in (None, False)) and getattr(args, name) != []
-        )
+
+def _choose_source(args: argparse.Namespace) -> str:
+    """Return the one source of moves that was given, and reject any flag that it would ignore."""
+
+    def is_given(name: str) -> bool:
+        value = getattr(args, name)
+        return value is not None and value is not False and value != []  # 0 counts as given
 
     def flag(name: str) -> str:
         return f"--{name.replace('_', '-')}"
 
-    sources = list(filter(given, _SOURCES))
+    sources = list(filter(is_given, _SOURCES))
     if len(sources) != 1:
         raise ValueError(
             f"say which moves exist, with one of {', '.join(map(flag, _SOURCES))} (see fastserd "
             "fit --help)"
         )
+    (source,) = sources
     for other, names in _SOURCES.items():
-        for name in filter(given, names):
-            if name not in _SOURCES[sources[0]]:
-                raise ValueError(f"{flag(name)} goes with {flag(other)}, not {flag(sources[0])}")
-    return sources[0]
-
-
-def _from_transitions(args: argparse.Namespace, discount: float, options: Options) -> Problem:
-    steps = read_csv(args.demos, STEP_ROLES, options)
-    transitions = read_csv(args.transitions, TRANSITION_ROLES, options)
-    # To hide the demonstrations' actions must not turn this table's into a feature.
-    named = replace(options, columns={role: x for role, x in options.columns.items() if x})
-    features = args.features and read_csv(args.features, FEATURE_ROLES, named)
-    regions = args.regions and read_csv(args.regions, REGION_ROLES, options)
-    check_mapping(steps, transitions, *filter(None, [features, regions]))
-    moves = read_moves(transitions)
-    setting = Setting(discount, args.horizon, tuple(args.terminal), regions or args.goals)
-    world = build_world(moves, read_steps(steps, moves.states, moves.actions), setting)
-    values, names = read_features(features, world) if features else state_features(world.states)
-    mdp, demos = world.mdp, wrap(Demonstrations, world.steps)
-    if args.memory:
-        memory = Memory(mdp)
-        values, names = with_going_back(memory, values, names) if features else each_move(memory)
-        mdp, demos = memory.mdp, memory.demonstrations(demos)
-    model = Model(mdp, values, feature_names=names, learn_discount=args.learn_discount)
-    return Problem(model, demos, world)
+        for name in filter(is_given, names):
+            if name not in _SOURCES[source]:
+                raise ValueError(f"{flag(name)} goes with {flag(other)}, not {flag(source)}")
+    return source

@@ -1,4 +1,4 @@
-"""What `fastserd fit --cell-size` reads: tracks, and a model of how and where their agents move."""
+"""The input of `fastserd fit --cell-size`: tracks on a grid, with features of motion and cells."""
 
 import argparse
 from dataclasses import replace
@@ -26,13 +26,16 @@ _CELL_ROLES = Roles(("x", "y"), keep_others=True)
 
 
 class TrackProblem(NamedTuple):
+    """A model and its demonstrations on a grid, and how they relate to the tracks."""
+
     model: Model
     demos: Demonstrations
-    tracks: np.ndarray  # of each trajectory
-    centres: np.ndarray  # of each state's cell
+    tracks: np.ndarray  # the track that each trajectory is a part of
+    centres: np.ndarray  # the centre of each state's cell
 
 
 def read_problem(args: argparse.Namespace, discount: float, options: Options) -> TrackProblem:
+    """Read the tracks, lay a grid over them and build the model."""
     table = read_csv(args.demos, TRACK_ROLES, options)
     check_mapping(table)
     grid = grid_from_tracks(
@@ -42,7 +45,7 @@ def read_problem(args: argparse.Namespace, discount: float, options: Options) ->
         extent=args.extent,
         neighbours=args.neighbours or 4,
         walls=args.wall or None,
-        goals=_exits(args.exit) or args.goals,
+        goals=_parse_exits(args.exit) or args.goals,
     )
     labels = tuple(f"({x:.12g}, {y:.12g})" for x, y in grid.centres.tolist())
     mdp = wrap(MDP, replace(record_of(grid.mdp), states=Axis("state", len(labels), labels)))
@@ -50,16 +53,21 @@ def read_problem(args: argparse.Namespace, discount: float, options: Options) ->
     cells = memory.current if memory else np.arange(mdp.n_states)
     motion, names = motion_features(grid, memory)
     features: Any = motion
-    if args.features or not mdp.goals:  # something has to say where the agents go
-        places, more = (
-            _cell_features(read_csv(args.features, _CELL_ROLES, options), grid)
-            if args.features
-            else _one_a_cell(grid, labels)
-        )
-        if twice := sorted({*names} & {*more}):
-            raise ValueError(f"{args.features}: rename {twice[0]!r}, which is a feature of motion")
-        parts = sp.csr_array(motion.reshape(-1, len(names))), places[cells.repeat(mdp.n_actions)]
-        features, names = sp.hstack(parts, format="csr"), names + more
+    # Without goals, only the rewards of the cells can explain where the agents go.
+    if args.features or not mdp.goals:
+        if args.features:
+            by_cell, cell_names = _cell_features(
+                read_csv(args.features, _CELL_ROLES, options), grid
+            )
+        else:
+            by_cell, cell_names = _one_feature_per_cell(grid, labels)
+        if duplicates := sorted({*names} & {*cell_names}):
+            raise ValueError(
+                f"{args.features}: rename {duplicates[0]!r}, which is a feature of motion"
+            )
+        parts = sp.csr_array(motion.reshape(-1, len(names))), by_cell[cells.repeat(mdp.n_actions)]
+        features = sp.hstack(parts, format="csr")
+        names = names + cell_names
     model = Model(
         memory.mdp if memory else mdp,
         features,
@@ -70,8 +78,8 @@ def read_problem(args: argparse.Namespace, discount: float, options: Options) ->
     return TrackProblem(model, demos, grid.tracks, grid.centres[cells])
 
 
-def _exits(given: list[list[str]]) -> dict[str, list[list[float]]]:
-    """The rectangles of each exit."""
+def _parse_exits(given: list[list[str]]) -> dict[str, list[list[float]]]:
+    """Return the rectangles of the --exit flags, by the name of the exit."""
     exits: dict[str, list[list[float]]] = {}
     for name, *sides in given:
         try:
@@ -82,23 +90,31 @@ def _exits(given: list[list[str]]) -> dict[str, list[list[float]]]:
 
 
 def _cell_features(table: Table, grid: Grid) -> tuple[sp.csr_array, list[str]]:
-    """A cell has the mean of the rows that lie in it, or 0 if there are none."""
-    places, names = feature_columns(table)
+    """Return the features of each cell, (cells, d), from a table of points, and their names.
+
+    A cell gets the mean of the rows that lie in it, or 0 if there are none.
+    """
+    columns, names = feature_columns(table)
     points = np.column_stack([table.numbers(table.places[role]) for role in "xy"])
     low, high = np.reshape(grid.extent, (2, 2)).T
-    if not (inside := ((points >= low) & (points <= high)).all(axis=1)).any():
+    inside = ((points >= low) & (points <= high)).all(axis=1)
+    if not inside.any():
         raise ValueError(f"no row of {table.source} lies in the grid's extent, {grid.extent}")
     if not inside.all():
         table.warn(np.argmin(inside), f"rows outside the grid are ignored ({(~inside).sum():,})")
-    cells, size = grid.cell_of(points[inside]), grid.mdp.n_states
-    sums = [np.bincount(cells, table.numbers(place)[inside], size) for place in places]
+    cells = grid.cell_of(points[inside])
+    size = grid.mdp.n_states
+    sums = [np.bincount(cells, table.numbers(column)[inside], size) for column in columns]
     counts = np.maximum(np.bincount(cells, minlength=size), 1)
     return sp.csr_array(np.transpose(sums) / counts[:, None]), names
 
 
-def _one_a_cell(grid: Grid, labels: tuple[str, ...]) -> tuple[sp.csr_array, list[str]]:
-    """Only differences matter, so the most visited cell has no weight. Nor has a wall."""
-    open_ = grid.mdp.allowed[:, 1:].sum(axis=1) > 0
-    open_[np.bincount(grid.demos.states).argmax()] = False
-    cells = np.flatnonzero(open_)
-    return sp.eye_array(open_.size, format="csr")[:, cells], [labels[i] for i in cells]
+def _one_feature_per_cell(grid: Grid, labels: tuple[str, ...]) -> tuple[sp.csr_array, list[str]]:
+    """Return an indicator feature for each cell that is not a wall, and their names.
+
+    Only differences between rewards matter, so the most visited cell has no feature either.
+    """
+    has_feature = grid.mdp.allowed[:, 1:].sum(axis=1) > 0
+    has_feature[np.bincount(grid.demos.states).argmax()] = False
+    cells = np.flatnonzero(has_feature)
+    return sp.eye_array(has_feature.size, format="csr")[:, cells], [labels[i] for i in cells]
