@@ -1,4 +1,7 @@
-"""Dense arrays of probabilities, taken up with their numbers kept as they are."""
+"""Dynamics from another library's dense (S, A, S) array, with its probabilities unchanged.
+
+The imitation adapter converts such an array on every call, so the conversion has to be fast.
+"""
 
 from typing import Any
 
@@ -10,14 +13,15 @@ from ..problem.dynamics.layout import Layout, Tabular, starts_of
 from ..problem.dynamics.transitions import Leaking, Transitions
 from ..problem.records import wrap
 
-# Above this share of nonzeros, vectorised passes over every entry beat following indices.
+# Above this fraction of nonzeros, vectorised passes over all entries are faster than sparse ones.
 _DENSE_FILL = 0.12
-# Kernels are faster when a state's actions share one list of successors, which is worth some zeros.
-_PADDING = 1.5
+# Kernels are faster when all actions of a state share one list of successors. That takes padding
+# with zeros, which may increase the number of entries by up to this factor.
+_MAX_PADDING = 1.5
 
 
 def dense_layout(n_states: int, n_actions: int) -> Layout:
-    """The layout of a flattened (S, A, S) array."""
+    """Return the layout of a flattened (S, A, S) array, in which every state is a successor."""
     check_entries(n_states * n_actions * n_states, "probabilities")
     successors = np.tile(np.arange(n_states, dtype=np.uint32), n_states)
     offsets = n_states * np.arange(n_states * n_actions).reshape(n_states, n_actions)
@@ -25,10 +29,11 @@ def dense_layout(n_states: int, n_actions: int) -> Layout:
 
 
 def borrow_dense(p: Any, name: str) -> Transitions:
-    """Dynamics for the length of one call: a full (S, A, S) array is used where it lies.
+    """Return dynamics for `p`, (S, A, S), that are valid only as long as `p` does not change.
 
-    Nothing is renormalised, since float32 rows would then give other numbers than the array's
-    owner gets. A row may sum to less than 1; what is missing ends the episode.
+    An array that is mostly full is not copied if its type and order allow that. Rows are not
+    renormalised, because float32 rows would then give other results than the array's owner gets. A
+    row may sum to less than 1, and the episode terminates with the missing probability.
     """
     array = as_numbers(p, name)
     if array.ndim != 3 or not array.size or array.shape[0] != array.shape[2]:
@@ -40,28 +45,32 @@ def borrow_dense(p: Any, name: str) -> Transitions:
     if not sums.max() <= 1 + SUM_TOLERANCE:
         (row,) = first_place(~(sums <= 1 + SUM_TOLERANCE))
         state, action = divmod(row, n_actions)
-        place = f"in {name}, the probabilities of state {state}, action {action}"
+        subject = f"in {name}, the probabilities of state {state}, action {action}"
         if np.isnan(sums[row]):
-            raise ValueError(f"{place} include {matrix[row].min()}; they must be from 0 to 1")
-        raise ValueError(f"{place} sum to {sums[row]:.8g}, which is more than 1")
+            raise ValueError(f"{subject} include {matrix[row].min()}; they must be from 0 to 1")
+        raise ValueError(f"{subject} sum to {sums[row]:.8g}, which is more than 1")
     if lengths.sum() > _DENSE_FILL * matrix.size:
-        layout, table = dense_layout(n_states, n_actions), matrix.reshape(-1)
+        layout, probabilities = dense_layout(n_states, n_actions), matrix.reshape(-1)
     else:
-        layout, table = _compress(matrix.reshape(array.shape), masks, lengths)
-    return wrap(Leaking, Tabular(layout, table.astype(np.float64, copy=False)))
+        layout, probabilities = _compress(matrix.reshape(array.shape), masks, lengths)
+    return wrap(Leaking, Tabular(layout, probabilities.astype(np.float64, copy=False)))
 
 
 def _compress(p: np.ndarray, masks: np.ndarray, lengths: np.ndarray) -> tuple[Layout, np.ndarray]:
+    """Return a sparse layout for `p`, (S, A, S), and the flat array of its probabilities.
+
+    For each of the S * A rows, `masks` has a bit set for every nonzero, and `lengths` counts them.
+    """
     n_states, n_actions, _ = p.shape
     states, successors = marked(np.bitwise_or.reduce(masks.reshape(n_states, n_actions, -1), 1))
-    if n_actions * successors.size > _PADDING * lengths.sum():
+    if n_actions * successors.size > _MAX_PADDING * lengths.sum():
         pairs, successors = marked(masks)
         offsets = starts_of(lengths)[:-1].reshape(n_states, n_actions)
-        return Layout(lengths, successors, offsets, True), p.reshape(-1, n_states)[
-            pairs, successors
-        ]
-    # The table holds one action after another.
-    lengths, actions = np.bincount(states, minlength=n_states), np.arange(n_actions)
+        probabilities = p.reshape(-1, n_states)[pairs, successors]
+        return Layout(lengths, successors, offsets, True), probabilities
+    # The actions share their successors. All probabilities of action 0 come first, and so on.
+    lengths = np.bincount(states, minlength=n_states)
+    actions = np.arange(n_actions)
     offsets = starts_of(lengths)[:-1, None] + successors.size * actions
-    table = p.reshape(-1)[(states * n_actions + actions[:, None]) * n_states + successors]
-    return Layout(lengths, successors, offsets, True), table.reshape(-1)
+    probabilities = p.reshape(-1)[(states * n_actions + actions[:, None]) * n_states + successors]
+    return Layout(lengths, successors, offsets, True), probabilities.reshape(-1)

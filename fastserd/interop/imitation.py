@@ -1,4 +1,7 @@
-"""The planning functions of `imitation.algorithms.mce_irl`, with its signatures and numbers."""
+"""Fast replacements for the planning functions of `imitation.algorithms.mce_irl`.
+
+They have imitation's signatures and give its results. `patch` makes imitation use them.
+"""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -21,12 +24,12 @@ __all__ = ["mce_occupancy_measures", "mce_partition_fh", "patch"]
 def mce_partition_fh(
     env: Any, *, reward: ArrayLike | None = None, discount: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Soft backward induction over `env.horizon` steps, from Q[H - 1] = reward.
+    """Run soft backward induction over `env.horizon` steps, starting from Q[H - 1] = reward.
 
     Parameters
     ----------
     env : seals.base_envs.TabularModelPOMDP, or a wrapper of one
-        Its attributes are read anew on each call.
+        Its attributes are read again on every call.
     reward : array_like (S,), optional
         `env.reward_matrix` by default.
     discount : float
@@ -56,7 +59,7 @@ def mce_occupancy_measures(
     pi: ArrayLike | None = None,
     discount: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where a policy is at each time, starting from `env.initial_state_dist`.
+    """Return the state distribution at each time, starting from `env.initial_state_dist`.
 
     Parameters
     ----------
@@ -65,7 +68,7 @@ def mce_occupancy_measures(
     pi : array_like (H, S, A), optional
         By default the soft-optimal policy at discount 1, whatever `discount` is, as in imitation.
     discount : float
-        It weights the sum over time, and nothing else.
+        It only weights the sum over time.
 
     Returns
     -------
@@ -89,7 +92,8 @@ def mce_occupancy_measures(
         undiscounted = wrap(MDP, replace(record_of(mdp), discount=1.0))
         policy = record_of(solve(undiscounted, _as_reward(env, reward, mdp))).policy
     else:
-        given, shape = as_numbers(pi, "pi"), (mdp.horizon, mdp.n_states, mdp.n_actions)
+        given = as_numbers(pi, "pi")
+        shape = mdp.horizon, mdp.n_states, mdp.n_actions
         policy = as_weights(given[: mdp.horizon] if given.ndim == 3 else given, "pi", HSA=shape)
     visits = follow_policy(record_of(mdp), policy, start)
     return visits, np.einsum("t,ts->s", mdp.discount ** np.arange(len(visits)), visits)
@@ -114,14 +118,17 @@ def patch() -> ExitStack:
 
 
 def _as_mdp(env: Any, discount: float) -> MDP:
+    """Return the finite-horizon MDP of a tabular environment."""
     horizon = env.horizon
     if horizon is None:
-        raise ValueError("Only finite-horizon environments are supported.")  # callers match this
+        # This is imitation's own message, which callers match.
+        raise ValueError("Only finite-horizon environments are supported.")
     dynamics = borrow_dense(env.transition_matrix, "env.transition_matrix")
     return MDP(dynamics, discount, horizon=horizon)
 
 
 def _as_reward(env: Any, reward: ArrayLike | None, mdp: MDP) -> np.ndarray:
+    """Return the checked `reward`, (S,), or the environment's own if it is None."""
     name = "env.reward_matrix" if reward is None else "reward"
     values = as_floats(env.reward_matrix if reward is None else reward, name)
     check_shape(values, name, S=(mdp.n_states,))

@@ -1,9 +1,10 @@
-"""The functions of `irl_maxent.maxent`, with its signatures and conventions.
+"""Fast replacements for the functions of `irl_maxent.maxent`, with its signatures and conventions.
 
-These arguments mean the same throughout.
+These arguments have the same meaning in every function.
 
 p_transition : array_like, (S, S, A)
-    From, to, action. What a row lacks of 1 ends the episode.
+    The axes are state, next state and action. If the probabilities of a state and action sum to
+    less than 1, the episode terminates with the missing probability.
 terminal : state numbers, or a boolean mask (S,)
     In the causal functions, a list of S numbers is the reward for stopping in each state.
 reward : array_like, (S,)
@@ -33,7 +34,7 @@ from numpy.typing import ArrayLike
 
 from ..problem.checks import as_count, as_floats, as_indices, as_number
 from ..solvers.errors import ConvergenceError
-from .maxent_world import World
+from .maxent_mdp import MaxentMDP
 from .patching import replace_functions
 
 __all__ = [
@@ -50,26 +51,26 @@ __all__ = [
     "softmax",
 ]
 
-# An ascent whose steps have not shrunk by 1% in this many is going round in circles.
+# The gradient ascent is taken to oscillate if its steps do not shrink by 1% in this many steps.
 _PATIENCE = 10_000
 
 
 def feature_expectation_from_trajectories(
     features: ArrayLike, trajectories: Iterable[Any]
 ) -> np.ndarray:
-    """The features of the states that a trajectory visits, summed, on average, (d,)."""
-    table = as_floats(features, "features")
-    if table.ndim != 2 or not table.size:
-        raise ValueError(f"features has shape {table.shape}; it must be (S, d)")
-    paths = _as_paths(trajectories, len(table))
-    return np.bincount(np.concatenate(paths), minlength=len(table)) @ table / len(paths)
+    """Return the sum of the features along a trajectory, averaged over the trajectories, (d,)."""
+    matrix = as_floats(features, "features")
+    if matrix.ndim != 2 or not matrix.size:
+        raise ValueError(f"features has shape {matrix.shape}; it must be (S, d)")
+    paths = _visited_states(trajectories, len(matrix))
+    return np.bincount(np.concatenate(paths), minlength=len(matrix)) @ matrix / len(paths)
 
 
 def initial_probabilities_from_trajectories(
     n_states: int, trajectories: Iterable[Any]
 ) -> np.ndarray:
-    """The share of the trajectories that starts in each state, (S,)."""
-    paths = _as_paths(trajectories, as_count(n_states, "n_states"))
+    """Return the fraction of the trajectories that start in each state, (S,)."""
+    paths = _visited_states(trajectories, as_count(n_states, "n_states"))
     return np.bincount([path[0] for path in paths], minlength=n_states) / len(paths)
 
 
@@ -80,26 +81,27 @@ def expected_svf_from_policy(
     p_action: ArrayLike,
     eps: float = 1e-5,
 ) -> np.ndarray:
-    """Expected undiscounted visits under `p_action` (S, A) from `p_initial` (S,), (S,).
+    """Return the expected undiscounted number of visits to each state, (S,).
 
-    A terminal state counts once.
+    The policy is `p_action`, (S, A), and the first state is drawn from `p_initial`, (S,). Reaching
+    a terminal state counts as one visit.
 
     Raises
     ------
     ValueError
-        If the policy can reach a state from which it never ends.
+        If the policy can reach a state from which it never terminates.
     """
-    return World(p_transition, terminal).visits(p_initial, p_action)
+    return MaxentMDP(p_transition, terminal).visits(p_initial, p_action)
 
 
 def local_action_probabilities(
     p_transition: ArrayLike, terminal: Any, reward: ArrayLike
 ) -> np.ndarray:
-    """The policy (S, A) of non-causal maximum entropy IRL, from 2 S backward sweeps.
+    """Return the policy of non-causal maximum entropy IRL, (S, A), from 2 S backward sweeps.
 
     It is uniform at a state from which no path leads to a terminal one.
     """
-    return World(p_transition, terminal).maxent_policy(reward)
+    return MaxentMDP(p_transition, terminal).maxent_policy(reward)
 
 
 def compute_expected_svf(
@@ -109,9 +111,9 @@ def compute_expected_svf(
     reward: ArrayLike,
     eps: float = 1e-5,
 ) -> np.ndarray:
-    """`expected_svf_from_policy` under the policy of `local_action_probabilities`, (S,)."""
-    world = World(p_transition, terminal)
-    return world.visits(p_initial, world.maxent_policy(reward))
+    """Return the expected state visits, (S,), under the policy of `local_action_probabilities`."""
+    mdp = MaxentMDP(p_transition, terminal)
+    return mdp.visits(p_initial, mdp.maxent_policy(reward))
 
 
 def irl(
@@ -124,7 +126,7 @@ def irl(
     eps: float = 1e-4,
     eps_esvf: float = 1e-5,
 ) -> np.ndarray:
-    """Non-causal maximum entropy IRL. Returns the reward of each state, (S,).
+    """Run non-causal maximum entropy IRL, and return the reward of each state, (S,).
 
     Parameters
     ----------
@@ -138,24 +140,25 @@ def irl(
     ConvergenceError
         If the weights overflow, or the steps stop shrinking.
     """
-    world = World(p_transition, terminal)
-    return _ascend(world, world.maxent_policy, features, trajectories, optim, init, eps)
+    mdp = MaxentMDP(p_transition, terminal)
+    return _match_features(mdp, mdp.maxent_policy, features, trajectories, optim, init, eps)
 
 
 def softmax(x1: ArrayLike, x2: ArrayLike) -> Any:
-    """log(exp(x1) + exp(x2)), entry by entry."""
+    """Return log(exp(x1) + exp(x2)), entry by entry."""
     return np.logaddexp(x1, x2)
 
 
 def local_causal_action_probabilities(
     p_transition: ArrayLike, terminal: Any, reward: ArrayLike, discount: float, eps: float = 1e-5
 ) -> np.ndarray:
-    """The policy exp(Q - V), (S, A), where V = logsumexp(φ, Q) and φ is the reward for stopping.
+    """Return the maximum causal entropy policy exp(Q - V), (S, A), where V = logsumexp(φ, Q).
 
-    φ is 0 at terminal states and -inf elsewhere. What a row lacks of 1 is the chance of stopping.
+    φ is the reward for stopping, which is 0 at terminal states and -inf elsewhere. A row of the
+    policy sums to 1 minus the probability of stopping.
     """
-    world = World(p_transition, terminal, as_number(discount, "discount"))
-    return world.causal_policy(reward, as_number(eps, "eps"))
+    mdp = MaxentMDP(p_transition, terminal, as_number(discount, "discount"))
+    return mdp.causal_policy(reward, as_number(eps, "eps"))
 
 
 def compute_expected_causal_svf(
@@ -167,12 +170,12 @@ def compute_expected_causal_svf(
     eps_lap: float = 1e-5,
     eps_svf: float = 1e-5,
 ) -> np.ndarray:
-    """`expected_svf_from_policy` under the policy of `local_causal_action_probabilities`, (S,).
+    """Return the expected state visits, (S,), under `local_causal_action_probabilities`.
 
-    With rewards for stopping in place of terminal states, an episode ends when the policy stops.
+    If `terminal` holds rewards for stopping, an episode terminates when the policy stops.
     """
-    world = World(p_transition, terminal, as_number(discount, "discount"))
-    return world.visits(p_initial, world.causal_policy(reward, as_number(eps_lap, "eps_lap")))
+    mdp = MaxentMDP(p_transition, terminal, as_number(discount, "discount"))
+    return mdp.visits(p_initial, mdp.causal_policy(reward, as_number(eps_lap, "eps_lap")))
 
 
 def irl_causal(
@@ -187,16 +190,19 @@ def irl_causal(
     eps_svf: float = 1e-5,
     eps_lap: float = 1e-5,
 ) -> np.ndarray:
-    """Maximum causal entropy IRL. Returns the reward of each state, (S,). See `irl`."""
-    world = World(p_transition, terminal, as_number(discount, "discount"))
+    """Run maximum causal entropy IRL, and return the reward of each state, (S,).
+
+    `optim`, `init`, `eps` and the errors are described under `irl`.
+    """
+    mdp = MaxentMDP(p_transition, terminal, as_number(discount, "discount"))
     tol = as_number(eps_lap, "eps_lap")
-    return _ascend(
-        world, lambda r: world.causal_policy(r, tol), features, trajectories, optim, init, eps
+    return _match_features(
+        mdp, lambda r: mdp.causal_policy(r, tol), features, trajectories, optim, init, eps
     )
 
 
 def patch() -> ExitStack:
-    """Replace every function of `irl_maxent.maxent` by its namesake here.
+    """Replace every function of `irl_maxent.maxent` by the one of the same name in this module.
 
     It takes effect at once. To undo it, use it in a `with` statement or call `close()` on what it
     returns. A name that was bound earlier by `from ... import` keeps the original.
@@ -213,7 +219,8 @@ def patch() -> ExitStack:
     return replace_functions("irl_maxent.maxent", functions)
 
 
-def _as_paths(trajectories: Iterable[Any], n_states: int) -> list[np.ndarray]:
+def _visited_states(trajectories: Iterable[Any], n_states: int) -> list[np.ndarray]:
+    """Check irl-maxent's trajectories, and return the states of each as an array."""
     paths = []
     for i, trajectory in enumerate(trajectories):
         if not hasattr(trajectory, "transitions"):
@@ -226,8 +233,8 @@ def _as_paths(trajectories: Iterable[Any], n_states: int) -> list[np.ndarray]:
     return paths
 
 
-def _ascend(
-    world: World,
+def _match_features(
+    mdp: MaxentMDP,
     policy_of: Callable[[np.ndarray], np.ndarray],
     features: ArrayLike,
     trajectories: Iterable[Any],
@@ -235,30 +242,35 @@ def _ascend(
     init: Callable[[int], np.ndarray],
     eps: float,
 ) -> np.ndarray:
-    """Match feature expectations. The optimiser changes `theta` in place."""
-    table, demos, eps = as_floats(features, "features"), list(trajectories), as_number(eps, "eps")
-    if table.shape[:1] != (world.n_states,):
-        raise ValueError(f"features has shape {table.shape}; it must be ({world.n_states}, d)")
-    seen = feature_expectation_from_trajectories(table, demos)
-    start = initial_probabilities_from_trajectories(world.n_states, demos)
-    theta = init(table.shape[1])
+    """Run gradient ascent until the expected features match the observed ones. Returns the reward.
+
+    `policy_of` maps a reward, (S,), to its policy. The optimiser changes `theta` in place.
+    """
+    matrix = as_floats(features, "features")
+    demos = list(trajectories)
+    eps = as_number(eps, "eps")
+    if matrix.shape[:1] != (mdp.n_states,):
+        raise ValueError(f"features has shape {matrix.shape}; it must be ({mdp.n_states}, d)")
+    observed = feature_expectation_from_trajectories(matrix, demos)
+    start = initial_probabilities_from_trajectories(mdp.n_states, demos)
+    theta = init(matrix.shape[1])
     optim.reset(theta)
-    least, least_at = np.inf, 0
+    smallest_change, smallest_at = np.inf, 0
     for step in itertools.count(1):
         before = theta.copy()
-        gradient = seen - world.visits(start, policy_of(table @ theta)) @ table
+        gradient = observed - mdp.visits(start, policy_of(matrix @ theta)) @ matrix
         with np.errstate(all="ignore"):
             optim.step(gradient)
-            moved = np.abs(theta - before).max()
-        if moved <= eps:
+            change = np.abs(theta - before).max()
+        if change <= eps:
             break
-        if not np.isfinite(moved):
+        if not np.isfinite(change):
             raise ConvergenceError(f"step {step} left weights that are not finite; lower `lr`")
-        if moved < 0.99 * least:
-            least, least_at = moved, step
-        elif step - least_at > _PATIENCE:
+        if change < 0.99 * smallest_change:
+            smallest_change, smallest_at = change, step
+        elif step - smallest_at > _PATIENCE:
             raise ConvergenceError(
-                f"after {step:,} steps the weights still move by {moved:.3g}, above eps={eps:g}, "
+                f"after {step:,} steps the weights still move by {change:.3g}, above eps={eps:g}, "
                 "and no longer slow down; let `lr` decay, or raise eps"
             )
-    return table @ theta
+    return matrix @ theta

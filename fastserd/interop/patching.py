@@ -1,4 +1,4 @@
-"""Putting our functions in the place of another library's."""
+"""Temporary replacement of another library's functions, for the `patch()` of each adapter."""
 
 import importlib
 from collections.abc import Callable, Iterable
@@ -7,11 +7,14 @@ from typing import Any
 
 
 def replace_functions(module: str, functions: Iterable[Callable[..., Any]]) -> ExitStack:
-    """Replace the namesakes of `functions` in `module` now, until the stack is closed."""
-    peer = importlib.import_module(module)
+    """Replace the functions of the same names in `module` by `functions`, at once.
+
+    Returns a stack that restores the originals when it is closed.
+    """
+    library = importlib.import_module(module)
     with ExitStack() as undo:
         for function in functions:
             name = function.__name__
-            undo.callback(setattr, peer, name, getattr(peer, name))
-            setattr(peer, name, function)
+            undo.callback(setattr, library, name, getattr(library, name))
+            setattr(library, name, function)
         return undo.pop_all()
