@@ -14,7 +14,7 @@ from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.mdp.mdp import MDP
 from .autodiff.arguments import Call, arrange
 from .autodiff.likelihood import arrange_likelihood
-from .autodiff.pair import Pair
+from .autodiff.pair import Differentiable
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -33,7 +33,7 @@ def soft_q(
     tol: float = 1e-8,
     warm_start: "WarmStart | Tensor | ArrayLike | None" = None,
 ) -> "Tensor":
-    """The soft Q-values of `fastserd.solve`, differentiable in `reward` and `probabilities`.
+    """Return the soft Q-values of `fastserd.solve`, differentiable in `reward` and `probabilities`.
 
     The work is done in float64 on the CPU. The result has the inputs' dtype and device.
 
@@ -42,15 +42,16 @@ def soft_q(
     mdp : MDP
     reward : Tensor, (S,) or (S, A)
     probabilities : Tensor, optional
-        They replace the MDP's own. (S, A, K) gives the chance of each of `next_states`, and
-        (G, K) a row for each group of the MDP's dynamics. Where there is no list of next states,
-        K is S. Rows must sum to 1 and are renormalised, and the gradient allows for that.
-        A probability of zero has a gradient like any other.
+        Transition probabilities that replace the MDP's own. The shape (S, A, K) gives the
+        probability of each of `next_states`, and (G, K) gives a row for each group of the MDP's
+        dynamics. If there is no list of next states, K is S. Rows must sum to 1. They are
+        renormalised, and the gradient includes that step. A probability of zero has a gradient
+        like any other.
     batched : bool
         Solve N problems at once. `reward`, `probabilities`, `goals` and `warm_start` then have a
-        first axis of N, or else serve all problems.
+        first axis of length N, or else are shared by all problems.
     goals : a state, a state's label or a region's name, optional
-        It is terminal too, as in `mdp.towards(goal)`. A tensor holds states' numbers.
+        The goal becomes terminal, as in `mdp.towards(goal)`. A tensor must hold state numbers.
     next_states : array_like of int, (S, K) or (S, A, K), optional
         By default `mdp.dynamics.next_states`, which `Transitions` do not have.
     tol : float
@@ -60,8 +61,8 @@ def soft_q(
 
     Returns
     -------
-    Tensor, (S, A), or (H, S, A) with a horizon, after the batch's axis
-        -inf where an action is not allowed, or risks a dead end.
+    Tensor, (S, A), or (H, S, A) with a horizon, after the batch axis if there is one
+        It is -inf where an action is not allowed, or risks a dead end.
 
     Examples
     --------
@@ -89,9 +90,10 @@ def log_policy(
     tol: float = 1e-8,
     warm_start: "WarmStart | Tensor | ArrayLike | None" = None,
 ) -> "Tensor":
-    """Q - V, the logarithm of Eq. 5. Arguments and shapes are those of `soft_q`.
+    """Return log π = Q - V, the logarithm of Eq. 5, as a differentiable function.
 
-    V is taken off in float64, so a float32 result keeps its digits where values are large.
+    Arguments and shapes are those of `soft_q`. V is subtracted in float64, so a float32 result
+    stays accurate even where the values are large.
 
     Examples
     --------
@@ -115,9 +117,10 @@ def log_likelihood(
     *,
     warm_start: WarmStart | None = None,
 ) -> "Tensor":
-    """`Model.log_likelihood` for any reward, differentiable in that, and as fast.
+    """Return the log-likelihood of `demos` under any `reward`, differentiable in that reward.
 
-    Goals, unseen actions and labels work as they do there. The dynamics are the problem's own.
+    It is as fast as `Model.log_likelihood`, and treats goals, unobserved actions and labels in the
+    same way. The dynamics are the problem's own.
 
     Parameters
     ----------
@@ -144,44 +147,49 @@ def log_likelihood(
     given: Any = (
         reward if torch.is_tensor(reward) else as_floats(reward, "reward", minus_infinity=True)
     )
-    pair, entries = arrange_likelihood(problem, given, demos, warm_start)
-    flat = _on_cpu(given).reshape(-1)[
-        entries if isinstance(entries, slice) else torch.from_numpy(entries)
-    ]
-    return _like(_function().apply(pair, flat)[0], reward)
+    function, entries = arrange_likelihood(problem, given, demos, warm_start)
+    index = entries if isinstance(entries, slice) else torch.from_numpy(entries)
+    flat = _on_cpu(given).reshape(-1)[index]
+    return _convert_like(_autograd_function().apply(function, flat)[0], reward)
 
 
 def _solve(call: Call, policy: bool) -> "Tensor":
+    """Return log π if `policy` is true, and Q otherwise."""
     torch = import_extra("torch", "torch")
-    given, rounding = (call.reward, call.probabilities), 0.0
+    given = call.reward, call.probabilities
+    rounding = 0.0
     if torch.is_tensor(call.next_states):
         call = call._replace(next_states=call.next_states.cpu().tolist())
     if torch.is_tensor(call.probabilities) and call.probabilities.is_floating_point():
         rounding = torch.finfo(call.probabilities.dtype).eps
-    dtype = np.float64 if _kind_of(given)[0] == torch.float64 else np.float32
-    pair, (reward, p, goals, start) = arrange(call, torch.is_tensor, policy, dtype, rounding)
+    dtype = np.float64 if _dtype_and_device(given)[0] == torch.float64 else np.float32
+    function, (reward, p, goals, start) = arrange(call, torch.is_tensor, policy, dtype, rounding)
     start = start.detach() if torch.is_tensor(start) else start
     inputs = _on_cpu(reward), _on_cpu(p), _on_cpu(goals, floating=False), _on_cpu(start)
-    out = _function().apply(pair, *inputs)[0]
-    return _like(out if call.batched else out[0], *given)
+    out = _autograd_function().apply(function, *inputs)[0]
+    return _convert_like(out if call.batched else out[0], *given)
 
 
-def _kind_of(given: tuple[Any, ...]) -> tuple[Any, Any]:
-    """The dtype and the device that the caller expects."""
+def _dtype_and_device(given: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Return the dtype and the device of the result, from the floating-point tensors given."""
     torch = import_extra("torch", "torch")
     tensors = [x for x in given if torch.is_tensor(x) and x.is_floating_point()]
     dtype = functools.reduce(torch.promote_types, [x.dtype for x in tensors] or [torch.float64])
     return dtype, tensors[0].device if tensors else "cpu"
 
 
-def _like(result: "Tensor", *given: Any) -> "Tensor":
-    # Here and in `_on_cpu`, types change only on the CPU, as MPS has no float64.
-    dtype, device = _kind_of(given)
+def _convert_like(result: "Tensor", *given: Any) -> "Tensor":
+    """Convert `result` to the dtype and the device of the `given` inputs."""
+    # Here and in `_on_cpu`, the dtype changes only on the CPU, because MPS has no float64.
+    dtype, device = _dtype_and_device(given)
     return result.to(dtype).to(device)
 
 
 def _on_cpu(value: Any, floating: bool = True) -> Any:
-    """A tensor of a type that NumPy has."""
+    """Return `value` as a CPU tensor with a dtype that NumPy has.
+
+    Integers become float64 unless `floating` is false.
+    """
     torch = import_extra("torch", "torch")
     if value is None:
         return None
@@ -192,8 +200,11 @@ def _on_cpu(value: Any, floating: bool = True) -> Any:
 
 
 @functools.cache
-def _function() -> Any:
-    """The autograd function of a `Pair`, made on first use so that importing needs no torch."""
+def _autograd_function() -> Any:
+    """Return the `torch.autograd.Function` that applies a `Differentiable`.
+
+    It is defined on first use, so that this module can be imported without torch.
+    """
     torch: Any = import_extra("torch", "torch")
 
     def arrays(tensors: Any) -> list[Any]:
@@ -202,22 +213,22 @@ def _function() -> Any:
     def tensors(arrays: Any) -> tuple[Any, ...]:
         return tuple(None if x is None else torch.from_numpy(x) for x in arrays)
 
-    def stacked(tensors: Any, axes: Any) -> list[Any]:
-        """With the axis of a vmap first, where it has length 1 if they lack it."""
+    def batch_axis_first(tensors: Any, axes: Any) -> list[Any]:
+        """Move the axis of a vmap to the front. A tensor without it gets one of length 1."""
         return [
             None if x is None else x[None] if axis is None else x.movedim(axis, 0)
             for x, axis in zip(tensors, axes, strict=True)
         ]
 
     class Backward(torch.autograd.Function):
-        """A function of its own, so that vmap can batch it and a second derivative must fail."""
+        """The VJP as its own function, so that vmap can batch it and second derivatives raise."""
 
         @staticmethod
         def forward(
-            pair: Pair, wanted: Any, each: bool, kept: Any, d_out: Any, *inputs: Any
+            function: Differentiable, wanted: Any, each: bool, saved: Any, d_out: Any, *inputs: Any
         ) -> Any:
-            kept, d_out = arrays([kept, d_out])
-            return tensors(pair.backward(arrays(inputs), kept, d_out, wanted, each))
+            saved, d_out = arrays([saved, d_out])
+            return tensors(function.backward(arrays(inputs), saved, d_out, wanted, each))
 
         @staticmethod
         def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -228,30 +239,35 @@ def _function() -> Any:
             raise RuntimeError("the soft solve has no second derivatives")
 
         @staticmethod
-        def vmap(info: Any, axes: Any, pair: Pair, wanted: Any, each: bool, *given: Any) -> Any:
-            gradients = Backward.apply(pair, wanted, True, *stacked(given, axes[3:]))
+        def vmap(
+            info: Any, axes: Any, function: Differentiable, wanted: Any, each: bool, *given: Any
+        ) -> Any:
+            gradients = Backward.apply(function, wanted, True, *batch_axis_first(given, axes[3:]))
             return gradients, tuple(None if x is None else 0 for x in gradients)
 
     class Forward(torch.autograd.Function):
+        """The forward function. It returns the result and the array saved for the VJP."""
+
         @staticmethod
-        def forward(pair: Pair, *inputs: Any) -> Any:
-            return tensors(pair.forward(arrays(inputs)))
+        def forward(function: Differentiable, *inputs: Any) -> Any:
+            return tensors(function.forward(arrays(inputs)))
 
         @staticmethod
         def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-            ctx.pair = inputs[0]
+            ctx.function = inputs[0]
             ctx.mark_non_differentiable(output[1])
             ctx.save_for_backward(output[1], *inputs[1:])
 
         @staticmethod
         def backward(ctx: Any, d_out: Any, _: Any) -> Any:
-            (kept, *inputs), wanted = ctx.saved_tensors, tuple(ctx.needs_input_grad[1:])
-            gradients = Backward.apply(ctx.pair, wanted, False, kept, d_out, *inputs)
-            pairs = zip(gradients, inputs, strict=True)
-            return None, *(None if x is None else x.sum_to_size(like.shape) for x, like in pairs)
+            saved, *inputs = ctx.saved_tensors
+            wanted = tuple(ctx.needs_input_grad[1:])
+            gradients = Backward.apply(ctx.function, wanted, False, saved, d_out, *inputs)
+            matched = zip(gradients, inputs, strict=True)
+            return None, *(None if x is None else x.sum_to_size(like.shape) for x, like in matched)
 
         @staticmethod
-        def vmap(info: Any, axes: Any, pair: Pair, *inputs: Any) -> Any:
-            return Forward.apply(pair, *stacked(inputs, axes[1:])), (0, 0)
+        def vmap(info: Any, axes: Any, function: Differentiable, *inputs: Any) -> Any:
+            return Forward.apply(function, *batch_axis_first(inputs, axes[1:])), (0, 0)
 
     return Forward

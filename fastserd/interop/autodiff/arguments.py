@@ -1,6 +1,6 @@
-"""From the arguments of `soft_q` and `log_policy` to a `SoftPair` and its inputs.
+"""From the arguments of `soft_q` and `log_policy` to a `SoftSolve` and its inputs.
 
-Only shapes are read here, as a framework may be tracing its arrays.
+Only the shapes of a framework's arrays are read here, because a traced array has no values.
 """
 
 from collections.abc import Callable
@@ -27,13 +27,13 @@ from ...problem.mdp.process import Process
 from ...problem.records import record_of
 from ...solvers.solution import Solution
 from ..dense import dense_layout
-from .pair import SoftPair
+from .pair import SoftSolve
 
-Shapes = dict[str, tuple[int, ...]]
+Shapes = dict[str, tuple[int, ...]]  # accepted shapes by the letters of their axes, such as "SA"
 
 
 class Call(NamedTuple):
-    """What a user gave. Arrays are the framework's, or anything that NumPy takes."""
+    """The user's arguments. An array is the framework's, or anything that NumPy accepts."""
 
     mdp: MDP
     reward: Any
@@ -47,69 +47,87 @@ class Call(NamedTuple):
 
 def arrange(
     call: Call, is_array: Callable[[Any], bool], policy: bool, dtype: type, rounding: float
-) -> tuple[SoftPair, list[Any]]:
-    """The pair, and its inputs with one leading axis each. The framework's arrays stay its own.
+) -> tuple[SoftSolve, list[Any]]:
+    """Check a call, and return its `SoftSolve` and the four inputs, each with one batch axis.
 
-    `rounding` is the precision in which the probabilities were given.
+    `is_array` recognises the framework's arrays, which are not converted to NumPy. `policy` selects
+    log π instead of Q, and `dtype` is that of the result. `rounding` is the machine epsilon of the
+    type in which the probabilities were given.
     """
     check_type(call.mdp, "mdp", MDP)
     check_type(call.batched, "batched", bool)
-    process, start = record_of(call.mdp), call.warm_start
-    holder = start if isinstance(start, WarmStart) else None
+    process = record_of(call.mdp)
+    start = call.warm_start
+    warm_start = start if isinstance(start, WarmStart) else None
     start = start.v if isinstance(start, Solution) else start
 
-    def floats(value: Any, name: str) -> Any:
+    def as_array(value: Any, name: str) -> Any:
         if value is None or is_array(value):
             return value
-        aligned = (
-            value if call.batched else process.aligned(value, name, by_action=name == "reward")
-        )
-        return as_floats(aligned, name, minus_infinity=True)
+        if not call.batched:
+            value = process.aligned(value, name, by_action=name == "reward")
+        return as_floats(value, name, minus_infinity=True)
 
     if call.reward is None:
         raise TypeError("reward must be an array, not None")
     if call.goals is None and process.goals is not None:
         raise ValueError("this MDP has goals, each with its own values and policy; pass goals=")
-    options = as_positive(call.tol, "tol"), dtype, max(SUM_TOLERANCE, 2 * rounding), holder
     base = replace(process, goals=None)
-    named = Goals() if is_array(call.goals) else process.goals or Goals()
-    pair = SoftPair(base, named, False, policy, *options)
-    targets, tables = _forms(process, call.next_states, call.probabilities)
+    function = SoftSolve(
+        process=base,
+        goals=Goals() if is_array(call.goals) else process.goals or Goals(),
+        by_action=False,  # set below, once the shape of the reward is known
+        policy=policy,
+        tol=as_positive(call.tol, "tol"),
+        dtype=dtype,
+        row_tolerance=max(SUM_TOLERANCE, 2 * rounding),
+        warm_start=warm_start,
+    )
+    if warm_start or process.horizon:
+        start = None
+    targets, probability_shapes = _probability_forms(process, call.next_states, call.probabilities)
     states: Shapes = {"S": (process.n_states,)}
     given: dict[str, tuple[Any, Shapes]] = {
-        "reward": (floats(call.reward, "reward"), states | {"SA": process.allowed.shape}),
-        "goals": (_codes(pair, call.goals, is_array), {"": ()}),
-        "warm_start": (floats(None if holder or process.horizon else start, "warm_start"), states),
-        "probabilities": (floats(call.probabilities, "probabilities"), tables),
+        "reward": (as_array(call.reward, "reward"), states | {"SA": process.allowed.shape}),
+        "goals": (_goal_codes(function, call.goals, is_array), {"": ()}),
+        "warm_start": (as_array(start, "warm_start"), states),
+        "probabilities": (as_array(call.probabilities, "probabilities"), probability_shapes),
     }
     reward, goals, start, p = _with_batch_axes(given, call.batched)
     if p is not None:
         base = replace(base, layout=_layout_for(process, tuple(p.shape[1:]), targets))
-    return replace(pair, process=base, by_action=reward.ndim == 3), [reward, p, goals, start]
+    return replace(function, process=base, by_action=reward.ndim == 3), [reward, p, goals, start]
 
 
-def _codes(pair: SoftPair, goals: Any, is_array: Callable[[Any], bool]) -> Any:
-    """A framework's array holds states. Anything else may hold labels and regions' names too."""
+def _goal_codes(function: SoftSolve, goals: Any, is_array: Callable[[Any], bool]) -> Any:
+    """Return the integer codes of the goals.
+
+    A framework's array already holds state numbers. Anything else may also hold the labels of
+    states and the names of regions.
+    """
     if goals is None or is_array(goals):
         return goals
-    codes = pair.goals.codes_of(goals, pair.states)
-    return codes.reshape(()) if is_one_state(goals, pair.states) else codes
+    codes = function.goals.codes_of(goals, function.states)
+    return codes.reshape(()) if is_one_state(goals, function.states) else codes
 
 
 def _with_batch_axes(given: dict[str, tuple[Any, Shapes]], batched: bool) -> list[Any]:
-    """Each array with a first axis, of length 1 if it came without."""
+    """Check the shape of each array, and return the arrays with a first axis for the batch.
+
+    `given` maps a name to an array and the shapes that it may have in a single problem. An array
+    that came without a batch axis gets one of length 1.
+    """
     arrays: list[Any] = []
     sizes: dict[str, int] = {}
-    for name, (array, cores) in given.items():
+    for name, (array, core_shapes) in given.items():
         if array is None:
             arrays.append(None)
             continue
         shape = tuple(array.shape)
-        single, many = (
-            shape in cores.values(),
-            batched and bool(shape) and shape[1:] in cores.values(),
-        )
+        single = shape in core_shapes.values()
+        many = batched and bool(shape) and shape[1:] in core_shapes.values()
         if single and many and name == "probabilities":
+            # The shape is ambiguous, unless its first axis differs from the size of the batch.
             many = not sizes or shape[0] in sizes.values()
             if many:
                 raise ValueError(
@@ -117,9 +135,10 @@ def _with_batch_axes(given: dict[str, tuple[Any, Shapes]], batched: bool) -> lis
                     "(N, S, A, K) for the first, or (1, S, A, K) for the second"
                 )
         if not (single or many):
-            forms = [f"({', '.join(axes)}) = {core}" for axes, core in cores.items() if axes]
+            forms = [f"({', '.join(axes)}) = {core}" for axes, core in core_shapes.items() if axes]
             hint = ", after a batch axis" if batched else "; a batch needs batched=True"
-            hint += ". For (S, A, K), give next_states=" * ("SAS" in cores)
+            if "SAS" in core_shapes:
+                hint += ". For (S, A, K), give next_states="
             raise ValueError(
                 f"{name} has shape {shape}; it must be {' or '.join(forms) or 'one goal'}{hint}"
             )
@@ -132,35 +151,38 @@ def _with_batch_axes(given: dict[str, tuple[Any, Shapes]], batched: bool) -> lis
     return arrays
 
 
-def _forms(process: Process, next_states: Any, probabilities: Any) -> tuple[Any, Shapes]:
-    """The lists of next states, if there are any, and the shapes that probabilities may have."""
+def _probability_forms(
+    process: Process, next_states: Any, probabilities: Any
+) -> tuple[Any, Shapes]:
+    """Return the lists of next states or None, and the shapes that probabilities may have."""
     if probabilities is None:
         if next_states is not None:
             raise TypeError("next_states needs probabilities to go with it")
         return None, {}
-    n_states, _ = pairs = process.allowed.shape
-    own: Any = getattr(process.dynamics, "original", process.dynamics)
-    listed = getattr(own, "next_states", None) if next_states is None else next_states
+    n_states = process.n_states
+    pairs = process.allowed.shape
+    dynamics: Any = getattr(process.dynamics, "original", process.dynamics)
+    listed = getattr(dynamics, "next_states", None) if next_states is None else next_states
     if listed is None:
         return None, {"SAS": (*pairs, n_states)}
     targets = as_indices(listed, "next_states", n_states)
     width = max(targets.shape[-1:], default=0) or 1
     check_shape(targets, "next_states", SK=(n_states, width), SAK=(*pairs, width))
-    grouped = {"GK": (len(own.probabilities), width)} if hasattr(own, "groups") else {}
+    grouped = {"GK": (len(dynamics.probabilities), width)} if hasattr(dynamics, "groups") else {}
     return targets, {"SAK": (*pairs, width), **grouped}
 
 
 def _layout_for(process: Process, shape: tuple[int, ...], targets: Any) -> Layout:
-    """A layout that lists every entry of probabilities of this shape, zeros included."""
-    # Solvers keep their orderings in a layout, so the last one is kept for the next training step.
-    known_shape, known, layout = process.layout.derived.get("given", (None, None, None))
-    if known_shape != shape or not np.array_equal(known, targets):  # type: ignore[arg-type]
+    """Return a layout that lists every entry of probabilities of this shape, including zeros."""
+    # Solvers cache their orderings in a layout, so the last one is kept for the next training step.
+    last_shape, last_targets, layout = process.layout.derived.get("given", (None, None, None))
+    if last_shape != shape or not np.array_equal(last_targets, targets):  # type: ignore[arg-type]
         if targets is None:
             layout = dense_layout(*process.allowed.shape)
         else:
-            own: Any = getattr(process.dynamics, "original", process.dynamics)
+            dynamics: Any = getattr(process.dynamics, "original", process.dynamics)
             pairs = np.arange(process.allowed.size).reshape(process.allowed.shape)
-            groups = np.asarray(own.groups, np.int64) if len(shape) == 2 else pairs
+            groups = np.asarray(dynamics.groups, np.int64) if len(shape) == 2 else pairs
             layout = grouped_layout(targets, groups, np.ones(shape, bool).reshape(-1, shape[-1]))
         layout = layout.ending_at(process.terminal) if process.ends else layout
         process.layout.derived["given"] = shape, targets, layout

@@ -1,4 +1,8 @@
-"""Two ways to solve some problems and to pull a gradient back: one by one, and in lanes."""
+"""Two engines that solve a batch of problems and compute its gradients, and the choice of one.
+
+`OneByOne` calls the solver for single problems in a loop. `InLanes` calls the batch solver, in
+which each SIMD lane holds one problem. They have the same interface and give the same results.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,36 +23,40 @@ from ...solvers.batch.solve import chunks_of, resume_chunk, solve_chunk
 from ...solvers.forward import solve_checked
 from ...solvers.values import Values
 
-_STATES_A_PROBLEM = 2**12
+# Lanes are used up to this many states times the number of problems, which counts up to 16.
+_MAX_STATES_PER_PROBLEM = 2**12
 
 
 class Problems(NamedTuple):
-    """Checked problems. An array has a row for each, or one row for all."""
+    """A batch of checked problems. Each array has one row per problem, or one row for all."""
 
     size: int
-    process: Process  # without goals, and with the layout that `probabilities` belongs to
+    process: Process  # has no goals, and has the layout that `probabilities` uses
     reward: np.ndarray  # (n, S) or (n, S, A)
-    probabilities: np.ndarray | None  # None for the process's own
+    probabilities: np.ndarray | None  # None to use those of the process
     goals: Regions | None
     tol: float
-    policy: bool  # the result is log π, not Q
+    policy: bool  # whether the result is log π and not Q
 
 
 class OneByOne:
-    """For one problem, or a few large ones.
+    """Solves the problems one after another, which suits one problem or a few large ones.
 
-    A result is (size, H, S, A), with H = 1 without a horizon, and values are (size, S).
+    A result has the shape (size, H, S, A), with H = 1 without a horizon. Values are (size, S).
     """
 
     def __init__(self, problems: Problems) -> None:
         self._problems = problems
 
-    def _solved(self, starts: np.ndarray | None) -> Iterator[tuple[int, Process, Values]]:
-        size, base, rewards, tables, goals, tol, _ = self._problems
+    def _solve_each(self, starts: np.ndarray | None) -> Iterator[tuple[int, Process, Values]]:
+        """Yield the index, the process and the solution of each problem."""
+        size, base, rewards, probabilities, goals, tol, _ = self._problems
         for i in range(size):
             process = base
-            if tables is not None:
-                known = wrap(Transitions, Tabular(base.layout, tables[i % len(tables)]))
+            if probabilities is not None:
+                known = wrap(
+                    Transitions, Tabular(base.layout, probabilities[i % len(probabilities)])
+                )
                 process = replace(base, dynamics=known)
             if goals is not None:
                 process = process.towards(goals.members(np.array([i]))[1])
@@ -57,8 +65,8 @@ class OneByOne:
             yield i, process, solve_checked(process, reward, tol, start=start)
 
     def forward(self, start: np.ndarray | None, out: np.ndarray, v: np.ndarray) -> None:
-        """Fill in the result and the values."""
-        for i, _, values in self._solved(start):
+        """Write the result to `out` and the values to `v`, starting from the values `start`."""
+        for i, _, values in self._solve_each(start):
             out[i] = values.q - values.v[..., None] if self._problems.policy else values.q
             v[i] = values.v[0]
 
@@ -69,36 +77,44 @@ class OneByOne:
         d_reward: np.ndarray,
         d_probabilities: np.ndarray | None,
     ) -> None:
-        """Add each problem's gradients to its row of the last two, or to their only row."""
-        for i, process, values in self._solved(v):
+        """Add the VJP of `d_out` to `d_reward` and `d_probabilities`, given the solved values `v`.
+
+        A problem adds to its own row, or to the only row if the input is shared.
+        """
+        for i, process, values in self._solve_each(v):
             c = np.where(values.q > -np.inf, d_out[i], np.zeros(1))
-            if self._problems.policy:
+            if self._problems.policy:  # log π = Q - V, and dV = Σ π dQ
                 c -= values.policy * np.einsum("tsa->ts", c)[..., None]
-            back = pull_back(values, c, probabilities=d_probabilities is not None)
-            own = back.reward if d_reward.ndim == 3 else np.einsum("sa->s", back.reward)
+            pulled = pull_back(values, c, probabilities=d_probabilities is not None)
+            gradient = pulled.reward if d_reward.ndim == 3 else np.einsum("sa->s", pulled.reward)
             if d_reward.ndim == 3 and process.ends:
-                own = (process.terminal_average @ own.reshape(-1)).reshape(own.shape)
-            d_reward[i % len(d_reward)] += own
+                gradient = (process.terminal_average @ gradient.reshape(-1)).reshape(gradient.shape)
+            d_reward[i % len(d_reward)] += gradient
             if d_probabilities is not None:
-                d_probabilities[i % len(d_probabilities)] += back.probabilities
+                d_probabilities[i % len(d_probabilities)] += pulled.probabilities
 
 
 class InLanes:
-    """The same for many problems."""
+    """Solves many problems together, with one problem in each SIMD lane.
+
+    A result has the shape (size, H, S, A), with H = 1 without a horizon. Values are (size, S).
+    """
 
     def __init__(self, problems: Problems) -> None:
         size, process, reward, probabilities, goals, self._tol, self._policy = problems
-        self._allowed, self._paid = process.allowed, paid_actions(process.allowed)
+        self._allowed = process.allowed
+        # A terminal reward is the mean reward over these actions, (S, A).
+        self._terminal_actions = paid_actions(process.allowed)
         self._pairs = np.flatnonzero(process.allowed) if process.restricted else slice(None)
-        by_move, terminal_reward, self._paying = reward.ndim == 3, reward, None
+        self._terminal_average = None  # the matrix that takes that mean, (S, S * A), if needed
+        by_move = reward.ndim == 3
+        terminal_reward = reward
         if by_move:
-            reward, terminal_reward = (
-                reward.reshape(len(reward), -1),
-                np.zeros((1, process.n_states)),
-            )
+            reward = reward.reshape(len(reward), -1)
+            terminal_reward = np.zeros((1, process.n_states))
             if process.ends or goals is not None:
-                self._paying = paying(process.allowed)
-                terminal_reward = reward @ self._paying.T
+                self._terminal_average = paying(process.allowed)
+                terminal_reward = reward @ self._terminal_average.T
         self._batch = ProblemBatch(
             size=size,
             moves=moves_of(process),
@@ -112,30 +128,37 @@ class InLanes:
             name=lambda i, state: f"{process.name_state(state)} in problem {i}",
         )
 
-    def _by_pair(self, moves: np.ndarray, fill: float) -> np.ndarray:
-        """From (..., M) to (..., S, A)."""
-        if not isinstance(self._pairs, slice):
-            moves, given = np.full((*moves.shape[:-1], self._allowed.size), fill), moves
-            moves[..., self._pairs] = given
-        return moves.reshape(*moves.shape[:-1], *self._allowed.shape)
+    def _by_pair(self, by_move: np.ndarray, fill: float) -> np.ndarray:
+        """Expand (..., M) to (..., S, A), with `fill` for the pairs that are not allowed."""
+        outer = by_move.shape[:-1]
+        if isinstance(self._pairs, slice):
+            return by_move.reshape(*outer, *self._allowed.shape)
+        by_pair = np.full((*outer, self._allowed.size), fill)
+        by_pair[..., self._pairs] = by_move
+        return by_pair.reshape(*outer, *self._allowed.shape)
 
-    def _waves(self) -> Iterator[tuple[Chunk, slice, int, tuple[np.ndarray, ...]]]:
-        """Each wave, its problems, their number, and the problem and the state of each end."""
+    def _chunks(self) -> Iterator[tuple[Chunk, slice, int, tuple[np.ndarray, ...]]]:
+        """Yield each chunk, the slice of its problems, their number, and its terminal states.
+
+        The terminal states are two arrays: the problem within the chunk, and the state.
+        """
         for chunk in chunks_of(self._batch):
-            some, count = slice(chunk.span.start, chunk.span.stop), len(chunk.span)
-            yield chunk, some, count, np.nonzero(from_flags(chunk.ends, count))
+            span, count = slice(chunk.span.start, chunk.span.stop), len(chunk.span)
+            yield chunk, span, count, np.nonzero(from_flags(chunk.ends, count))
 
     def forward(self, start: np.ndarray | None, out: np.ndarray, v: np.ndarray) -> None:
-        for chunk, some, count, (ending, states) in self._waves():
-            solve_chunk(chunk, self._tol, None if start is None else start[some])
-            result, paid = (
-                self._by_pair(from_lanes(chunk.log_policy, count), -np.inf),
-                self._paid[states],
-            )
-            result[:, ending, states] = np.where(paid, -np.log(paid.sum(axis=1))[:, None], -np.inf)
-            if not self._policy:
+        """Write the result to `out` and the values to `v`, starting from the values `start`."""
+        for chunk, span, count, (owners, terminals) in self._chunks():
+            solve_chunk(chunk, self._tol, None if start is None else start[span])
+            result = self._by_pair(from_lanes(chunk.log_policy, count), -np.inf)
+            # The policy of a terminal state is uniform.
+            actions = self._terminal_actions[terminals]
+            log_uniform = -np.log(actions.sum(axis=1))[:, None]
+            result[:, owners, terminals] = np.where(actions, log_uniform, -np.inf)
+            if not self._policy:  # Q = log π + V
                 result += from_lanes(chunk.v, count)[..., None]
-            out[some], v[some] = result.swapaxes(0, 1), from_lanes(chunk.start, count)
+            out[span] = result.swapaxes(0, 1)
+            v[span] = from_lanes(chunk.start, count)
 
     def backward(
         self,
@@ -144,41 +167,49 @@ class InLanes:
         d_reward: np.ndarray,
         d_probabilities: np.ndarray | None,
     ) -> None:
-        for chunk, some, count, (ending, states) in self._waves():
-            resume_chunk(chunk, v[some])
-            given, of_v = d_out[some].swapaxes(0, 1), None
-            weights = given.reshape(*given.shape[:2], -1)[..., self._pairs] * from_flags(
-                chunk.opened, count
-            )
+        """Add the VJP of `d_out` to `d_reward` and `d_probabilities`, given the solved values `v`.
+
+        A problem adds to its own row, or to the only row if the input is shared.
+        """
+        for chunk, span, count, (owners, terminals) in self._chunks():
+            resume_chunk(chunk, v[span])
+            d_result = d_out[span].swapaxes(0, 1)  # (H, count, S, A)
+            is_open = from_flags(chunk.opened, count)
+            d_log_policy = d_result.reshape(*d_result.shape[:2], -1)[..., self._pairs] * is_open
+            d_v = None
             if not self._policy:  # Q = log π + V
-                of_v = np.einsum("tnsa->tns", self._by_pair(weights, 0.0), dtype=float)
-                of_v[:, ending, states] = (given[:, ending, states] * self._paid[states]).sum(
-                    axis=2, dtype=float
-                )
-                of_v = to_lanes(of_v, repeat=False)
-            back = chunk.pull_back(
-                to_lanes(weights, repeat=False), of_v, probabilities=d_probabilities is not None
+                d_v = np.einsum("tnsa->tns", self._by_pair(d_log_policy, 0.0), dtype=float)
+                at_terminals = d_result[:, owners, terminals] * self._terminal_actions[terminals]
+                d_v[:, owners, terminals] = at_terminals.sum(axis=2, dtype=float)
+                d_v = to_lanes(d_v, repeat=False)
+            pulled = chunk.pull_back(
+                to_lanes(d_log_policy, repeat=False), d_v, probabilities=d_probabilities is not None
             )[0]
 
-            def rows(blocks: np.ndarray, target: np.ndarray, count: int = count) -> np.ndarray:
-                return from_lanes(blocks, count) if len(target) > 1 else add_lanes(blocks)[None]
-
-            own = rows(
-                back.reward if back.by_move else back.reward + back.terminal_reward, d_reward
-            )
-            if back.by_move:
-                own = self._by_pair(own, 0.0)
-            if self._paying is not None:
-                own += (rows(back.terminal_reward, d_reward) @ self._paying).reshape(own.shape)
-            d_reward[some if len(d_reward) > 1 else ...] += own
+            if pulled.by_move:
+                gradient = self._by_pair(_rows_for(d_reward, pulled.reward, count), 0.0)
+            else:
+                gradient = _rows_for(d_reward, pulled.reward + pulled.terminal_reward, count)
+            if self._terminal_average is not None:
+                d_terminal = _rows_for(d_reward, pulled.terminal_reward, count)
+                gradient += (d_terminal @ self._terminal_average).reshape(gradient.shape)
+            d_reward[span if len(d_reward) > 1 else ...] += gradient
             if d_probabilities is not None:
-                d_probabilities[some if len(d_probabilities) > 1 else ...] += rows(
-                    back.probabilities, d_probabilities
-                )
+                gradient = _rows_for(d_probabilities, pulled.probabilities, count)
+                d_probabilities[span if len(d_probabilities) > 1 else ...] += gradient
+
+
+def _rows_for(target: np.ndarray, blocks: np.ndarray, count: int) -> np.ndarray:
+    """Convert gradients in lanes to `count` rows, or to their sum if `target` has only one row."""
+    return from_lanes(blocks, count) if len(target) > 1 else add_lanes(blocks)[None]
 
 
 def engine_for(problems: Problems) -> OneByOne | InLanes:
-    """The faster. Idle lanes cost as much as busy ones, and a large map leaves the cache."""
+    """Return the engine that is faster for these problems.
+
+    Lanes suit many small problems: an idle lane costs as much as a busy one, and the lanes of a
+    large problem do not fit in the CPU cache.
+    """
     many = problems.size > 1 or problems.goals is not None
-    small = problems.process.n_states <= _STATES_A_PROBLEM * min(problems.size, 16)
+    small = problems.process.n_states <= _MAX_STATES_PER_PROBLEM * min(problems.size, 16)
     return InLanes(problems) if many and small else OneByOne(problems)
