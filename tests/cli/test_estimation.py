@@ -1,14 +1,13 @@
-"""The command's prior, errors, start, fixed weights and discount, against Python's."""
+"""The command's prior, errors, start, fixed weights and discount, against the Python API."""
 
 import numpy as np
 import pytest
 
 import fastserd as fs
 from fastserd.cli import main
-from tests.cli import test_fit as test_cli_fit
-from tests.cli.test_fit import FIT, LIGHT, PASSES, ROOMS, WITH_FEATURES, read, transitions, write
+from tests.cli.helpers import FIT, LIGHT, PASSES, ROOMS, WITH_FEATURES, read, transitions, write
 
-tables, truth = test_cli_fit.tables, test_cli_fit.truth
+pytestmark = pytest.mark.usefixtures("ring_tables")
 
 
 @pytest.mark.parametrize(

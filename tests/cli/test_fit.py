@@ -1,6 +1,6 @@
-import csv
+"""`fastserd fit` and `show` on a transitions table: results, output files and error messages."""
+
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,56 +11,19 @@ import pytest
 import fastserd as fs
 from fastserd.cli import main
 from fastserd.cli.fit import command, folder
+from tests.cli.helpers import (
+    FIT,
+    LIGHT,
+    PASSES,
+    ROOMS,
+    WITH_FEATURES,
+    read,
+    scores,
+    transitions,
+    write,
+)
 
-# A ring of rooms. "on" leads to the next room or sticks, and "=rest" stays; the hall has no rest.
-ROOMS = ["007", "café", "den", "hall"]
-LIGHT = [0.0, 1.0, 0.25, -0.5]
-PASSES = 0.75
-FIT = ["fit", "demos.csv", "--transitions", "t.csv", "--discount", "0.9", "--out", "out"]
-WITH_FEATURES = [*FIT, "--features", "f.csv"]
-
-
-def write(name, header, rows):
-    with open(name, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([header.split(), *rows])
-
-
-def read(name, *keys):
-    with open(name, encoding="utf-8-sig", newline="") as file:
-        return {",".join(row[key] for key in keys): row for row in csv.DictReader(file)}
-
-
-def transitions(*extra):
-    rows = []
-    for here, there in zip(ROOMS, ROOMS[1:] + ROOMS[:1], strict=True):
-        rows += [(here, "on", there, PASSES, "door", "pass")]
-        rows += [(here, "on", here, 1 - PASSES, "door", "stick")]
-        rows += [(here, "=rest", here, 1, "chair", "sit")] * (here != "hall")
-    names = ["state", "action", "next_state", "probability", "group", "outcome"]
-    kept = [0, 1, 2, *map(names.index, extra)]
-    write("t.csv", " ".join(names[i] for i in kept), [[row[i] for i in kept] for row in rows])
-
-
-@pytest.fixture(scope="module")
-def truth():
-    here = np.eye(4)
-    p = np.stack([here, PASSES * np.roll(here, 1, axis=1) + (1 - PASSES) * here], axis=1)
-    allowed = np.ones((4, 2), bool)
-    allowed[3, 0] = False
-    model = fs.Model(fs.MDP(fs.Transitions.from_dense(p), 0.9, allowed=allowed), np.c_[LIGHT])
-    return model, model.solve([1.0]).sample(0, 40, 50, rng=0)
-
-
-@pytest.fixture(autouse=True)
-def tables(tmp_path, monkeypatch, truth):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(folder, "draw_estimates", lambda *_: None)  # slow, so tested once
-    demos = truth[1]
-    steps = zip(demos.states, demos.actions, demos.next_states, strict=True)
-    rows = [(i // 50, ROOMS[s], ["=rest", "on"][a], ROOMS[t]) for i, (s, a, t) in enumerate(steps)]
-    write("demos.csv", "episode state action next_state", rows)
-    write("f.csv", "state light", list(zip(ROOMS, LIGHT, strict=True))[::-1])
-    transitions("probability")
+pytestmark = pytest.mark.usefixtures("ring_tables")
 
 
 def test_known_dynamics_give_the_fit_of_the_python_api(truth, capsys):
@@ -127,10 +90,6 @@ def test_action_features_and_terminal_states():
         state: float(row["reward"]) for state, row in read("out/states.csv", "state").items()
     }
     assert rewards == pytest.approx({"1": weight / 2, "5": 3 * weight})
-
-
-def scores(text):
-    return {name: float(x) for name, x in re.findall(r"^  (\w[\w ]*\w) +(-[\d.]+)$", text, re.M)}
 
 
 def test_holdout_is_seeded_and_scored_beside_the_uniform_policy(capsys):
@@ -332,7 +291,7 @@ def test_state_rewards_for_the_mice_beat_the_uniform_policy_and_lose_to_counts(d
     assert "are never taken" in text
     assert uniform == pytest.approx(-np.log(4), abs=1e-4)
     assert fitted > uniform + 0.05
-    # The same score from the raw file: all steps, less those that the fit saw.
+    # The same score from the raw file: all steps, minus those that were fitted.
     result, rows = fs.load("out/result.zip"), np.loadtxt(walks, int, delimiter=",", skiprows=1)
     total = np.log(result.solution.policy[rows[:, 2], rows[:, 3]]).sum()
     assert len(result.demos) == 190

@@ -1,3 +1,5 @@
+"""`fastserd fit --memory`, which includes the previous state in the state."""
+
 from pathlib import Path
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The command on tables that say where episodes end, and on columns that are no features."""
+"""`fastserd fit` on tables with terminal states, horizons, goals and non-feature columns."""
 
 from pathlib import Path
 
@@ -7,19 +7,15 @@ import pytest
 
 import fastserd as fs
 from fastserd.cli import main
-from fastserd.cli.fit import folder
-from tests.cli.test_fit import read, write
+from tests.cli.helpers import read, write
+
+pytestmark = pytest.mark.usefixtures("empty_folder")
 
 FIT = ["fit", "demos.csv", "--transitions", "t.csv", "--features", "f.csv", "--out", "out"]
 
 
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(folder, "draw_estimates", lambda *_: None)
-
-
 def weights(*flags):
+    """Run the fit with these flags, and return the weights by feature name."""
     assert main([*FIT, *flags]) == 0
     return {x: float(row["weight"]) for x, row in read("out/weights.csv", "feature").items()}
 
@@ -84,14 +80,14 @@ def test_states_that_only_look_terminal_are_pointed_out(lake, lake_weight, capsy
     assert "--terminal" in resting
 
 
-@pytest.mark.parametrize("action", ["seen", "unseen"])
-def test_a_move_may_end_an_episode_in_a_state_that_others_pass(action, capsys):
+@pytest.mark.parametrize("action", ["observed", "unobserved"])
+def test_a_move_may_terminate_an_episode_in_a_state_that_others_pass(action, capsys):
     moves = [("a", "on", "b", 0), ("a", "stop", "a", 1), ("b", "on", "a", 0), ("b", "stop", "b", 1)]
     write("t.csv", "state action next_state terminated", moves)
     write("f.csv", "state action on", [(s, a, int(a == "on")) for s, a, *_ in moves])
     walk = [("a", "on"), ("b", "on"), ("a", "on"), ("b", "stop"), ("b", "")]
     write("demos.csv", "episode state action", [(e, *step) for e in range(3) for step in walk])
-    hidden = ["--columns", "action="] * (action == "unseen")
+    hidden = ["--columns", "action="] if action == "unobserved" else []
     # With V = log(1 + exp(w + V)), going on has probability exp(w).
     found = weights("--discount", "1", "--no-prior", *hidden)
     assert found["on"] == pytest.approx(np.log(3 / 4), abs=1e-4)
@@ -116,7 +112,7 @@ def write_roads(lane, last_row=True):
         ([("a", "lane", "b", 0.9), ("a", "lane", "a", 0.1), ("b", "lane", "dead_end", 1)], False),
     ],
 )
-def test_a_dead_end_is_no_second_goal(lane, last_row, capsys):
+def test_a_dead_end_is_not_a_second_goal(lane, last_row, capsys):
     write_roads(lane, last_row)
     found = weights("--discount", "1", "--no-prior")
     assert found["metres"] == pytest.approx(np.log(27 / 73) / 100, rel=1e-4)
@@ -129,7 +125,7 @@ def test_a_dead_end_is_no_second_goal(lane, last_row, capsys):
     assert weights("--discount", "1", "--no-prior", "--terminal", "dead_end")["metres"] > 0
 
 
-def test_an_end_that_was_risked_is_terminal_though_nobody_reached_it(capsys):
+def test_a_final_state_that_was_risked_is_terminal_though_nobody_reached_it(capsys):
     write_roads([])
     roads = [
         ("a", "short", "goal", 0.999),
@@ -174,7 +170,7 @@ def test_a_horizon_and_its_time_zero(lake, capsys):
         ("...1", np.arange(1, 17)),
     ],
 )
-def test_row_numbers_are_no_feature(lake, lake_weight, name, numbers, capsys):
+def test_row_numbers_are_not_features(lake, lake_weight, name, numbers, capsys):
     write("t.csv", "state action next_state p terminated", lake[0])
     lines = [f"{name},state,goal", *(f"{n},{s},{s // 15}" for s, n in enumerate(numbers))]
     Path("f.csv").write_text("\n".join(lines))
@@ -189,7 +185,7 @@ def test_a_feature_may_count_the_rows_too(lake, lake_weight, capsys):
     assert not capsys.readouterr().err
 
 
-def test_features_by_outcome_are_refused_with_the_way_out(capsys):
+def test_features_by_outcome_are_rejected_with_advice(capsys):
     write_roads([])
     write("f.csv", "state action next_state x", [("a", "long", t, 1) for t in ("a", "goal")])
     assert main(FIT) == 2

@@ -7,8 +7,9 @@ import pytest
 
 import fastserd as fs
 from fastserd.cli import main
-from tests.cli.test_fit import read, scores, write
-from tests.cli.test_problems import scratch  # noqa: F401
+from tests.cli.helpers import read, scores, write
+
+pytestmark = pytest.mark.usefixtures("empty_folder")
 
 NETWORK = ["fit", "trips.csv", "--network", "moves.csv", "--out", "out"]
 
@@ -83,7 +84,7 @@ def walks():
     return points
 
 
-def test_tracks_with_an_exit_a_wall_and_features_of_places(walks):
+def test_tracks_with_an_exit_a_wall_and_features_of_cells(walks):
     write("f.csv", "x y shade", [(0.2, 1.5, 1), (0.7, 1.1, 3), (-1.5, 0.5, 1)])
     area = "--extent -4 4 -1 3 --neighbours 8 --wall -4 -3 2 3 --exit east 3 4 -1 3"
     assert main([*TRACKS, *area.split(), "--no-memory", "--features", "f.csv"]) == 0

@@ -1,3 +1,5 @@
+"""`fastserd demo`, and the error messages of `fastserd reproduce`."""
+
 import re
 import sys
 

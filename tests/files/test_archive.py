@@ -1,3 +1,5 @@
+"""The archive format: round trips, damaged files and interrupted writes."""
+
 import io
 import json
 import subprocess
@@ -84,7 +86,7 @@ def test_inflating_lying_and_pickled_members(path):
         read_archive(with_member(path, pickled.getvalue()), "result", 2)
 
 
-def test_a_failed_save_leaves_the_earlier_file_and_no_litter(path):
+def test_a_failed_save_leaves_the_earlier_file_and_no_temporary_file(path):
     with pytest.raises(ValueError, match="pickle"):
         write_archive(path, "result", 2, {}, {"x": np.array([{}])})
     assert_whole(path)

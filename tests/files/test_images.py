@@ -1,3 +1,5 @@
+"""Reading pictures in every colour mode and bit depth."""
+
 import numpy as np
 import pytest
 

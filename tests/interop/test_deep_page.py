@@ -1,21 +1,9 @@
 """The examples of docs/deep.md."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 import pytest
 
-from tests.interop import peer
-
-
-def run_examples(framework):
-    peer(framework)
-    page, found = (Path(__file__).parents[2] / "docs" / "deep.md").read_text("utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        if ("import jax" in block) == (framework == "jax"):
-            exec(block, found)
-    return found
+from tests.interop import run_examples
 
 
 def test_the_torch_networks_learn():

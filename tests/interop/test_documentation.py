@@ -1,3 +1,5 @@
+"""The examples in the adapters' docstrings and in docs/interop.md."""
+
 import doctest
 import re
 from pathlib import Path

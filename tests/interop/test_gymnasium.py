@@ -1,3 +1,5 @@
+"""`from_gymnasium`, against rollouts in the real environments."""
+
 from types import SimpleNamespace
 
 import numpy as np
@@ -72,16 +74,16 @@ def test_the_time_limit_as_a_horizon():
 @pytest.mark.parametrize("start", [{}, {"initial_state_distrib": [1.0, 0.0]}])
 def test_a_state_that_is_both_ended_in_and_passed_through(start):
     split = [(0.25, 1, 4.0, True), (0.25, 1, 0.0, True), (0.5, 1, 2.0, False)]
-    table = {0: {0: split}, 1: {0: [(1.0, 0, 3.0, False)]}}
-    problem = from_gymnasium(SimpleNamespace(P=table, **start), discount=1)
+    transitions = {0: {0: split}, 1: {0: [(1.0, 0, 3.0, False)]}}
+    problem = from_gymnasium(SimpleNamespace(P=transitions, **start), discount=1)
     # V0 = 2 + V1 / 2 and V1 = 3 + V0.
     assert_allclose(fs.solve(problem.mdp, problem.reward).v, [7, 10, 0], atol=1e-7)
     assert problem.start.tolist() == [1, 0, 0] if start else problem.start is None
 
 
 def test_an_action_that_is_not_listed_is_not_allowed():
-    table = [[[(1, 1, 0, False)], [(1, 0, 1, False)]], {1: [(1, 0, 0, False)]}]
-    assert from_gymnasium(SimpleNamespace(P=table)).mdp.allowed.tolist() == [[1, 1], [0, 1]]
+    transitions = [[[(1, 1, 0, False)], [(1, 0, 1, False)]], {1: [(1, 0, 0, False)]}]
+    assert from_gymnasium(SimpleNamespace(P=transitions)).mdp.allowed.tolist() == [[1, 1], [0, 1]]
 
 
 @pytest.mark.parametrize(
@@ -93,7 +95,7 @@ def test_a_bad_outcome_is_named(outcome):
         from_gymnasium(SimpleNamespace(P={0: {0: [outcome]}}))
 
 
-def test_an_environment_without_a_table_is_refused():
+def test_an_environment_without_transitions_is_refused():
     with pytest.raises(TypeError, match="CartPoleEnv does not"):
         from_gymnasium(make("CartPole"))
 
@@ -104,7 +106,7 @@ def test_a_fickle_passenger_is_warned_of():
         from_gymnasium(make("Taxi", fickle_passenger=True))
 
 
-def test_other_steps_that_depart_from_the_table_are_warned_of(recwarn):
+def test_other_steps_that_differ_from_the_listed_ones_are_warned_of(recwarn):
     class Windy(type(make("FrozenLake").unwrapped)):
         def step(self, action):
             return super().step(0)
@@ -122,20 +124,22 @@ def test_states_and_actions_without_outcomes(unused):
     def move(target):
         return [(1, target, -1, target == 2)]
 
-    table = [[move(2), move(1)], [move(2), unused], [unused, unused], [unused]]
-    core = SimpleNamespace(P=table, initial_state_distrib=[1, 0, 0, 0])
+    transitions = [[move(2), move(1)], [move(2), unused], [unused, unused], [unused]]
+    core = SimpleNamespace(P=transitions, initial_state_distrib=[1, 0, 0, 0])
     problem = from_gymnasium(core, discount=1)
     assert fs.solve(problem.mdp, problem.reward).v[0] == pytest.approx(-0.686738)
     assert from_gymnasium(core, discount=0.9).mdp.terminal.tolist() == [0, 0, 1, 1]
-    table[1][0] = unused
+    transitions[1][0] = unused
     problem = from_gymnasium(core, discount=1)
     assert fs.solve(problem.mdp, problem.reward).v[:2].tolist() == pytest.approx([-1, -np.inf])
 
 
 @pytest.mark.parametrize("actions", [[0, 1], None])
 def test_a_rollout_that_ends_in_a_state_that_others_pass(actions):
-    table = [[[(1, 1, 0, False)]] * 2, [[(1, 1, 0, False)], [(1, 0, 1, True)]]]
-    problem = from_gymnasium(SimpleNamespace(P=table, initial_state_distrib=[1, 0]), discount=0.9)
+    transitions = [[[(1, 1, 0, False)]] * 2, [[(1, 1, 0, False)], [(1, 0, 1, True)]]]
+    problem = from_gymnasium(
+        SimpleNamespace(P=transitions, initial_state_distrib=[1, 0]), discount=0.9
+    )
     model = fs.Model(problem.mdp, problem.reward[:, :, None])
     with pytest.raises(ValueError, match="episode ended with this step, give state 2"):
         model.log_likelihood([1], fs.Demonstrations([([0, 1, 0], actions)]))

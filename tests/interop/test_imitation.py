@@ -1,3 +1,5 @@
+"""The imitation adapter, against imitation itself."""
+
 import inspect
 
 import numpy as np
@@ -114,7 +116,7 @@ def test_a_given_policy(steps):
 
 
 @pytest.mark.parametrize("kind", ["grid", "full"])
-def test_changes_to_the_environment_are_seen(kind):
+def test_changes_to_the_environment_take_effect(kind):
     env = ENVIRONMENTS[kind]()
     compare("mce_occupancy_measures", env)
     env.transition_matrix[0] = np.roll(env.transition_matrix[0], 9, axis=1)

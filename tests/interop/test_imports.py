@@ -1,3 +1,5 @@
+"""The adapters import their libraries only when they are used."""
+
 import subprocess
 import sys
 from pathlib import Path

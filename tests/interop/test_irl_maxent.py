@@ -1,3 +1,5 @@
+"""The irl-maxent adapter, against irl-maxent itself."""
+
 import inspect
 
 import numpy as np
@@ -73,7 +75,7 @@ def test_non_causal(world, terminal):
     compare("compute_expected_svf", p, START, terminal, REWARD, eps=1e-12)
     policy = np.random.default_rng(0).dirichlet(np.ones(4), 16)
     compare("expected_svf_from_policy", p, START, terminal, policy, eps=1e-12)
-    # It stops with up to eps = 1e-5 still in each state, and leaves the visits of that uncounted.
+    # The original stops with up to eps = 1e-5 left in each state, and does not count its visits.
     uncounted = 1e-5 * theirs.expected_svf_from_policy(p, np.ones(16), terminal, policy).max()
     compare("expected_svf_from_policy", p, START, terminal, policy, atol=uncounted)
 
@@ -149,13 +151,13 @@ def test_where_the_original_hangs():
     assert_allclose(ours.compute_expected_svf(p, [1, 0, 0], [2], np.zeros(3)), [1, 0, 1])
 
 
-@pytest.mark.parametrize("chance", [1e-3, 1e-8, 1e-14, 1e-30])
-def test_slow_endings_are_counted_or_refused(chance):
+@pytest.mark.parametrize("probability", [1e-3, 1e-8, 1e-14, 1e-30])
+def test_slow_termination_is_counted_or_refused(probability):
     p = np.zeros((2, 2, 2))
     p[0, 0, 0] = p[0, 1, 1] = p[1, 1] = 1
-    arguments = p, [1, 0], [1], [[1 - chance, chance], [1, 0]]
-    if chance > 1e-10:
-        assert_allclose(ours.expected_svf_from_policy(*arguments), [1 / chance, 1], rtol=1e-6)
+    arguments = p, [1, 0], [1], [[1 - probability, probability], [1, 0]]
+    if probability > 1e-10:
+        assert_allclose(ours.expected_svf_from_policy(*arguments), [1 / probability, 1], rtol=1e-6)
     else:
         with pytest.raises(ValueError, match="too many to count"):
             ours.expected_svf_from_policy(*arguments)

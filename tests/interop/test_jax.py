@@ -1,3 +1,5 @@
+"""The JAX adapter: values and gradients, also under jit and vmap."""
+
 import doctest
 
 import numpy as np
@@ -8,8 +10,7 @@ import fastserd as fs
 from fastserd.interop import jax as adapter
 from fastserd.interop.jax import log_policy, soft_q
 from tests import twins
-from tests.interop import peer
-from tests.interop.test_deep_page import run_examples
+from tests.interop import peer, run_examples
 
 jax = peer("jax")
 jnp, check_grads = jax.numpy, peer("jax.test_util").check_grads
@@ -103,7 +104,7 @@ def test_narrow_types_keep_their_digits_at_large_values(dtype, atol):
 
 
 def test_float64_keeps_its_digits_where_the_callback_runs_without_it(x64):
-    """So it does on XLA's own threads, as `enable_x64` holds only for the one that enters it."""
+    """This happens on XLA's own threads, as `enable_x64` holds only in the thread that sets it."""
     mdp, reward = fs.MDP(DYNAMICS, 0.9), jnp.asarray(given()[0])
     apply = jax.jit(lambda x: soft_q(mdp, x)).lower(reward).compile()
     with jax.enable_x64(False):
@@ -112,9 +113,9 @@ def test_float64_keeps_its_digits_where_the_callback_runs_without_it(x64):
 
 
 def test_the_example_of_the_docs():
-    slopes = run_examples("jax")["slopes"]
-    assert slopes.shape == (64, 256)
-    assert (slopes[:, 18] < 0).all()  # more reward to the east makes that step less surprising
+    gradients = run_examples("jax")["slopes"]
+    assert gradients.shape == (64, 256)
+    assert (gradients[:, 18] < 0).all()  # more reward to the east makes that step less surprising
 
 
 def test_training_in_a_scan_with_warm_starts():
@@ -126,8 +127,8 @@ def test_training_in_a_scan_with_warm_starts():
         return -(target * jax.nn.log_softmax(q)).sum(), jax.nn.logsumexp(q, axis=1)
 
     def step(state, _):
-        slope, v = jax.grad(loss, has_aux=True)(*state)
-        return (state[0] - 0.05 * slope, v), None
+        gradient, v = jax.grad(loss, has_aux=True)(*state)
+        return (state[0] - 0.05 * gradient, v), None
 
     reward = jax.lax.scan(step, (jnp.zeros(9), jnp.zeros(9)), length=400)[0][0]
     assert_allclose(jnp.exp(log_policy(mdp, reward)), target, atol=0.01)

@@ -1,3 +1,5 @@
+"""`from_quantecon`, against QuantEcon's own solutions."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -30,7 +32,7 @@ def test_its_values_are_the_limit_of_scaled_rewards(form):
     assert_array_equal(mdp.allowed, np.isfinite(problem("product").R))
     for scale in 1, 100, 1e4, 1e7:
         soft = fs.solve(mdp, scale * reward)
-        excess = soft.v / scale - hard.v  # entropy adds at most log A a step
+        excess = soft.v / scale - hard.v  # entropy adds at most log A per step
         assert -1e-9 <= excess.min() <= excess.max() <= np.log(4) / (1 - 0.9) / scale
     assert_array_equal(soft.policy.argmax(axis=1), hard.sigma)
 

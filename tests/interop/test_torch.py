@@ -1,3 +1,5 @@
+"""The PyTorch adapter: values, gradients, dtypes and devices."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -6,33 +8,17 @@ import fastserd as fs
 from fastserd.interop.torch import log_likelihood, log_policy, soft_q
 from tests import twins
 from tests.interop import peer
+from tests.interop.torch_helpers import (
+    ALLOWED,
+    DYNAMICS,
+    PROBLEMS,
+    TARGETS,
+    leaf,
+    rewards,
+    with_zeros,
+)
 
 torch = peer("torch")
-DYNAMICS = twins.random_boltzmann(5, n_actions=3, width=3)
-TARGETS = np.array(DYNAMICS.next_states)
-ALLOWED = np.arange(15).reshape(5, 3) % 4 > 0
-PROBLEMS = {
-    "plain": {"discount": 0.9},
-    "no future": {"discount": 0},
-    "terminal and allowed": {"discount": 0.9, "terminal": [1, 4], "allowed": ALLOWED},
-    "undiscounted": {"discount": 1, "terminal": [1, 4]},
-    "horizon": {"discount": 1, "horizon": 4},
-    "horizon and masks": {"discount": 0.8, "horizon": 3, "terminal": [4], "allowed": ALLOWED},
-}
-
-
-def leaf(array, dtype=torch.float64):
-    return torch.tensor(np.array(array), dtype=dtype, requires_grad=True)
-
-
-def rewards(*shape):
-    return np.random.default_rng(0).normal(-2, 0.5, shape)
-
-
-def with_zeros(*shape):
-    p = np.random.default_rng(1).random(shape)
-    p.reshape(-1)[::7] = 0
-    return p / p.sum(axis=-1, keepdims=True)
 
 
 def inputs(form):
@@ -150,7 +136,7 @@ def test_bad_input_is_named(p, options, message):
         soft_q(fs.MDP(DYNAMICS), leaf(rewards(5)), leaf(p), **options)
 
 
-def test_probabilities_that_never_end_give_minus_infinity():
+def test_probabilities_that_never_terminate_give_minus_infinity():
     mdp, reward = fs.MDP(twins.ring(3), 1, terminal=[0]), leaf(rewards(3))
     out = log_policy(mdp, reward, torch.eye(3)[:, None].expand(3, 2, 3))
     assert out[1:].eq(-np.inf).all()
@@ -161,11 +147,11 @@ def test_probabilities_that_never_end_give_minus_infinity():
 @pytest.mark.parametrize("function", [soft_q, log_policy])
 def test_second_derivatives_are_refused(function):
     reward = leaf(rewards(5))
-    (slope,) = torch.autograd.grad(
+    (gradient,) = torch.autograd.grad(
         function(fs.MDP(DYNAMICS), reward**2)[0, 0], reward, create_graph=True
     )
     with pytest.raises(RuntimeError, match="no second derivatives"):
-        slope.sum().backward()
+        gradient.sum().backward()
 
 
 def scaled_step(loss_of, scale):
@@ -203,7 +189,7 @@ def test_a_gradient_scaler_skips_an_overflow_and_then_steps(loss_of):
     assert scaled_step(loss_of, 16.0) == (True, 16.0)
 
 
-def test_a_nan_sent_back_spoils_only_its_own_problem():
+def test_a_nan_gradient_affects_only_its_own_problem():
     mdp, reward = fs.MDP(DYNAMICS, 0.9, allowed=ALLOWED), leaf(rewards(3, 5))
     out, weights = log_policy(mdp, reward, batched=True), torch.rand(3, 5, 3, dtype=torch.float64)
     (expected,) = torch.autograd.grad(out, reward, weights, retain_graph=True)

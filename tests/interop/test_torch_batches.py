@@ -8,7 +8,7 @@ import fastserd as fs
 from fastserd.interop.torch import log_likelihood, log_policy, soft_q
 from tests import twins
 from tests.interop import peer
-from tests.interop.test_torch import ALLOWED, DYNAMICS, PROBLEMS, leaf, rewards, with_zeros
+from tests.interop.torch_helpers import ALLOWED, DYNAMICS, PROBLEMS, leaf, rewards, with_zeros
 from tests.models.test_goal_likelihood import CASES, REGIONS, steering, streets, with_goals
 
 torch = peer("torch")
@@ -32,7 +32,7 @@ def require_same(got, expected, *given):
 @pytest.mark.parametrize("goals", [None, np.arange(11) % 5])
 @pytest.mark.parametrize("kind", PROBLEMS)
 @pytest.mark.parametrize(
-    ("function", "shape", "table"),
+    ("function", "shape", "p_shape"),
     [
         (soft_q, (11, 5, 3), (11, 4, 3)),
         (soft_q, (1, 5), (11, 5, 3, 3)),
@@ -40,12 +40,12 @@ def require_same(got, expected, *given):
         (log_policy, (1, 5, 3), (11, 4, 3)),
     ],
 )
-def test_a_batch_equals_its_members(kind, function, shape, table, goals):
-    reward, p = leaf(rewards(*shape)), leaf(with_zeros(*table))
+def test_a_batch_equals_its_members(kind, function, shape, p_shape, goals):
+    reward, p = leaf(rewards(*shape)), leaf(with_zeros(*p_shape))
     members = []
     for i in range(11):
-        ends = [*PROBLEMS[kind].get("terminal", []), *([] if goals is None else [goals[i]])]
-        mdp = fs.MDP(DYNAMICS, **PROBLEMS[kind] | {"terminal": ends})
+        terminal = [*PROBLEMS[kind].get("terminal", []), *([] if goals is None else [goals[i]])]
+        mdp = fs.MDP(DYNAMICS, **PROBLEMS[kind] | {"terminal": terminal})
         members.append(function(mdp, reward[i % len(reward)], p[i % len(p)]))
     got = function(fs.MDP(DYNAMICS, **PROBLEMS[kind]), reward, p, batched=True, goals=goals)
     require_same(got, torch.stack(members), reward, p)
@@ -55,7 +55,7 @@ def test_a_batch_equals_its_members(kind, function, shape, table, goals):
 @pytest.mark.parametrize("function", [soft_q, log_policy])
 @pytest.mark.parametrize("largest", [2**12, 0])
 def test_dead_ends_labels_and_regions(function, discount, largest, monkeypatch):
-    monkeypatch.setattr("fastserd.interop.autodiff.engines._STATES_A_PROBLEM", largest)
+    monkeypatch.setattr("fastserd.interop.autodiff.engines._MAX_STATES_PER_PROBLEM", largest)
     labels, goals = list("abcdefghijkl"), ["west", "k", "l", "e", "east"]
     mdp = fs.MDP(discount=discount, goals=REGIONS, state_labels=labels, **streets(0.2))
     reward = leaf(rewards(12, 3))
@@ -162,9 +162,9 @@ def test_the_likelihood_with_goals_is_the_models(case):
 
 @pytest.mark.parametrize("discount", [0.9, 1.0])
 def test_the_likelihood_of_a_network_is_the_models(discount):
-    ends = np.array([[7, 9], [5, 7], [7, 5], [5, 9], [9, 3], [5, 7], [3, 5], [7, 8]]) + 10**10
+    links = np.array([[7, 9], [5, 7], [7, 5], [5, 9], [9, 3], [5, 7], [3, 5], [7, 8]]) + 10**10
     features = np.random.default_rng(0).random((8, 2)) + 1
-    moves = dict(zip(("state", "next_state", "a", "b"), [*ends.T, *features.T], strict=True))
+    moves = dict(zip(("state", "next_state", "a", "b"), [*links.T, *features.T], strict=True))
     model, theta = fs.Model.from_network(moves, discount), np.array([-1.0, -0.3])
     demos = fs.Demonstrations([np.add(x, 10**10) for x in ([5, 7, 9], [3, 5, 7, 5, 9], [9, 3, 5])])
     for form in features, model.features:

@@ -1,3 +1,5 @@
+"""The metrics and the experiment: its statistics, resuming, and running on executors."""
+
 import os
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
@@ -33,7 +35,7 @@ def assert_same(one, other):
 
 
 class Limited(Executor):
-    """Runs so many tasks, and lets the next meet a Ctrl-C."""
+    """An executor that runs `most` tasks, and interrupts every later one as Ctrl-C would."""
 
     def __init__(self, most):
         self.most, self.count = most, 0

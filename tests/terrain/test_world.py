@@ -1,3 +1,5 @@
+"""Terrain worlds, generated and from pictures, against the paper's description."""
+
 import pickle
 
 import numpy as np
@@ -11,23 +13,23 @@ STEPS = [(-1, 0), (0, 1), (1, 0), (0, -1), (0, 0)]
 
 
 def dense_twin(forest):
-    """Section 6, word for word."""
+    """Return the dynamics of the paper's section 6 as a dense array, (S, A, S)."""
     height, width = forest.shape
     p = np.zeros((forest.size, 5, forest.size))
     for (row, column), wooded in np.ndenumerate(forest):
         for action, wanted in enumerate(STEPS):
             for step in STEPS:
                 if wanted == (0, 0):
-                    chance = step == wanted
+                    probability = step == wanted
                 elif wooded:
-                    chance = 0.3 if step == wanted else 0.7 / 4
+                    probability = 0.3 if step == wanted else 0.7 / 4
                 else:
                     sideways = step != (0, 0) and np.dot(step, wanted) == 0
-                    chance = 0.8 if step == wanted else 0.1 * sideways
+                    probability = 0.8 if step == wanted else 0.1 * sideways
                 r, c = row + step[0], column + step[1]
                 if not (0 <= r < height and 0 <= c < width):
                     r, c = row, column
-                p[row * width + column, action, r * width + c] += chance
+                p[row * width + column, action, r * width + c] += probability
     return p
 
 
@@ -53,7 +55,7 @@ def test_generated_worlds_have_both_grounds_and_somewhere_to_go(size):
     assert np.mean([world.features[demos[i][0][-1], 1] for i in range(50)]) > 0.4
 
 
-def test_a_seed_is_one_place_at_any_size():
+def test_a_seed_is_one_landscape_at_any_size():
     small, large = World.generate(32, seed=3), World.generate(128, seed=3)
     assert np.array_equal(small.image, World.generate(32, seed=3).image)
     assert np.mean((resample(large.forest * 1.0, (32, 32)) > 0.5) == small.forest) > 0.9
@@ -128,7 +130,7 @@ def test_bad_input_is_named(options, message):
         World.from_image(**({"image": np.eye(8)} | options))
 
 
-def test_model_is_blind_and_theta_is_the_truth():
+def test_model_holds_no_true_values_and_theta_is_the_truth():
     world = World.generate(8, weights=(2, -3))
     assert world.model.n_parameters == 47
     assert not world.model.mdp.dynamics.energies.any()
