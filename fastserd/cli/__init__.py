@@ -1,6 +1,6 @@
 """The `fastserd` command. Start with `main` in this file, which turns errors into exit codes.
 
-The subcommands are `demo.py`, `reproduce.py`, `show.py` and the package `fit/`. Each has a function
+The subcommands are `demo.py`, `reproduce.py`, `show.py` and `fit/command.py`. Each has a function
 `register(subparsers)`, which adds its parser and sets the default `run`. That is a function of the
 parsed arguments, and returns an exit code from `codes.py`, or None for success.
 
@@ -27,7 +27,7 @@ from .codes import BAD_INPUT, BROKEN_PIPE, FAILED, INTERRUPTED
 _COMMANDS: list[str] = [
     "demo",
     "reproduce",
-    "fit",
+    "fit.command",
     "show",
 ]
 

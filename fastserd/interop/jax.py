@@ -139,22 +139,18 @@ def _on_host(function: Callable[..., Any], shapes: Any, *arrays: Any) -> Any:
 
     def call(*given: Any) -> Any:
         given = tree_map(
-            lambda x, is_float64: _from_words(x) if is_float64 else np.asarray(x), given, is_float64
+            lambda x, wide: _from_words(x) if wide else np.asarray(x), given, is_float64
         )
         return tree_map(_as_words, function(*given))
 
     def in_words(like: Any, is_float64: bool) -> Any:
         return jax.ShapeDtypeStruct((*like.shape, 2), np.uint32) if is_float64 else like
 
-    words = tree_map(
-        lambda x, is_float64: bitcast(x, np.uint32) if is_float64 else x, arrays, is_float64
-    )
+    words = tree_map(lambda x, wide: bitcast(x, np.uint32) if wide else x, arrays, is_float64)
     shapes = tree_map(in_words, shapes, result_is_float64)
     results = jax.pure_callback(call, shapes, *words, vmap_method="expand_dims")
     return tree_map(
-        lambda x, is_float64: bitcast(x, np.float64) if is_float64 else x,
-        results,
-        result_is_float64,
+        lambda x, wide: bitcast(x, np.float64) if wide else x, results, result_is_float64
     )
 
 
