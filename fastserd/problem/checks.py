@@ -1,4 +1,8 @@
-"""The gate that every array and number passes on its way in."""
+"""Checks and converts the arrays and numbers that a user passes in.
+
+An `as_` function returns its argument in the form that the package uses, and a `check_` function
+returns nothing. Both raise an error that gives the argument's `name` and the first invalid entry.
+"""
 
 import numbers
 from collections.abc import Iterable, Sequence
@@ -12,20 +16,24 @@ from ..files.tables.names import as_text
 
 # SuperLU and the kernels index with 32 bits.
 MAX_ENTRIES = 2**31 - 1
+# The limit of an index that has no other. It is well within int64.
+MAX_INDEX = 2**62
 # Rows of float32 probabilities sum to one within this; they are renormalised in float64.
 SUM_TOLERANCE = 1e-5
 
 
 class Frozen:
-    """An object whose attributes are set once. Its cached properties are not pickled."""
+    """The base class of an immutable object. Its cached properties are not pickled."""
 
     def _set(self, **attributes: Any) -> None:
+        """Set attributes while the object is being made."""
         self.__dict__.update(attributes)
 
     def _replace(self, **attributes: Any) -> Any:
-        twin = object.__new__(type(self))
-        vars(twin).update(self.__getstate__() | attributes)
-        return twin
+        """Return a shallow copy with some attributes replaced, and with nothing cached."""
+        changed = object.__new__(type(self))
+        changed.__dict__.update(self.__getstate__() | attributes)
+        return changed
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: make a new one to change {name}")
@@ -38,7 +46,7 @@ class Frozen:
 
 
 def without_cached(instance: Any) -> dict[str, Any]:
-    """An object's attributes, less those that its cached properties can work out again."""
+    """Return an object's attributes, except for the values of its cached properties."""
     return {
         name: value
         for name, value in vars(instance).items()
@@ -47,24 +55,28 @@ def without_cached(instance: Any) -> dict[str, Any]:
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
-    """A view for users. The array itself stays writable, as Numba compiles anew for the flag."""
+    """Return a read-only view of an array, to hand to a user.
+
+    The array itself stays writable, because Numba would compile a kernel again for a read-only one.
+    """
     view = array.view()
     view.flags.writeable = False
     return view
 
 
 def first_place(mask: Any) -> tuple[int, ...]:
-    """The index of the first true entry."""
+    """Return the index of the first true entry of a mask, with one int per axis."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 
 
-def _entry(name: str, array: np.ndarray, bad: np.ndarray) -> str:
-    place = first_place(bad)
-    return f"{name}{list(place) if place else ''} is {array[place]}"
+def _describe_first(name: str, array: np.ndarray, bad: np.ndarray) -> str:
+    """Return text like "reward[2, 0] is nan" for the first entry in the mask `bad`."""
+    index = first_place(bad)
+    return f"{name}{list(index) if index else ''} is {array[index]}"
 
 
 def as_numbers(value: Any, name: str) -> np.ndarray:
-    """`value` as an array of real numbers, not copied."""
+    """Return `value` as an array of real numbers, without copying it if possible."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name}{list(first_place(np.ma.getmaskarray(value)))} is masked")
     try:
@@ -80,29 +92,29 @@ def as_numbers(value: Any, name: str) -> np.ndarray:
 
 
 def as_floats(value: Any, name: str, *, minus_infinity: bool = False) -> np.ndarray:
-    """A float64 copy of `value`, whose entries must be finite (or -inf, where that is allowed)."""
+    """Return a float64 copy of `value`. It must be finite, or with `minus_infinity` also -inf."""
     array = np.array(as_numbers(value, name), dtype=np.float64, order="C")
-    good = array < np.inf if minus_infinity else np.isfinite(array)
-    if not good.all():
+    valid = array < np.inf if minus_infinity else np.isfinite(array)
+    if not valid.all():
         wanted = "finite or -inf" if minus_infinity else "finite"
-        raise ValueError(f"{_entry(name, array, ~good)}; it must be {wanted}")
+        raise ValueError(f"{_describe_first(name, array, ~valid)}; it must be {wanted}")
     return array
 
 
-def as_indices(value: Any, name: str, limit: int = 2**62) -> np.ndarray:
-    """An int64 copy of `value`, whose entries must be whole numbers from 0 to `limit` - 1."""
+def as_indices(value: Any, name: str, limit: int = MAX_INDEX) -> np.ndarray:
+    """Return an int64 copy of `value`, which must hold whole numbers from 0 to `limit` - 1."""
     array = as_numbers(value, name)
     if array.dtype.kind == "f" and not (whole := array == np.floor(array)).all():
-        raise ValueError(f"{_entry(name, array, ~whole)}; it must be a whole number")
+        raise ValueError(f"{_describe_first(name, array, ~whole)}; it must be a whole number")
     if array.size and (array.min() < 0 or array.max().item() >= limit):
-        wanted = f"from 0 to {limit - 1}" if limit < 2**62 else "0 or more, and below 2**62"
+        wanted = f"from 0 to {limit - 1}" if limit < MAX_INDEX else "0 or more, and below 2**62"
         outside = (array < 0) | (array.astype(np.float64) >= limit)
-        raise ValueError(f"{_entry(name, array, outside)}; it must be {wanted}")
+        raise ValueError(f"{_describe_first(name, array, outside)}; it must be {wanted}")
     return np.array(array, dtype=np.int64, order="C")
 
 
 def as_count(value: Any, name: str, *, least: int = 1) -> int:
-    """`value` as an int of at least `least`."""
+    """Return `value` as an int of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:
@@ -111,7 +123,7 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
 
 
 def as_number(value: Any, name: str) -> float:
-    """`value` as a finite float."""
+    """Return `value` as a finite float."""
     array = as_floats(value, name)
     if array.ndim or isinstance(value, bool):
         raise TypeError(f"{name} must be one number, not {value!r}")
@@ -119,7 +131,7 @@ def as_number(value: Any, name: str) -> float:
 
 
 def as_positive(value: Any, name: str) -> float:
-    """`value` as a finite float above zero."""
+    """Return `value` as a finite float above zero."""
     number = as_number(value, name)
     if number <= 0:
         raise ValueError(f"{name} must be above 0, not {value}")
@@ -127,7 +139,7 @@ def as_positive(value: Any, name: str) -> float:
 
 
 def as_rng(rng: Any) -> np.random.Generator:
-    """A generator from a generator, a seed or None."""
+    """Return a random generator, given a generator, a seed or None."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
@@ -136,7 +148,7 @@ def as_rng(rng: Any) -> np.random.Generator:
 
 
 def as_labels(labels: Iterable[Any] | None, name: str, count: int) -> tuple[str, ...] | None:
-    """`count` different names as text, or None."""
+    """Return `labels` as text, or None for None. There must be `count` different ones."""
     if labels is None:
         return None
     if isinstance(labels, str) or not isinstance(labels, Iterable):
@@ -144,44 +156,44 @@ def as_labels(labels: Iterable[Any] | None, name: str, count: int) -> tuple[str,
     texts = tuple(map(as_text, labels))
     if len(texts) != count:
         raise ValueError(f"{name} has {len(texts)} names, and {count} are needed")
-    last = {text: i for i, text in enumerate(texts)}
+    last_index = {text: i for i, text in enumerate(texts)}
     for i, text in enumerate(texts):
-        if last[text] != i:
-            raise ValueError(f"{name} has {text!r} twice, at {i} and {last[text]}")
+        if last_index[text] != i:
+            raise ValueError(f"{name} has {text!r} twice, at {i} and {last_index[text]}")
     return texts
 
 
 def check_shape(array: Any, name: str, **shapes: tuple[int, ...]) -> None:
-    """Refuse `array` unless it has one of `shapes`, each named by its axes: `SA=(9, 2)`."""
+    """Raise ValueError unless `array` has one of `shapes`, each named by its axes: `SA=(9, 2)`."""
     if array.shape not in shapes.values():
         wanted = " or ".join(f"({', '.join(axes)}) = {shape}" for axes, shape in shapes.items())
         raise ValueError(f"{name} has shape {array.shape}; it must be {wanted}")
 
 
 def as_weights(value: Any, name: str, **shapes: tuple[int, ...]) -> np.ndarray:
-    """A float64 copy of `value`, which must have one of `shapes` and nothing negative."""
+    """Return a float64 copy of `value`, which must have one of `shapes` and nothing negative."""
     weights = as_floats(value, name)
     check_shape(weights, name, **shapes)
     if weights.min(initial=0) < 0:
-        place = first_place(weights < 0)
-        raise ValueError(f"{name}{list(place)} is {weights[place]}; it must be 0 or more")
+        index = first_place(weights < 0)
+        raise ValueError(f"{name}{list(index)} is {weights[index]}; it must be 0 or more")
     return weights
 
 
 def check_type(value: Any, name: str, kind: type) -> None:
-    """Refuse `value` unless it is a `kind`."""
+    """Raise TypeError unless `value` is an instance of `kind`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
 
 
 def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
-    """Refuse `value` unless it is one of `choices`."""
+    """Raise ValueError unless `value` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def check_entries(count: int, what: str) -> None:
-    """Refuse what 32-bit indices cannot address."""
+    """Raise TooLargeError if 32-bit indices cannot address `count` things, called `what`."""
     if count > MAX_ENTRIES:
         raise TooLargeError(
             f"there are {count:,} {what}, and the limit is {MAX_ENTRIES:,}. Number the states "

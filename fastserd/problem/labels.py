@@ -1,4 +1,8 @@
-"""States named by label, and arrays that carry labels, put into an MDP's numbering."""
+"""Translates labels into the numbers of an MDP's states and actions.
+
+`Axis.by_label` does all looking up of labels. `as_states` and `as_mask` use it for states that a
+user names, and `aligned` for arrays that carry labels, such as a pandas Series.
+"""
 
 import numbers
 import warnings
@@ -9,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ..files.tables.frame_types import are_default_names, axis_labels, is_default_index
 from ..files.tables.names import as_text
+from ..files.tables.numbers import whole_number
 from .checks import as_indices, as_numbers, check_shape
 from .records import Record
 
@@ -20,7 +26,7 @@ NOT_FOUND = -1
 class Axis(Record):
     """The states or the actions of an MDP: their number, and their labels if they have any."""
 
-    kind: str  # "state" or "action"
+    kind: str  # what messages call one entry, such as "state" or "action"
     size: int
     labels: tuple[str, ...] | None
     ids: bool = False  # whether a number from the user always means a label, and never an index
@@ -45,42 +51,48 @@ class Axis(Record):
             ids = ids.astype(np.int64)
         return ids.astype(str).tolist()
 
-    def name(self, number: int | np.integer) -> str:
-        """Return how a message names one entry, as in "state 3" or "state 'hall'"."""
-        return f"{self.kind} {repr(self.labels[number]) if self.labels else number}"
-
-    def by_label(self, items: Iterable[Any], *, or_numbers: bool = False) -> np.ndarray:
-        """Return the number of the entry that has each item as its label, or `NOT_FOUND`.
+    def by_label(
+        self, items: Iterable[Any], *, or_numbers: bool = False, loosely: bool = False
+    ) -> np.ndarray:
+        """Return the number of the entry whose label is the text of each item, or `NOT_FOUND`.
 
         With `or_numbers`, an axis without labels is treated as if it had "0", "1", and so on.
+        With `loosely`, an item that matches no label may match the only label that is the same
+        whole number, because a spreadsheet turns 007 and 7.0 into 7.
         """
         number_of = self.numbers
         if or_numbers and not self.labels:
             number_of = {str(i): i for i in range(self.size)}
-        texts = (item if type(item) is str else as_text(item) for item in items)
-        return np.array([number_of.get(text, NOT_FOUND) for text in texts], np.int64)
+        texts = [item if type(item) is str else as_text(item) for item in items]
+        found = np.array([number_of.get(text, NOT_FOUND) for text in texts], np.int64)
+        if loosely and (found == NOT_FOUND).any():
+            number_of_value: dict[int | None, int] = {None: NOT_FOUND}
+            for label, number in number_of.items():
+                value = _as_whole_number(label)
+                number_of_value[value] = NOT_FOUND if value in number_of_value else number
+            for i in np.flatnonzero(found == NOT_FOUND):
+                found[i] = number_of_value.get(_as_whole_number(texts[i]), NOT_FOUND)
+        return found
+
+    def name(self, number: int | np.integer) -> str:
+        """Return how a message names one entry, as in "state 3" or "state 'hall'"."""
+        return f"{self.kind} {repr(self.labels[number]) if self.labels else number}"
 
     def describe_unknown(self, item: Any) -> str:
         """Return the message for an item that is not a label of this axis."""
         not_given = "" if self.labels else ", which were not given"
         return f"{item!r} is not among the MDP's {self.kind}_labels{not_given}"
 
-    def refuse(self, item: Any, name: str) -> ValueError:
-        return ValueError(f"{name}: {self.describe_unknown(item)}")
 
-
-def _plain(item: Any) -> Any:
-    return item.item() if isinstance(item, np.generic) else item
-
-
-def _are_positions(items: list[Any], size: int) -> bool:
-    return all(isinstance(x, numbers.Real) and 0 <= float(x) < size and x % 1 == 0 for x in items)
+def _as_whole_number(label: str) -> int | None:
+    return whole_number(label.lstrip("0") or "0")
 
 
 def as_states(value: Any, name: str, axis: Axis) -> np.ndarray:
-    """The numbers of one state or of several, each given by its number or by its label.
+    """Return the numbers (n,) of one or several states, each given by its number or its label.
 
-    Integers are numbers, unless one is too large for that and all are labels.
+    Integers are taken as numbers, unless the axis has `ids`, or one of them is too large to be a
+    number and all of them are labels. `name` is what error messages call the argument.
     """
     value = axis.ids_as_text(value)
     if isinstance(value, str) or (isinstance(value, tuple) and as_text(value) in axis.numbers):
@@ -89,49 +101,48 @@ def as_states(value: Any, name: str, axis: Axis) -> np.ndarray:
         value = list(value)
     if isinstance(value, Mapping):
         raise TypeError(f"{name} must be states, not {type(value).__name__}")
-    several = _is_several(value)
     if not axis.labels and getattr(getattr(value, "dtype", None), "kind", "O") in "iuf":
-        items = []  # a large array of numbers is spared the trip through a list
+        items = []  # a numeric array cannot hold labels here, and making a list of it is slow
+    elif _is_several(value):
+        items = [_as_python(item) for item in value]
+        if not hasattr(value, "shape"):
+            value = items  # an iterator can be read only once
     else:
-        items = [_plain(item) for item in (value if several else [value])]
-        value = items if several and not hasattr(value, "shape") else value
-    found = axis.by_label(items)
-    labelled = bool(items) and found.min() >= 0
-    if labelled and not _are_positions(items, axis.size):
-        return found
-    for item, number in zip(items, found, strict=True):
-        if number < 0 and isinstance(item, str):
-            raise axis.refuse(item, name)
-    given = as_indices(value, name, axis.size)
-    if given.ndim > 1:
-        raise ValueError(f"{name} has shape {given.shape}; give indices or a boolean mask (S,)")
-    if labelled and (found != given).any():
+        items = [_as_python(value)]
+    by_label = axis.by_label(items)
+    all_are_labels = bool(items) and by_label.min() != NOT_FOUND
+    if all_are_labels and not _are_indices(items, axis.size):
+        return by_label
+    for item, number in zip(items, by_label, strict=True):
+        if number == NOT_FOUND and isinstance(item, str):
+            raise ValueError(f"{name}: {axis.describe_unknown(item)}")
+    indices = as_indices(value, name, axis.size)
+    if indices.ndim > 1:
+        raise ValueError(f"{name} has shape {indices.shape}; give indices or a boolean mask (S,)")
+    if all_are_labels and (by_label != indices).any():
         warnings.warn(
             f"the MDP's state_labels look like numbers, and {name} is taken as positions among "
             "them; to name a state by its label, give that as text",
             stacklevel=3,
         )
-    return given.reshape(-1)
+    return indices.reshape(-1)
 
 
 def is_one_state(value: Any, axis: Axis) -> bool:
-    """Whether `value` can only mean a single state."""
+    """Return whether `value` can only mean a single state. A tuple does if it is a label."""
     if isinstance(value, tuple):
         return as_text(value) in axis.numbers
     return isinstance(value, str) or not _is_several(value)
 
 
-def _is_several(value: Any) -> bool:
-    return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
-
-
 def as_mask(value: Any, name: str, axis: Axis) -> np.ndarray:
-    """A boolean mask (S,), from one or from some states."""
+    """Return a boolean mask (S,), given either such a mask or the states that it holds."""
     if _is_boolean(value):
         given = as_numbers(aligned(value, name, axis, missing=False), name)
         check_shape(given, name, S=(axis.size,))
         return given.astype(bool)
-    states, mask = as_states(value, name, axis), np.zeros(axis.size, bool)
+    states = as_states(value, name, axis)
+    mask = np.zeros(axis.size, bool)
     mask[states] = True
     if states.size == axis.size > 1 and states.max() <= 1 and mask.sum() < axis.size:
         raise ValueError(
@@ -139,22 +150,6 @@ def as_mask(value: Any, name: str, axis: Axis) -> np.ndarray:
             "for a mask, pass booleans"
         )
     return mask
-
-
-def _is_boolean(value: Any) -> bool:
-    try:
-        return np.asarray(value).dtype == bool
-    except ValueError:  # ragged, as labels of mixed kinds are
-        return False
-
-
-def _labels_of(value: Any) -> list[Any]:
-    """What names the entries along each axis: of pandas and xarray, and a Polars frame's header."""
-    if hasattr(value, "dims") and hasattr(value, "get_index"):
-        return [value.get_index(dim) for dim in value.dims]
-    if hasattr(value, "axes") and hasattr(value, "index"):
-        return list(value.axes)
-    return [None, value.columns] if hasattr(value, "columns") and hasattr(value, "shape") else []
 
 
 def aligned(
@@ -167,48 +162,58 @@ def aligned(
     missing: float | None = None,
     needed: np.ndarray | None = None,
 ) -> Any:
-    """`value` with its entries in the MDP's order if it carries labels, and else as it is.
+    """Return an array that carries labels with its entries in the MDP's order.
 
-    Its first axis is the states, or pairs of a state and an action, which become two axes. With
-    `by_action` its second is the actions. What it leaves out is refused, or else is `missing`;
-    a pair outside the mask `needed` may be left out, and is 0.
+    A `value` without labels is returned unchanged. The first axis is the states. It may also be a
+    pandas index of (state, action) pairs, which then becomes two axes. With `by_action`, a second
+    axis is the actions.
+
+    A state or action that `value` leaves out gets the entry `missing`, or raises ValueError if that
+    is None. A pair outside the mask `needed` may be left out, and gets 0.
     """
-    if not (axes := _labels_of(value)):
+    labels = axis_labels(value)
+    if not labels:
         return value
-    array, rows = as_numbers(value, name), axes[0]
+    array, rows = as_numbers(value, name), labels[0]
     if actions and getattr(rows, "nlevels", 1) == 2 and as_text(rows[0]) not in states.numbers:
-        return _unstacked(array, rows, name, (states, actions), needed)
+        return _unstack(array, rows, name, (states, actions), needed)
     if rows is not None:
-        array = _placed(array, _places(rows, name, states, missing is None), name, states, missing)
-    if actions and by_action and len(axes) > 1:
-        places = _places(axes[1], name, actions, missing is None)
-        array = _placed(array.swapaxes(0, 1), places, name, actions, missing).swapaxes(0, 1)
+        found = _match_index(rows, name, states, complete=missing is None)
+        array = _reorder(array, found, name, states, missing)
+    if actions and by_action and len(labels) > 1:
+        found = _match_index(labels[1], name, actions, complete=missing is None)
+        array = _reorder(array.swapaxes(0, 1), found, name, actions, missing).swapaxes(0, 1)
     return array
 
 
-def _places(index: Any, name: str, axis: Axis, whole: bool) -> np.ndarray | None:
-    """The number of each entry of an index, or None if only the order of its entries counts."""
-    items = [_plain(item) for item in index]
-    found, counting = axis.by_label(items), items == list(range(len(items)))
-    labelled = bool(items) and found.min() >= 0
-    if counting and type(index).__name__ == "RangeIndex":  # nobody chose this index
-        if labelled and (found != items).any():
+def _match_index(index: Any, name: str, axis: Axis, complete: bool) -> np.ndarray | None:
+    """Return the number on `axis` of each entry of an index, or None to take them in their order.
+
+    `complete` says that the index must cover the axis, so that the caller will check its length.
+    """
+    items = [_as_python(item) for item in index]
+    by_label = axis.by_label(items)
+    all_are_labels = bool(items) and by_label.min() != NOT_FOUND
+    if is_default_index(index) and are_default_names(items):
+        if all_are_labels and (by_label != items).any():
             warnings.warn(
                 f"the MDP's {axis.kind}_labels look like numbers, and {name} has the default "
                 "index, which is taken as positions; to match by label, make the index text",
                 stacklevel=4,
             )
         return None
-    if labelled:
-        return found
-    if _are_positions(items, axis.size):
+    if all_are_labels:
+        return by_label
+    if _are_indices(items, axis.size):
         return np.array(items, np.int64)
-    if items == [f"column_{i}" for i in range(len(items))]:  # Polars's default
+    if are_default_names(items) and isinstance(items[0], str):  # the columns of a Polars frame
         return None
-    if not axis.labels and sorted(map(as_text, items)) == sorted(map(str, range(axis.size))):
-        return np.array(items).astype(np.int64)
-    if axis.labels or (len(items) != axis.size and not whole):
-        raise axis.refuse(items[int(np.argmin(found))], name)
+    if not axis.labels:
+        by_number = axis.by_label(items, or_numbers=True)
+        if np.array_equal(np.sort(by_number), np.arange(axis.size)):  # all numbers, as text
+            return by_number
+    if axis.labels or (len(items) != axis.size and not complete):
+        raise ValueError(f"{name}: {axis.describe_unknown(items[int(np.argmin(by_label))])}")
     if axis.kind == "state" and len(items) == axis.size:
         warnings.warn(
             f"{name} has labels, such as {items[0]!r}, and the MDP has no state_labels to match "
@@ -218,36 +223,59 @@ def _places(index: Any, name: str, axis: Axis, whole: bool) -> np.ndarray | None
     return None
 
 
-def _placed(
-    array: np.ndarray, places: np.ndarray | None, name: str, axis: Axis, missing: float | None
+def _reorder(
+    array: np.ndarray, indices: np.ndarray | None, name: str, axis: Axis, missing: float | None
 ) -> np.ndarray:
-    if places is None:
+    """Return `array` with row i moved to `indices[i]`, and `missing` in the other rows."""
+    if indices is None:
         return array
-    counts = np.bincount(places, minlength=axis.size)
+    counts = np.bincount(indices, minlength=axis.size)
     if counts.max() > 1:
-        raise ValueError(f"{name} has {axis.name(int(counts.argmax()))} twice")
+        raise ValueError(f"{name} has {axis.name(counts.argmax())} twice")
     if missing is None and counts.min() == 0:
-        raise ValueError(f"{name} has no entry for {axis.name(int(counts.argmin()))}")
+        raise ValueError(f"{name} has no entry for {axis.name(counts.argmin())}")
     out = np.full((axis.size, *array.shape[1:]), missing or 0, array.dtype)
-    out[places] = array
+    out[indices] = array
     return out
 
 
-def _unstacked(
+def _unstack(
     array: np.ndarray, index: Any, name: str, axes: tuple[Axis, Axis], needed: np.ndarray | None
 ) -> np.ndarray:
-    places = []
+    """Return `array` with its rows, which a pandas `index` of pairs names, as two axes (S, A)."""
+    indices = []
     for level, axis in enumerate(axes):
         codes, items = index.get_level_values(level).factorize()
-        found = _places(items, name, axis, whole=False)
-        places.append(codes if found is None else found[codes])
+        found = _match_index(items, name, axis, complete=False)
+        indices.append(codes if found is None else found[codes])
     shape = axes[0].size, axes[1].size
     counts = np.zeros(shape, int)
-    np.add.at(counts, tuple(places), 1)
-    if (bad := (counts > 1) | ((counts == 0) & (True if needed is None else needed))).any():
-        state, action = np.argwhere(bad)[0]
+    np.add.at(counts, tuple(indices), 1)
+    lacking = counts == 0 if needed is None else (counts == 0) & needed
+    invalid = (counts > 1) | lacking
+    if invalid.any():
+        state, action = np.argwhere(invalid)[0]
         pair = f"{axes[0].name(state)}, {axes[1].name(action)}"
         raise ValueError(f"{name} has {counts[state, action]} entries for {pair}; it needs one")
     out = np.zeros((*shape, *array.shape[1:]), array.dtype)
-    out[tuple(places)] = array
+    out[tuple(indices)] = array
     return out
+
+
+def _as_python(item: Any) -> Any:
+    return item.item() if isinstance(item, np.generic) else item
+
+
+def _are_indices(items: list[Any], size: int) -> bool:
+    return all(isinstance(x, numbers.Real) and 0 <= float(x) < size and x % 1 == 0 for x in items)
+
+
+def _is_several(value: Any) -> bool:
+    return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+
+
+def _is_boolean(value: Any) -> bool:
+    try:
+        return np.asarray(value).dtype == bool
+    except ValueError:  # labels of mixed kinds make a ragged array
+        return False

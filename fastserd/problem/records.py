@@ -1,4 +1,8 @@
-"""How a public object hands its content to the inner layers: as one plain record."""
+"""How a public object hands its content to the rest of the package.
+
+A public object (a `Wrapper`) checks what the user gives it, and keeps the result in one plain,
+frozen record. Other code gets that record from `record_of`, and reads no private attribute.
+"""
 
 from typing import Any, Generic, TypeVar
 
@@ -9,25 +13,25 @@ W = TypeVar("W", bound="Wrapper")
 
 
 class Record:
-    """The base of a frozen dataclass whose cached properties are not pickled."""
+    """The base class of a frozen dataclass whose cached properties are not pickled."""
 
     def __getstate__(self) -> dict[str, Any]:
         return without_cached(self)
 
 
 class Wrapper(Frozen, Generic[R]):
-    """A public object. It checks what a user gives, and keeps it in a record."""
+    """The base class of an immutable public object that keeps its content in a record."""
 
     _record: R
 
 
 def record_of(wrapper: Wrapper[R]) -> R:
-    """What a public object holds. The arrays are its own, and must not be changed."""
-    return vars(wrapper)["_record"]
+    """Return the record of a public object. Its arrays are not copies, and must not be changed."""
+    return wrapper._record  # noqa: SLF001
 
 
 def wrap(kind: type[W], record: Any) -> W:
-    """A public object around a record that the caller vouches for."""
+    """Return a public object of class `kind` around a record. Nothing is checked."""
     wrapper = object.__new__(kind)
-    vars(wrapper)["_record"] = record
+    wrapper._set(_record=record)
     return wrapper

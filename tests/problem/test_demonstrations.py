@@ -6,7 +6,7 @@ import pytest
 import fastserd as fs
 from fastserd.models.steps.storage import describe_steps, rebuild_steps
 from fastserd.problem.records import record_of, wrap
-from tests.problem.test_tables import steps
+from tests.problem.helpers import steps
 
 pytestmark = pytest.mark.filterwarnings("error")
 

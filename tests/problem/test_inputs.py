@@ -1,4 +1,4 @@
-"""Every form of a valid input gives one result, and every bad one an error that names its place."""
+"""Every form of a valid input gives one result, and every bad one an error that says where."""
 
 import pickle
 
@@ -40,6 +40,7 @@ ARRAYS = {
     "step states": (np.arange(2), lambda x: fs.Demonstrations.from_steps(x, [0, 0], [0, 0])),
     "step actions": (np.arange(2), lambda x: fs.Demonstrations.from_steps([0, 0], x, [0, 0])),
     "step next_states": (np.arange(2), lambda x: fs.Demonstrations.from_steps([0, 0], [0, 0], x)),
+    "weights": (np.ones(2), lambda x: fs.Demonstrations(DEMOS, weights=x)),
     "features": (np.eye(4), lambda x: fs.Model(MDP, x)),
     "reward_weights": (np.ones(2), MODEL.pack),
     "log_likelihood theta": (THETA, lambda x: MODEL.log_likelihood(x, DEMOS)),
@@ -50,6 +51,7 @@ ARRAYS = {
 
 
 def spoiled(array, value):
+    """Return a float copy of `array` whose first entry is `value`."""
     array = np.array(array, float)
     array.flat[0] = value
     return array

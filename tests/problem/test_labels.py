@@ -1,3 +1,5 @@
+"""States, goals and arrays that are given by label are matched to the MDP."""
+
 import pickle
 
 import numpy as np
@@ -87,7 +89,7 @@ def test_labelled_masks_and_starts_are_aligned(pd):
     np.testing.assert_array_equal(solution.occupancy(start), solution.occupancy([0.25, 0, 0, 0.75]))
 
 
-def test_labels_that_do_not_match_are_told(pd):
+def test_labels_that_do_not_match_are_reported(pd):
     for index, message in [
         (["hall", "den", "attic", "loft"], "'loft' is not among"),
         (["hall", "den", "den", "attic"], "state 'den' twice"),

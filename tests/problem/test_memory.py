@@ -1,3 +1,5 @@
+"""An MDP whose states remember the previous state or action."""
+
 import pickle
 
 import numpy as np
@@ -75,7 +77,7 @@ def test_a_gap_leaves_nothing_to_remember():
     assert [carried.state_labels[s] for s in carried.states] == ["u", "v after u", "y"]
 
 
-def test_an_action_that_cannot_be_told_is_refused():
+def test_an_action_that_cannot_be_inferred_is_refused():
     memory = fs.Memory(fs.MDP(twins.grid(3)), "action")
     with pytest.raises(ValueError, match=r'step 0.* several lead from state 0 .*of="state"'):
         memory.demonstrations(fs.Demonstrations([[0, 1]]))

@@ -1,3 +1,5 @@
+"""From (x, y) tracks to an MDP on a grid and demonstrations in it."""
+
 import itertools
 import pickle
 
@@ -47,7 +49,7 @@ def test_each_piece_tells_its_track():
     tracks = {"ann": [(0, 0)], "bo": [(0, 0), (1, 0)], "cy": [(2, 0), (1, 0), (np.nan, 0)] * 2}
     grid = pickle.loads(pickle.dumps(fs.grid_from_tracks(tracks, 1)))
     assert (grid.tracks.tolist(), paths(grid)) == (["bo", "cy", "cy"], [[0, 1], [2, 1], [2, 1]])
-    assert len(grid) == 5  # it unpacks as it always has
+    assert len(grid) == 5  # `tracks` is not among the attributes that unpack
 
 
 @pytest.mark.parametrize("form", ["file", "semicolons", "frame"])

@@ -1,5 +1,6 @@
-"""A column of steps that holds numbers, dates or times of day."""
+"""Reads the `step` column, which holds numbers, dates or times of day, as numbers."""
 
+import contextlib
 import itertools
 import re
 from collections.abc import Callable
@@ -9,17 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .names import read_texts
-from .numbers import JOINT
-from .table import Table
+from .table import Table, split_batches
 
-_DAYS = (
+_DATE_FORMATS = (
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m", "%Y/%m", "%Ym%m"),
     *("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y", "%m/%Y"),
     *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y"),
     *("%b %Y", "%B %Y", ""),
 )
-_HOURS = "", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p"
-_FORMATS = [f"{day} {hour}".strip() for day, hour in itertools.product(_DAYS, _HOURS)]
+_TIME_FORMATS = "", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p"
+_FORMATS = [" ".join(parts).strip() for parts in itertools.product(_DATE_FORMATS, _TIME_FORMATS)]
 _QUARTER = re.compile(r"^(\d{4})[- ]?[Qq]([1-4])$")
 _FRACTION = re.compile(r"(?<=:\d)\d\.\d+")
 
@@ -27,44 +27,46 @@ Parser = Callable[[str], datetime]
 
 
 class Clock(NamedTuple):
-    """A table's steps as numbers."""
+    """The `step` column of a table, as numbers."""
 
-    ticks: np.ndarray
-    zero: float | None  # the step that the user calls time 0
-    unit: str  # "months", "days" or "seconds", if they were dates
-    spell: Callable[[int | np.integer], str]  # a row's step, for a message
+    ticks: np.ndarray  # the step of each row
+    zero: float | None  # the step that the user calls time 0, if one was given
+    unit: str  # "months", "days" or "seconds" if the steps were dates, and otherwise ""
+    spell: Callable[[int | np.integer], str]  # gives a row's step as text, for a message
 
 
 def read_clock(table: Table) -> Clock:
-    place, zero = table.places["step"], table.options.time_zero
-    cells = table.cells[place]
-    if isinstance(cells, np.ndarray) or not _parsers(cells[0].partition(JOINT)[0].strip()):
-        ticks = table.numbers(place)
-        return Clock(ticks, _number(zero, table), "", lambda row: f"{ticks[row]:.15g}")
+    """Read the `step` column. Its first cell decides whether it holds numbers or dates."""
+    cells, zero = table.cells_of("step"), table.options.time_zero
+    if isinstance(cells, np.ndarray) or not _parsers_for(next(split_batches(cells)).strip()):
+        ticks = table.numbers(table.places["step"])
+        return Clock(ticks, _zero_as_number(zero, table), "", lambda row: f"{ticks[row]:.15g}")
     (codes,), texts = read_texts(table, "step")
-    moments = _moments(table, texts, codes)
+    moments = _parse_moments(table, texts, codes)
     if zero is not None:
         try:
-            moments = np.append(moments, np.datetime64(_iso(zero), "us"))
+            moments = np.append(moments, np.datetime64(_parse_iso(zero), "us"))
         except ValueError:
             raise ValueError(
                 f"the steps of {table.source} are dates, and time 0 is {zero!r}; write it as "
                 "2024-01-31 or 2024-01-31 08:00"
             ) from None
-    ticks, unit = _counted(moments)
+    ticks, unit = _as_ticks(moments)
     return Clock(ticks[codes], None if zero is None else ticks[-1], unit, lambda i: texts[codes[i]])
 
 
-def _number(zero: str | None, table: Table) -> float | None:
-    try:
-        if zero is None or np.isfinite(float(zero)):
-            return None if zero is None else float(zero)
-    except ValueError:
-        pass
+def _zero_as_number(zero: str | None, table: Table) -> float | None:
+    """Return the user's time 0, for a table whose steps are numbers."""
+    if zero is None:
+        return None
+    with contextlib.suppress(ValueError):
+        if np.isfinite(float(zero)):
+            return float(zero)
     raise ValueError(f"the steps of {table.source} are numbers, and time 0 is {zero!r}")
 
 
-def _iso(text: str) -> datetime:
+def _parse_iso(text: str) -> datetime:
+    """Parse an ISO 8601 date, a month (2024-01) or a quarter (2024Q1). A zone becomes UTC."""
     text = _QUARTER.sub(lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}", text)
     # Python 3.10 reads neither Z nor a fraction of a second with other than 3 or 6 digits.
     text = _FRACTION.sub(lambda found: found[0].ljust(8, "0")[:8], text).replace("Z", "+00:00")
@@ -72,27 +74,32 @@ def _iso(text: str) -> datetime:
     return moment.astimezone(timezone.utc).replace(tzinfo=None) if moment.tzinfo else moment
 
 
-def _parsers(text: str) -> list[Parser]:
-    """The ways in which `text` can be read as a date or a time."""
+def _parsers_for(text: str) -> list[Parser]:
+    """Return the parsers that can read `text` as a date or a time. A plain number has none."""
 
-    def reads(parse: Parser) -> bool:
+    def accepts(parse: Parser) -> bool:
         try:
-            return bool(parse(text))
+            parse(text)
         except (ValueError, OverflowError):
             return False
+        return True
 
-    def by(form: str) -> Parser:
-        return lambda cell: datetime.strptime(cell, form)
+    def parser_of(date_format: str) -> Parser:
+        return lambda cell: datetime.strptime(cell, date_format)
 
     if re.fullmatch(r"[-+]?\d*[.,]?\d*", text):
         return []
-    return [_iso] if reads(_iso) else list(filter(reads, map(by, _FORMATS)))
+    return [_parse_iso] if accepts(_parse_iso) else list(filter(accepts, map(parser_of, _FORMATS)))
 
 
-def _moments(table: Table, texts: list[str], codes: np.ndarray) -> np.ndarray:
-    """The one reading that fits every text."""
-    readings, furthest = [], 0
-    for parse in _parsers(texts[0]):
+def _parse_moments(table: Table, texts: list[str], codes: np.ndarray) -> np.ndarray:
+    """Return the distinct `texts` of a column as datetime64, all read in one format.
+
+    Raises ValueError if no format fits them all, or if two that fit give different dates.
+    """
+    readings = []
+    furthest = 0  # the most texts that a format read before it failed
+    for parse in _parsers_for(texts[0]):
         reading: list[datetime] = []
         try:
             reading.extend(map(parse, texts))
@@ -114,8 +121,12 @@ def _moments(table: Table, texts: list[str], codes: np.ndarray) -> np.ndarray:
     return np.array(readings[0], "datetime64[us]")
 
 
-def _counted(moments: np.ndarray) -> tuple[np.ndarray, str]:
-    """Moments in the largest unit that counts them evenly, since months differ in length."""
+def _as_ticks(moments: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the moments as numbers in the largest unit that counts them evenly, and that unit.
+
+    Months differ in length, so they are the unit if all moments lie equally far from the start of
+    their month, or from its end.
+    """
     months = moments.astype("datetime64[M]")
     if any(np.ptp(moments - edge) == np.timedelta64(0) for edge in (months, months + 1)):
         return months.astype(float), "months"

@@ -1,5 +1,6 @@
-"""Files that are not text: which they are, and reading those that hold a table."""
+"""Recognises files that are not CSV by their first bytes, and reads Parquet and Feather."""
 
+import contextlib
 import importlib
 import os
 import re
@@ -7,12 +8,13 @@ from typing import Any
 
 from ..atomic import FilePath
 
-_PARQUET, _FEATHER = "a Parquet file", "a Feather file"
-_PICKLE = "a pickle, which could run code if it were opened"
-_KINDS = {
-    rb"PAR1": _PARQUET,
-    rb"ARROW1\0|FEA1\0": _FEATHER,
-    rb"\x80[\x02-\x05]|ccopy_reg\n|\([dl]p0\n": _PICKLE,
+_PARQUET = rb"PAR1"
+_FEATHER = rb"ARROW1\0|FEA1\0"
+# A pattern for the first bytes of each format, and what messages call a file of that format.
+_FORMATS = {
+    _PARQUET: "a Parquet file",
+    _FEATHER: "a Feather file",
+    rb"\x80[\x02-\x05]|ccopy_reg\n|\([dl]p0\n": "a pickle, which could run code if it were opened",
     rb"PK\x03\x04": "a workbook or a zip file",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook",
     rb"\xff\xff\xff\xff": "an Arrow stream",
@@ -30,39 +32,40 @@ _KINDS = {
 }
 
 
-def kind_of(start: bytes) -> str | None:
-    """What a file is that starts like this, unless it may be a text table."""
-    return next((kind for magic, kind in _KINDS.items() if re.match(magic, start)), None)
+def describe_format(start: bytes) -> str | None:
+    """Return what a message calls a file with these first bytes, or None if it may be CSV."""
+    return next((name for magic, name in _FORMATS.items() if re.match(magic, start)), None)
 
 
-def read_columns(path: FilePath) -> Any:
-    """The table in a Parquet or Feather file, as a frame. None for any other file."""
+def read_columnar_file(path: FilePath) -> Any:
+    """Return the table in a Parquet or Feather file as a data frame, or None for any other file."""
     if not os.path.isfile(path):  # a pipe can be read only once
         return None
     with open(path, "rb") as file:
-        kind = kind_of(file.read(8))
-    if kind not in (_PARQUET, _FEATHER):
+        start = file.read(8)
+    is_parquet = re.match(_PARQUET, start) is not None
+    if not (is_parquet or re.match(_FEATHER, start)):
         return None
-    read = _reader(kind == _PARQUET)
+    name = describe_format(start)
+    read = _find_reader(is_parquet)
     if read is None:
-        raise ValueError(f"{path} is {kind}: install Polars or PyArrow 15+, or save it as CSV")
+        raise ValueError(f"{path} is {name}: install Polars or PyArrow 15+, or save it as CSV")
     try:
         with open(path, "rb") as file:
             return read(file)
     except Exception as error:  # each library has exceptions of its own
-        raise ValueError(f"{path} is {kind} that cannot be read ({error})") from None
+        raise ValueError(f"{path} is {name} that cannot be read ({error})") from None
 
 
-def _reader(parquet: bool) -> Any:
-    try:
-        # Before version 14.0.1, PyArrow unpickled what a file told it to.
+def _find_reader(is_parquet: bool) -> Any:
+    """Return PyArrow's or Polars's function to read Parquet or Feather, or None without either."""
+    with contextlib.suppress(ImportError):
+        # Before version 14.0.1, PyArrow could be made to unpickle the contents of a file.
         if int(importlib.import_module("pyarrow").__version__.partition(".")[0]) >= 15:
-            return importlib.import_module(
-                f"pyarrow.{'parquet' if parquet else 'feather'}"
-            ).read_table
-    except ImportError:
-        pass
+            module = "pyarrow.parquet" if is_parquet else "pyarrow.feather"
+            return importlib.import_module(module).read_table
     try:
-        return getattr(importlib.import_module("polars"), "read_parquet" if parquet else "read_ipc")
+        polars = importlib.import_module("polars")
     except ImportError:
         return None
+    return polars.read_parquet if is_parquet else polars.read_ipc

@@ -77,6 +77,18 @@ def column_labels(value: Any) -> list[Any]:
     return [] if are_default_names(names) else names
 
 
+def frame_like(frame: Any, values: np.ndarray, *index_levels: list[Any]) -> Any:
+    """Return a data frame of the 2-D `values`, with the library and the columns of `frame`.
+
+    A pandas frame gets the one list in `index_levels` as its index, or the product of several.
+    """
+    if not is_pandas(frame):  # Polars
+        return type(frame)(values, schema=frame.columns, orient="row")
+    if len(index_levels) > 1:
+        return type(frame)(values, frame.index.from_product(index_levels), frame.columns)
+    return type(frame)(values, index_levels[0], frame.columns)
+
+
 def split_columns(frame: Any) -> tuple[list[Any], list[Any]]:
     """Return the names and the columns of a data frame, a structured array or a dict.
 

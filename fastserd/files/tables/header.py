@@ -1,28 +1,34 @@
-"""Which column of a table plays which role."""
+"""Decides from a table's header which column plays which role, such as "state" or "episode"."""
 
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 # Names that stand for a role when no column has the role's own name.
-_ALSO = {
+_SYNONYMS = {
     "episode": ("episode_id", "trajectory", "trajectory_id", "window"),
     "step": ("time_step",),
     "probability": ("probabilities", "prob", "p"),
     "terminated": ("done", "terminal", "is_terminal", "is_done", "is_terminated"),
 }
-# Two columns that claim one of these roles are ignored, as most problems need neither.
+# If two columns match one of these roles, both are ignored, because most problems need neither.
 _RARELY_USED = ("goal", "terminated")
+# The only two roles that one column may play at once: each person then has one episode.
+_MAY_SHARE = {"episode", "person"}
 
 
 @dataclass(frozen=True)
 class Options:
-    """What the user said about a table, and how to spell those options in a message."""
+    """The user's options for reading a table.
 
-    columns: Mapping[str, str | None] = field(default_factory=dict)  # None: leave it out
+    The `spell_` members give an option as the user would type it, for use in messages.
+    """
+
+    # The name of the column for each role that the user mapped. None leaves the role out.
+    columns: Mapping[str, str | None] = field(default_factory=dict)
     encoding: str | None = None
-    labels: bool = False  # whole numbers are names too
-    flags: bool = False  # the user is at the command line
+    labels: bool = False  # whether whole numbers are read as labels too
+    flags: bool = False  # whether the options came from the command line
     time_zero: str | None = None  # the step at which a horizon starts
 
     def spell_column(self, role: str, name: str | None = "NAME") -> str:
@@ -43,77 +49,98 @@ class Options:
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns that one kind of table has."""
+    """The roles that the columns of one kind of table can play."""
 
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
-    keep_others: bool = False
+    keep_others: bool = False  # whether columns without a role are read too, as features are
+    on_request: tuple[str, ...] = ()  # roles that are read only if `Options.columns` names them
+
+    @property
+    def automatic(self) -> tuple[str, ...]:
+        """The roles whose columns are recognised by their names alone."""
+        return self.required + self.optional
 
     @property
     def all(self) -> tuple[str, ...]:
-        return self.required + self.optional
+        return self.automatic + self.on_request
 
 
-def plain(name: str) -> str:
-    """A name without what people vary: case, spaces, punctuation and letter width."""
+def normalise_name(name: str) -> str:
+    """Return a column's name without differences of case, spaces, punctuation and letter width."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
 
 
 def find_columns(header: Sequence[str], roles: Roles, options: Options) -> dict[str, list[int]]:
-    """For each role that `header` has, the positions of the columns that claim it."""
-    plains = [plain(name) for name in header]
+    """Return the indices of the columns that match each role. A role without any is left out."""
+    normalised = [normalise_name(name) for name in header]
 
-    def positions(name: str) -> list[int]:
+    def columns_named(name: str) -> list[int]:
         exact = [i for i, cell in enumerate(header) if cell == name]
-        return exact or [i for i, cell in enumerate(plains) if cell and cell == plain(name)]
+        return exact or [i for i, x in enumerate(normalised) if x and x == normalise_name(name)]
 
-    found = {role: positions(name) for role in roles.all if (name := options.columns.get(role))}
-    taken = {i for places in found.values() for i in places}
-    for role in roles.all:
-        # One mapping serves several tables: this one may lack a mapped name, or need a role that
-        # another does without.
-        wanted = role in roles.required or options.columns.get(role, role) is not None
-        if wanted and not found.get(role):
-            free = (
-                [i for i in positions(n) if i not in taken] for n in (role, *_ALSO.get(role, ()))
-            )
-            found[role] = next(filter(None, free), [])
-    return {role: places for role, places in found.items() if places}
+    mapped = {x: columns_named(name) for x in roles.all if (name := options.columns.get(x))}
+    found = {role: columns for role, columns in mapped.items() if columns}
+    for role in roles.automatic:
+        # One mapping serves several tables. So this table may lack a mapped name, or may require
+        # a role that the user left out of another.
+        left_out = role in options.columns and options.columns[role] is None
+        if role in found or (left_out and role not in roles.required):
+            continue
+        taken = {i for other in mapped if not may_share(role, other) for i in mapped[other]}
+        for name in role, *_SYNONYMS.get(role, ()):
+            if free := [i for i in columns_named(name) if i not in taken]:
+                found[role] = free
+                break
+    return found
+
+
+def may_share(role: str, other: str) -> bool:
+    """Return whether one column may play both roles."""
+    return {role, other} == _MAY_SHARE
 
 
 def choose_columns(
     header: Sequence[str], roles: Roles, options: Options, source: str
 ) -> dict[str, int]:
-    """The one column of each role that `header` has. The required roles are all there."""
+    """Return the index of the one column for each role that `header` has.
+
+    Raises ValueError if a required role has no column, if a role has two, or if a column has two
+    roles. `source` is what the messages call the table.
+    """
     found = find_columns(header, roles, options)
     for role in roles.required:
         if role not in found:
-            raise ValueError(no_column(source, role, header, options))
-    owners: dict[int, str] = {}
-    for role, (place, *more) in found.items():
+            raise ValueError(describe_missing_column(source, role, header, options))
+    chosen: dict[str, int] = {}
+    for role, (column, *more) in found.items():
         if more and role in _RARELY_USED and role not in options.columns:
             continue
         if more:
             raise ValueError(
-                f"{source} has two columns for {role}, numbers {place + 1} and {more[0] + 1}: "
+                f"{source} has two columns for {role}, numbers {column + 1} and {more[0] + 1}: "
                 "rename or delete one"
             )
-        if owners.setdefault(place, role) != role:
-            raise ValueError(f"column {header[place]!r} cannot be both {owners[place]} and {role}")
-    return {role: place for place, role in owners.items()}
+        for other, its_column in chosen.items():
+            if its_column == column and not may_share(role, other):
+                raise ValueError(f"column {header[column]!r} cannot be both {other} and {role}")
+        chosen[role] = column
+    return chosen
 
 
 def list_names(names: Sequence[str], most: int = 8) -> str:
-    """The first few names, for a message."""
+    """Return the first `most` names and the number of the others, for a message."""
     shown = ", ".join(repr(name[:40]) for name in names[:most])
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
 
 
-def no_column(source: str, role: str, header: Sequence[str], options: Options) -> str:
-    """The message for a role that no column plays."""
-    return (
+def describe_missing_column(source: str, role: str, header: Sequence[str], options: Options) -> str:
+    """Return the error message for a role that no column plays."""
+    message = (
         f"{source} has no column {options.columns.get(role) or role!r} among "
         f"{list_names([name for name in header if name])}; name the {role} column with "
         f"{options.spell_column(role)}"
-        + (", or head the first column so if that is it" if header and not header[0] else "")
     )
+    if header and not header[0]:
+        message += ", or give that name to the first column, which has none"
+    return message

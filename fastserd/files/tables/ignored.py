@@ -1,4 +1,8 @@
-"""Columns that play no role: those that look as if they should, and those that number the rows."""
+"""Looks at the columns that play no role.
+
+It warns of those whose names suggest that the user expects them to matter, and recognises those
+that only number the rows.
+"""
 
 import re
 import warnings
@@ -6,10 +10,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .header import list_names, plain
+from .header import list_names, normalise_name
 from .table import Table
 
-# For each kind of column: words that may be part of its name, and names that must be all of it.
+# For each kind of column: words that may be part of its name, and words that must be all of it.
 _KINDS = {
     "weight": ("weight weights count counts freq frequency multiplicity", "n w wt nobs num times"),
     "reward": ("reward rewards rew rews cost costs payoff utility return", "r"),
@@ -19,60 +23,69 @@ _KINDS = {
     "allowed": ("allowed valid legal feasible available forbidden blocked mask", ""),
 }
 # What pandas, Polars, Arrow and R call the row numbers that they write or read back.
-_WRITTEN = re.compile(r"Unnamed: \d+(\.\d+)?|level_0|__index_level_\d+__|\.\.\.\d+")
+_GENERATED_NAMES = re.compile(r"Unnamed: \d+(\.\d+)?|level_0|__index_level_\d+__|\.\.\.\d+")
 _COUNTERS = {"index", "idx", "id", "rownr", "rowid", "rownum", "rownumber", "rownames", "rowindex"}
 _SHORT_COUNTERS = re.compile(r"X(\.\d+)?|V1|#|(?i:no\.?|nr\.?)")
 
 
-def _kind(name: str) -> str | None:
+def _kind_of_column(name: str) -> str | None:
+    """Return the key of `_KINDS` that a column's name suggests, if there is one."""
     words = {word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)}
     for kind, (parts, wholes) in _KINDS.items():
-        if words & set(parts.split()) or plain(name) in parts.split() + wholes.split():
+        if words & set(parts.split()) or normalise_name(name) in parts.split() + wholes.split():
             return kind
     return None
 
 
 def warn_of_ignored(table: Table, advice: Mapping[str, str]) -> list[int]:
-    """Point out the unused columns of the kinds that `advice` has. Returns the rest."""
-    found: dict[str, list[int]] = {}
-    for place in table.others:
-        name = table.header[place]
-        left_out = any(plain(name) == plain(role) for role in table.options.columns)
-        if (kind := _kind(name)) in advice and not left_out:
-            found.setdefault(str(kind), []).append(place)
-    for kind, places in found.items():
-        names = list_names([table.header[place] for place in places])
-        which = f"columns {names} are" if len(places) > 1 else f"column {names} is"
-        warnings.warn(f"{table.source}: {which} ignored; {advice[kind]}", stacklevel=2)
-    return [place for place in table.others if not any(place in x for x in found.values())]
+    """Warn of the unused columns of each kind in `advice`, and return the other unused columns.
 
-
-def numbers_the_rows(table: Table, place: int) -> bool:
-    """Whether a column is row numbers, by its name and its values together.
-
-    The values alone cannot tell: a bus's mileage bin also counts the rows of its table.
+    `advice` maps a key of `_KINDS` to the end of its warning. There is no warning for a column
+    that is named like a role which the user has mapped or left out.
     """
-    name = table.header[place]
-    written, counter = _WRITTEN.fullmatch(name), plain(name) in _COUNTERS
-    if not (written or counter or (place == 0 and _SHORT_COUNTERS.fullmatch(name))):
-        return False
-    if not (written or counter):
-        return counts_the_rows(table, place)
-    # The rows may since have been sorted, filtered or stacked.
-    values = _whole_numbers(table, place)
-    return values.size > 0 and (bool(written) or np.unique(values).size == values.size)
+    mapped_roles = set(map(normalise_name, table.options.columns))
+    columns_of_kind: dict[str, list[int]] = {}
+    others = []
+    for column in table.unused_columns:
+        name = table.header[column]
+        kind = _kind_of_column(name)
+        if kind is not None and kind in advice and normalise_name(name) not in mapped_roles:
+            columns_of_kind.setdefault(kind, []).append(column)
+        else:
+            others.append(column)
+    for kind, columns in columns_of_kind.items():
+        names = list_names([table.header[column] for column in columns])
+        subject = f"columns {names} are" if len(columns) > 1 else f"column {names} is"
+        warnings.warn(f"{table.source}: {subject} ignored; {advice[kind]}", stacklevel=2)
+    return others
 
 
-def counts_the_rows(table: Table, place: int) -> bool:
-    """Whether a column is 0, 1, 2, ... or 1, 2, 3, ..."""
-    values = _whole_numbers(table, place)
+def holds_row_numbers(table: Table, column: int) -> bool:
+    """Return whether a column only numbers the rows, judging by its name and its values together.
+
+    The values alone cannot tell: the mileage bin of a bus also counts the rows of its table.
+    """
+    name = table.header[column]
+    is_generated = _GENERATED_NAMES.fullmatch(name) is not None
+    if is_generated or normalise_name(name) in _COUNTERS:
+        # The rows may have been sorted, filtered or stacked since they were numbered.
+        values = _whole_numbers(table, column)
+        return values.size > 0 and (is_generated or np.unique(values).size == values.size)
+    if column == 0 and _SHORT_COUNTERS.fullmatch(name):
+        return counts_upwards(table, column)
+    return False
+
+
+def counts_upwards(table: Table, column: int) -> bool:
+    """Return whether a column is 0, 1, 2, ... or 1, 2, 3, ..."""
+    values = _whole_numbers(table, column)
     return values.size > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _whole_numbers(table: Table, place: int) -> np.ndarray:
-    """A column if it is all whole numbers from 0, and else nothing."""
+def _whole_numbers(table: Table, column: int) -> np.ndarray:
+    """Return a column if it holds only whole numbers from 0, and otherwise an empty array."""
     try:
-        values = table.numbers(place)
+        values = table.numbers(column)
     except ValueError:
         return np.zeros(0)
     return values if values.min() >= 0 and not (values % 1).any() else np.zeros(0)

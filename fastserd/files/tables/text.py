@@ -1,4 +1,4 @@
-"""From a file's bytes to its lines, and from a cell's text to the label that was meant."""
+"""Decodes a file's bytes into lines, and cleans a cell's text of what the user cannot see."""
 
 import codecs
 import contextlib
@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..atomic import FilePath
-from .formats import kind_of
+from .formats import describe_format
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -25,8 +25,9 @@ _UNDECODED = re.compile("[\udc80-\udcff]+")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]|\x1b\\[[0-9;]*m")  # and terminal colours
 
 
-def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+def _detect_encoding(start: bytes) -> str | None:
+    """Return the Unicode encoding that a file's first bytes show, if they show one."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     # UTF-16 without a mark: the digits and separators of a table each bring a zero byte.
@@ -37,7 +38,7 @@ def _marked_encoding(start: bytes) -> str | None:
 
 @contextlib.contextmanager
 def open_lines(path: FilePath, encoding: str | None) -> Iterator[Iterator[str]]:
-    """The lines of a text file, which may be gzipped, without any NUL characters.
+    """Open a text file, which may be gzipped, as an iterator over lines without NUL characters.
 
     A byte-order mark overrules `encoding`, and UTF-8 is the default. Bytes that do not decode
     are kept as surrogates, since they matter only if they turn up in a label.
@@ -50,9 +51,9 @@ def open_lines(path: FilePath, encoding: str | None) -> Iterator[Iterator[str]]:
         stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
         try:
             start = stream.peek(512)[:512]
-            if kind := kind_of(start):
-                raise ValueError(f"{path} is {kind}, not a text table: save it as CSV")
-            chosen = _marked_encoding(start) or encoding or "utf-8"
+            if other_format := describe_format(start):
+                raise ValueError(f"{path} is {other_format}, not a text table: save it as CSV")
+            chosen = _detect_encoding(start) or encoding or "utf-8"
             with io.TextIOWrapper(stream, chosen, "surrogateescape") as text:
                 yield (line.replace("\0", "") for line in text)
         except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -60,7 +61,7 @@ def open_lines(path: FilePath, encoding: str | None) -> Iterator[Iterator[str]]:
 
 
 def tidy(cell: str) -> str:
-    """Drop what cannot be seen: outer spaces, invisible marks, and how accents are composed."""
+    """Return a cell without outer spaces and invisible marks, and with its accents composed."""
     if cell.isascii() and "\x1b" not in cell:
         return cell.strip()
     text = _INVISIBLE.sub("", cell).replace("\xa0", " ").replace("\u202f", " ").strip()
@@ -68,14 +69,14 @@ def tidy(cell: str) -> str:
 
 
 def is_undecoded(cell: str) -> bool:
-    """Whether the cell holds bytes that the file's encoding could not explain."""
+    """Return whether the cell holds bytes that are invalid in the file's encoding."""
     return not cell.isascii() and _UNDECODED.search(cell) is not None
 
 
 def as_western(cell: str) -> str | None:
     """Read undecoded bytes as Windows-1252, if that gives a few accents among Latin letters.
 
-    Other code pages turn into long runs of accents and symbols, for which the answer is None.
+    Text in another code page turns into long runs of accents and symbols. The result is then None.
     """
 
     def decode(run: str) -> str:

@@ -1,4 +1,4 @@
-"""What the agent was seen to do."""
+"""`Demonstrations`, the public class for observed trajectories. Its record is `Steps`."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -13,8 +13,8 @@ from ...files.tables.table import Table
 from ..checks import read_only
 from ..records import Wrapper, record_of, wrap
 from ..tables.steps import STEP_ROLES, as_options, check_mapping, read_steps
-from .lists import read_flat, read_trajectories, with_goals, with_persons, with_weights
-from .steps import UNOBSERVED, Steps
+from .lists import read_single_steps, read_trajectories, with_trajectory_data
+from .steps import UNOBSERVED, Labels, Steps, check_total_weight
 
 
 class Demonstrations(Wrapper[Steps]):
@@ -27,18 +27,24 @@ class Demonstrations(Wrapper[Steps]):
     ----------
     trajectories : iterable of (states, actions), or of states alone
         `states` is as long as `actions`, or one longer with the last state reached. An action
-        that was not seen is None, and `actions=None` means that none was. States and actions are
-        whole numbers from 0, or labels such as strings and tuples.
+        that was not observed is None, and `actions=None` means that none was. States and actions
+        are whole numbers from 0, or labels such as strings and tuples.
 
         A list of steps, `[(s, a), (s, a), ...]`, is not a trajectory: pass `tuple(zip(*steps))`.
         Beware of exactly two such steps, which have the shape of (states, actions).
+
+        Existing `Demonstrations` are taken too. They keep the goals, weights and persons that are
+        not given here.
     goals : iterable, optional
         For an MDP with goals, where each trajectory was going: a state, a label or a region's
         name. By default, and for an entry that is None, it is where the trajectory ends.
     weights : array_like, optional
-        How much each trajectory counts: 0 or more, and 1 by default.
+        How much each trajectory counts: one of weight 2 counts as two in the likelihood. Weights
+        are 0 or more and not all 0. By default they are 1.
     persons : iterable, optional
-        Who made each trajectory, as a number or a label.
+        Who made each trajectory, as a number or a label; 7, 7.0 and "7" are one person. Sandwich
+        errors and the bootstrap take whole persons as their units. By default each trajectory is
+        a person of its own.
 
     Examples
     --------
@@ -47,6 +53,9 @@ class Demonstrations(Wrapper[Steps]):
     Demonstrations(2 trajectories, 4 steps)
     >>> fs.Demonstrations([["inn", "ford", "mill"], ["inn", "ford"]], goals=[None, "farm"]).goals
     array(['mill', 'farm'], dtype=object)
+    >>> demos = fs.Demonstrations([[0, 1], [1, 2], [2, 0]], weights=[1, 2, 1], persons=[7, 7, 9])
+    >>> demos[1:].weights.tolist(), demos[1:].persons.tolist()
+    ([2.0, 1.0], ['7', '9'])
     """
 
     def __init__(
@@ -61,13 +70,7 @@ class Demonstrations(Wrapper[Steps]):
             steps = record_of(trajectories)
         else:
             steps = read_trajectories(trajectories)
-        if goals is not None:
-            steps = with_goals(steps, goals)
-        if weights is not None:
-            steps = with_weights(steps, weights)
-        if persons is not None:
-            steps = with_persons(steps, persons)
-        self._set(_record=steps)
+        self._set(_record=with_trajectory_data(steps, goals, weights, persons))
 
     @classmethod
     def from_steps(
@@ -78,18 +81,21 @@ class Demonstrations(Wrapper[Steps]):
         *,
         episodes: ArrayLike | None = None,
         goals: Iterable[Any] | None = None,
+        weights: ArrayLike | None = None,
+        persons: Iterable[Any] | None = None,
     ) -> "Demonstrations":
-        """From single steps, which need not follow on from each other.
+        """Make demonstrations from single steps, which need not follow on from each other.
 
         Parameters
         ----------
         states, actions, next_states : array_like of numbers or labels, (n,)
-            An action or next state that was not seen is None.
+            An action or next state that was not observed is None.
         episodes : array_like, (n,), optional
             Steps with one number form a trajectory, in the order given. Without it each step
             stands alone and has no time, which a problem with a horizon needs.
-        goals : array_like, optional
-            One for each step, or one for each episode in the order of their numbers.
+        goals, weights, persons : array_like, optional
+            As for `Demonstrations`. Each has one entry per step, which is the same for all steps of
+            an episode, or one entry per episode in the order of their numbers.
 
         Examples
         --------
@@ -98,7 +104,8 @@ class Demonstrations(Wrapper[Steps]):
         >>> demos.goals.tolist()
         [2, 4]
         """
-        return wrap(cls, read_flat(states, actions, next_states, episodes, goals))
+        steps, order = read_single_steps(states, actions, next_states, episodes)
+        return wrap(cls, with_trajectory_data(steps, goals, weights, persons, order))
 
     @classmethod
     def from_csv(
@@ -110,18 +117,19 @@ class Demonstrations(Wrapper[Steps]):
         encoding: str | None = None,
         time_zero: Any = None,
     ) -> "Demonstrations":
-        """From a table with one row a step: text, or with PyArrow or Polars, Parquet or Feather.
+        """Read a CSV file with one row per step, or with PyArrow or Polars, Parquet or Feather.
 
         The columns are `episode`, `state` and, if known, `step`, `action`, `next_state` and `goal`;
         others are ignored. `step` orders the rows, and a trajectory is cut where it skips. An empty
-        action was not seen. States and actions are whole numbers from 0, or labels. The separator,
-        the decimal mark and a title above the header are found by themselves.
+        action was not observed. States and actions are whole numbers from 0, or labels. The
+        separator, the decimal mark and a title above the header are detected.
 
         Parameters
         ----------
         path : str or path
         columns : dict, optional
             The table's own names, as in `{"episode": "trial"}`. None leaves a column out.
+            The roles `weight` and `person` are read only if they are named here.
         labels : bool
             Read whole numbers as labels too, as for identifiers with large gaps.
         encoding : str, optional
@@ -139,7 +147,7 @@ class Demonstrations(Wrapper[Steps]):
         ...     fs.Demonstrations.from_csv(path).state_labels
         ('den', 'hall')
         """
-        options = as_options(columns, encoding, labels, time_zero)
+        options = as_options(columns, encoding, labels, time_zero, keys=STEP_ROLES.all)
         return cls._from_table(read_csv(path, STEP_ROLES, options))
 
     @classmethod
@@ -151,7 +159,7 @@ class Demonstrations(Wrapper[Steps]):
         labels: bool = False,
         time_zero: Any = None,
     ) -> "Demonstrations":
-        """From a data frame with one row a step, read as `from_csv` reads a file.
+        """Read a data frame with one row per step, as `from_csv` reads a file.
 
         Parameters
         ----------
@@ -167,7 +175,7 @@ class Demonstrations(Wrapper[Steps]):
         >>> fs.Demonstrations.from_frame(frame, columns={"episode": "trial"}).actions.tolist()
         [0, -1]
         """
-        options = as_options(columns, None, labels, time_zero)
+        options = as_options(columns, None, labels, time_zero, keys=STEP_ROLES.all)
         return cls._from_table(read_frame(frame, STEP_ROLES, options))
 
     @classmethod
@@ -192,28 +200,40 @@ class Demonstrations(Wrapper[Steps]):
 
     @property
     def actions(self) -> np.ndarray:
-        """The action of every step, or -1 where it was not seen, (n_steps,)."""
+        """The action of every step, or -1 where it was not observed, (n_steps,)."""
         return read_only(self._record.actions)
 
     @property
     def next_states(self) -> np.ndarray:
-        """The state that every step reached, or -1 where it was not seen, (n_steps,)."""
+        """The state that every step reached, or -1 where it was not observed, (n_steps,)."""
         return read_only(self._record.next_states)
 
     @property
     def goals(self) -> np.ndarray:
         """Each trajectory's goal, as a number or a label, (len(demos),).
 
-        Where none was given it is the last state seen, or -1 for a trajectory without a step. The
-        pieces of a trip that was cut at a gap share the goal of the whole trip.
+        Where none was given it is the last observed state, or -1 for a trajectory without a step.
+        The pieces of a trip that was cut at a gap share the goal of the whole trip.
         """
         steps = self._record
         steps.check_goals(used=True)
-        ends = _named(steps.ends, steps.state_labels)
+        ends = _as_labels(steps.ends, steps.state_labels)
         if steps.goals is None:
             return read_only(ends)
-        given = _named(steps.goals, steps.goal_labels)
+        given = _as_labels(steps.goals, steps.goal_labels)
         return read_only(np.where(steps.goals == UNOBSERVED, ends, given))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """How much each trajectory counts, (len(demos),). All are 1 if no weights were given."""
+        weights = self._record.weights
+        return read_only(np.ones(len(self)) if weights is None else weights)
+
+    @property
+    def persons(self) -> np.ndarray | None:
+        """Each trajectory's person as text, (len(demos),), or None if no persons were given."""
+        persons = self._record.persons
+        return None if persons is None else read_only(persons)
 
     @property
     def n_steps(self) -> int:
@@ -230,27 +250,36 @@ class Demonstrations(Wrapper[Steps]):
         if isinstance(which, int | np.integer):
             if not -len(self) <= which < len(self):
                 raise IndexError(f"there is no trajectory {which} among {len(self)}")
-            steps = slice(*self._record.bounds[which % len(self) :][:2])
-            if (
-                gaps := self._record.next_states[steps][:-1] != self._record.states[steps][1:]
-            ).any():
-                where = self._record.name_step(steps.start + int(gaps.argmax()))
-                raise ValueError(
-                    f"{where} does not lead to the state after it, so this is no (states, "
-                    "actions) pair; use the flat attributes"
-                )
-            last, actions = self._record.next_states[steps][-1:], self._record.actions[steps].copy()
-            if (actions == UNOBSERVED).any():
-                actions = np.where(actions == UNOBSERVED, None, actions)  # type: ignore[call-overload]
-            return np.concatenate([self._record.states[steps], last[last != UNOBSERVED]]), actions
+            return _states_and_actions(self._record, int(which) % len(self))
         chosen = np.arange(len(self))[which].reshape(-1)
         if not chosen.size:
             raise ValueError(f"{which!r} selects none of the {len(self)} trajectories")
-        return wrap(type(self), self._record.take(chosen))
+        steps = self._record.take(chosen)
+        if steps.weights is not None:
+            check_total_weight(steps.weights, "the weights of the selected trajectories")
+        return wrap(type(self), steps)
 
     def __repr__(self) -> str:
         return f"Demonstrations({len(self)} trajectories, {self.n_steps} steps)"
 
 
-def _named(numbers: np.ndarray, labels: tuple[str, ...] | None) -> np.ndarray:
+def _states_and_actions(steps: Steps, trajectory: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return one trajectory in the form that `Demonstrations` takes, as (states, actions)."""
+    start, stop = steps.bounds[trajectory : trajectory + 2]
+    states, targets = steps.states[start:stop], steps.next_states[start:stop]
+    gaps = targets[:-1] != states[1:]
+    if gaps.any():
+        raise ValueError(
+            f"{steps.name_step(start + int(gaps.argmax()))} does not lead to the state after it, "
+            "so this is not a (states, actions) pair; use the flat attributes"
+        )
+    actions = steps.actions[start:stop].copy()
+    if (actions == UNOBSERVED).any():
+        actions = np.where(actions == UNOBSERVED, None, actions)  # type: ignore[call-overload]
+    last = targets[-1:]
+    return np.concatenate([states, last[last != UNOBSERVED]]), actions
+
+
+def _as_labels(numbers: np.ndarray, labels: Labels) -> np.ndarray:
+    """Return the label of each number, if there are labels. `UNOBSERVED` stays as it is."""
     return numbers if labels is None else np.array([*labels, UNOBSERVED], object)[numbers]

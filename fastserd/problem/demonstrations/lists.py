@@ -1,4 +1,8 @@
-"""From lists and arrays of states, actions and goals to ordered trajectories."""
+"""Reads demonstrations from Python lists and arrays into `Steps`.
+
+`read_trajectories` takes whole trajectories, and `read_single_steps` flat arrays of steps. Much of
+the code catches input whose shape has two meanings, such as a list of (state, action) pairs.
+"""
 
 import numbers
 import warnings
@@ -8,104 +12,143 @@ from typing import Any
 
 import numpy as np
 
+from ...files.tables.frame_types import is_frame, is_nullable_series
 from ...files.tables.names import as_identifier, as_text, natural_key
-from ..checks import as_indices, as_weights, check_shape
+from ..checks import as_indices, as_numbers, as_weights, check_shape
 from ..dynamics.layout import starts_of
 from .steps import UNOBSERVED, Labels, Steps, check_total_weight
 
-_FORMS = (
+_ACCEPTED_FORMS = (
     "A trajectory is (states, actions), or a list of states alone. For one given as steps, "
     "[(state, action), (state, action), ...], pass tuple(zip(*steps)); for states that are "
     "tuples, (states, None)"
 )
-_AS_PAIRS = " (read as (states, actions), not as steps [(s, a), (s, a)])"
+_READ_AS_PAIRS = " (read as (states, actions), not as steps [(s, a), (s, a)])"
 
 
 def read_trajectories(trajectories: Any) -> Steps:
-    """Trajectories that are each (states, actions), or states alone."""
+    """Read trajectories, each of which is (states, actions) or a list of states alone."""
     if isinstance(trajectories, str | bytes) or not isinstance(trajectories, Iterable):
         raise TypeError(
             f"trajectories must be a list of (states, actions), not "
             f"{type(trajectories).__name__}; for a file, see Demonstrations.from_csv"
         )
-    _refuse_table(trajectories, "trajectories")
+    _reject_table(trajectories, "trajectories")
     given = list(trajectories)
     if not given:
         raise ValueError("there are no trajectories")
-    _refuse_lone_trajectory(trajectories, given)
+    _reject_lone_trajectory(trajectories, given)
     pairs = {f"trajectory {i}": _as_pair(one, f"trajectory {i}") for i, one in enumerate(given)}
-    # Two steps have the shape of (states, actions), which any longer trajectory would give away.
-    doubtful = all(_is_pair(part) for pair in pairs.values() for part in pair)
-    if doubtful and all(isinstance(x, list) and isinstance(x[0], tuple) for x in given):
+    # Two steps [(s, a), (s, a)] have the shape of (states, actions). A longer list of steps would
+    # have raised, so the input is ambiguous only if every trajectory has that shape.
+    ambiguous = all(_has_two_items(part) for pair in pairs.values() for part in pair)
+    if ambiguous and all(isinstance(x, list) and isinstance(x[0], tuple) for x in given):
         warnings.warn(
-            f"trajectory 0, {given[0]}, is read as (states, actions), not as two steps. {_FORMS}",
+            f"trajectory 0, {given[0]}, is read as (states, actions), not as two steps. "
+            f"{_ACCEPTED_FORMS}",
             stacklevel=3,
         )
-    states, state_labels = _numbered({f"{x}: states": pair[0] for x, pair in pairs.items()})
-    actions, action_labels = _numbered(
-        {
-            f"{x}: actions": _unseen(visited.size - 1) if pair[1] is None else pair[1]
-            for (x, pair), visited in zip(pairs.items(), states, strict=True)
-        },
-        optional=True,
-    )
+    states, state_labels = _encode({f"{name}: states": pair[0] for name, pair in pairs.items()})
+    given_actions = {
+        f"{name}: actions": _all_unobserved(visited.size - 1) if pair[1] is None else pair[1]
+        for (name, pair), visited in zip(pairs.items(), states, strict=True)
+    }
+    actions, action_labels = _encode(given_actions, optional=True)
+    sources, targets = [], []
     for name, visited, taken in zip(pairs, states, actions, strict=True):
         if visited.ndim != 1 or taken.ndim != 1 or visited.size - taken.size not in (0, 1):
             raise ValueError(
                 f"{name} has states of shape {visited.shape} and actions of shape {taken.shape}; "
                 "both must be flat, with as many states as actions or one more"
             )
-    lengths = [taken.size for taken in actions]
+        sources.append(visited[: taken.size])
+        targets.append(np.append(visited[1:], UNOBSERVED)[: taken.size])
     return Steps(
-        np.concatenate([x[:n] for x, n in zip(states, lengths, strict=True)]),
-        np.concatenate(actions),
-        np.concatenate(
-            [np.append(x[1:], UNOBSERVED)[:n] for x, n in zip(states, lengths, strict=True)]
-        ),
-        starts_of(np.array(lengths)),
+        states=np.concatenate(sources),
+        actions=np.concatenate(actions),
+        next_states=np.concatenate(targets),
+        bounds=starts_of(np.array([taken.size for taken in actions])),
         state_labels=state_labels,
         action_labels=action_labels,
-        reading=_AS_PAIRS if doubtful else "",
+        reading=_READ_AS_PAIRS if ambiguous else "",
     )
 
 
-def read_flat(states: Any, actions: Any, next_states: Any, episodes: Any, goals: Any) -> Steps:
-    """Single steps, which `episodes` may gather into trajectories."""
+def read_single_steps(
+    states: Any, actions: Any, next_states: Any, episodes: Any
+) -> tuple[Steps, np.ndarray]:
+    """Read flat arrays of steps, which `episodes` may gather into trajectories.
+
+    Also returns the order of the steps: step i of the result was given at index `order[i]`.
+    """
     columns = {"states": states, "next_states": next_states}
-    (here, there), state_labels = _numbered(columns, optional=True)
-    if here.ndim != 1 or not here.size:
-        raise ValueError(f"states has shape {here.shape}; it must be (n,), with n >= 1")
-    if here.min() == UNOBSERVED:
-        raise ValueError(f"states[{here.argmin()}] is missing; a step needs its state")
-    given = _unseen(here.size) if actions is None else actions
-    (taken,), action_labels = _numbered({"actions": given}, optional=True)
-    check_shape(taken, "actions", n=here.shape)
-    check_shape(there, "next_states", n=here.shape)
-    owners = np.arange(here.size) if episodes is None else _numbered({"episodes": episodes})[0][0]
-    check_shape(owners, "episodes", n=here.shape)
-    order = np.argsort(owners, kind="stable")
-    bounds = starts_of(np.unique(owners, return_counts=True)[1])
-    flat = here[order], taken[order], there[order]
-    steps = Steps(*flat, bounds, episodes is not None, state_labels, action_labels)
-    return steps if goals is None else with_goals(steps, goals, order)
+    (sources, targets), state_labels = _encode(columns, optional=True)
+    if sources.ndim != 1 or not sources.size:
+        raise ValueError(f"states has shape {sources.shape}; it must be (n,), with n >= 1")
+    if sources.min() == UNOBSERVED:
+        raise ValueError(f"states[{sources.argmin()}] is missing; a step needs its state")
+    if actions is None:
+        actions = _all_unobserved(sources.size)
+    (taken,), action_labels = _encode({"actions": actions}, optional=True)
+    check_shape(taken, "actions", n=sources.shape)
+    check_shape(targets, "next_states", n=sources.shape)
+    if episodes is None:
+        episode_of = np.arange(sources.size)
+    else:
+        (episode_of,), _ = _encode({"episodes": episodes})
+    check_shape(episode_of, "episodes", n=sources.shape)
+    order = np.argsort(episode_of, kind="stable")
+    steps = Steps(
+        states=sources[order],
+        actions=taken[order],
+        next_states=targets[order],
+        bounds=starts_of(np.unique(episode_of, return_counts=True)[1]),
+        timed=episodes is not None,
+        state_labels=state_labels,
+        action_labels=action_labels,
+    )
+    return steps, order
 
 
-def with_goals(steps: Steps, goals: Any, order: np.ndarray | None = None) -> Steps:
-    """Add a goal for each trajectory or, if the steps came in `order`, for each step."""
+def with_trajectory_data(
+    steps: Steps, goals: Any, weights: Any, persons: Any, order: np.ndarray | None = None
+) -> Steps:
+    """Return `steps` with the user's goals, weights and persons. For None, `steps` keeps its own.
+
+    Each has one entry per trajectory. With the `order` from `read_single_steps`, it may have one
+    entry per step instead.
+    """
+    if goals is not None:
+        steps = _with_goals(steps, goals, order)
+    if weights is not None:
+        given = as_numbers(weights, "weights")
+        checked = as_weights(given, "weights", n=given.shape) if given.ndim else given
+        checked = _one_per_trajectory(checked, "weights", steps, order)
+        check_total_weight(checked, "the weights")
+        steps = replace(steps, weights=checked)
+    if persons is not None:
+        identifiers = _one_per_trajectory(_as_persons(persons), "persons", steps, order)
+        steps = replace(steps, persons=identifiers)
+    return steps
+
+
+def _with_goals(steps: Steps, goals: Any, order: np.ndarray | None) -> Steps:
+    """Return `steps` with the user's goals. If they are per step, any step may give the goal."""
     if not _is_sequence(goals):
         raise TypeError(
             f"goals must be a list with one goal for each trajectory, not {goals!r:.40}"
         )
-    labelled = steps.state_labels is not None
-    if getattr(getattr(goals, "dtype", None), "kind", "") == "f":  # a gap made floats of them
+    if getattr(getattr(goals, "dtype", None), "kind", "") == "f":  # NaN is a goal that is not given
         goals = np.ma.masked_invalid(np.asarray(goals))
-    (codes,), labels = _numbered({"goals": goals}, optional=True, labelled=labelled)
+    labelled = steps.state_labels is not None
+    (codes,), labels = _encode({"goals": goals}, optional=True, labelled=labelled)
     if order is not None and codes.shape == order.shape:
-        each = codes[order]
-        codes = np.maximum.reduceat(each, steps.bounds[:-1])
-        if (other := (each != UNOBSERVED) & (each != np.repeat(codes, steps.lengths))).any():
+        per_step = codes[order]
+        codes = np.maximum.reduceat(per_step, steps.bounds[:-1])
+        differs = (per_step != UNOBSERVED) & (per_step != np.repeat(codes, steps.lengths))
+        if differs.any():
             raise ValueError(
-                f"goals[{order[other.argmax()]}] differs from another goal of its episode; give "
+                f"goals[{order[differs.argmax()]}] differs from another goal of its episode; give "
                 "each leg of a journey an episode of its own"
             )
     if codes.shape != (steps.n_trajectories,):
@@ -118,43 +161,49 @@ def with_goals(steps: Steps, goals: Any, order: np.ndarray | None = None) -> Ste
     return replace(steps, goals=codes, goal_labels=labels, goal_fault=None)
 
 
-def with_weights(steps: Steps, weights: Any) -> Steps:
-    checked = as_weights(weights, "weights", N=(steps.n_trajectories,))
-    check_total_weight(checked, "the weights")
-    return replace(steps, weights=checked)
+def _as_persons(persons: Any) -> np.ndarray:
+    """Return the identifiers of some persons as an array of text. None of them may be missing."""
+    if not _is_sequence(persons) or is_frame(persons):
+        raise TypeError(
+            f"persons must be a list with one person for each trajectory, not {persons!r:.40}"
+        )
+    items = _as_list(persons)
+    if items is None:
+        items = np.ma.atleast_1d(persons).tolist()
+    for i, item in enumerate(items):
+        is_missing = _is_missing(item) or (isinstance(item, str) and not item.strip())
+        if is_missing or not isinstance(item, Hashable):
+            raise ValueError(f"persons[{i}] is {item!r:.40}; it must be a number or a label")
+    return np.array([as_identifier(item) for item in items], str)
 
 
-def with_persons(steps: Steps, persons: Any) -> Steps:
-    if not _is_sequence(persons):
-        raise TypeError(f"persons must be a list with one for each trajectory, not {persons!r:.40}")
-    items = _items(persons)
-    items = np.ma.atleast_1d(persons).tolist() if items is None else items
-    _texts(persons, items, "persons", optional=False)
-    texts = np.array([as_identifier(item) for item in items], str)
-    check_shape(texts, "persons", N=(steps.n_trajectories,))
-    return replace(steps, persons=texts)
-
-
-def _unseen(count: int) -> np.ndarray:
-    return np.ma.masked_all(max(count, 0), np.int64)
-
-
-def _is_sequence(value: Any) -> bool:
-    return (
-        isinstance(value, Iterable)
-        and not isinstance(value, str | bytes | Mapping | Set)
-        and getattr(value, "ndim", 1) != 0
-    )
-
-
-def _is_flat(values: Any) -> bool:
-    if getattr(getattr(values, "dtype", None), "kind", "O") != "O":
-        return getattr(values, "ndim", 1) == 1
-    return _is_sequence(values) and not any(map(_is_sequence, values))
+def _one_per_trajectory(
+    values: np.ndarray, name: str, steps: Steps, order: np.ndarray | None
+) -> np.ndarray:
+    """Return one of `values` per trajectory. Values per step must be constant in a trajectory."""
+    if order is not None and values.shape == order.shape:
+        first = order[steps.bounds[:-1]]
+        first_of_step = np.repeat(first, steps.lengths)
+        differs = values[order] != values[first_of_step]
+        if differs.any():
+            i, j = order[differs.argmax()], first_of_step[differs.argmax()]
+            raise ValueError(
+                f"{name}[{i}] is {values[i].item()!r} and {name}[{j}] is {values[j].item()!r}; "
+                "they must be equal, as these steps are of one episode"
+            )
+        return values[first]
+    if values.shape != (steps.n_trajectories,):
+        per_step = "" if order is None else f", or for each of the {order.size} steps"
+        raise ValueError(
+            f"{name} has shape {values.shape}; it must have one entry for each of the "
+            f"{steps.n_trajectories} trajectories{per_step}"
+        )
+    return values
 
 
 def _as_pair(trajectory: Any, name: str) -> tuple[Any, Any]:
-    _refuse_table(trajectory, name)
+    """Return the states and the actions of one trajectory. The actions are None if it has none."""
+    _reject_table(trajectory, name)
     if not _is_sequence(trajectory):
         raise TypeError(
             f"{name} must be a pair (states, actions) or a list of states, not "
@@ -164,82 +213,81 @@ def _as_pair(trajectory: Any, name: str) -> tuple[Any, Any]:
     if _is_flat(items):
         return items, None
     if len(items) != 2:
-        raise TypeError(f"{name} must be a pair, and it has {len(items)} parts. {_FORMS}")
+        raise TypeError(f"{name} must be a pair, and it has {len(items)} parts. {_ACCEPTED_FORMS}")
     states, actions = items
-    _refuse_table(actions, f"{name}: actions")
+    _reject_table(actions, f"{name}: actions")
     return states, actions
 
 
-def _is_pair(part: Any) -> bool:
-    return _is_sequence(part) and hasattr(part, "__len__") and len(part) == 2
-
-
-def _refuse_table(value: Any, name: str) -> None:
-    """To iterate over one would give the names of its columns."""
-    if hasattr(value, "columns") or isinstance(value, Mapping):
+def _reject_table(value: Any, name: str) -> None:
+    """Raise TypeError for a frame or a dict, as iterating over it would give its columns' names."""
+    if is_frame(value) or isinstance(value, Mapping):
         raise TypeError(
             f"{name} must be a list or a pair, not {type(value).__name__}; for a table with one "
-            "row a step, see Demonstrations.from_frame"
+            "row per step, see Demonstrations.from_frame"
         )
 
 
-def _refuse_lone_trajectory(trajectories: Any, given: list[Any]) -> None:
-    """The parts of one trajectory that lacks its outer list would pass for trips of states."""
+def _reject_lone_trajectory(trajectories: Any, given: list[Any]) -> None:
+    """Raise ValueError for what may be one trajectory without the list around it.
+
+    Its parts would otherwise be read as several trajectories of states alone.
+    """
     if not all(hasattr(part, "__len__") and _is_flat(part) for part in given):
         return
-    steps = all(isinstance(part, tuple) and len(part) == 2 for part in given)
-    pair = isinstance(trajectories, tuple) and len(given) == 2
-    if steps or (pair and len(given[0]) - len(given[1]) in (0, 1)):
+    like_steps = all(isinstance(part, tuple) and len(part) == 2 for part in given)
+    is_pair = isinstance(trajectories, tuple) and len(given) == 2
+    if like_steps or (is_pair and len(given[0]) - len(given[1]) in (0, 1)):
         raise ValueError(
             "this could be the parts of one trajectory, or several trips of states alone; put one "
-            f"trajectory in a list, and give trips as a list of lists. {_FORMS}"
+            f"trajectory in a list, and give trips as a list of lists. {_ACCEPTED_FORMS}"
         )
 
 
-def _is_missing(item: Any) -> bool:
-    return item is None or (not isinstance(item, str) and str(item) in ("nan", "<NA>"))
-
-
-def _is_label(kind: type) -> bool:
-    return issubclass(kind, Hashable) and not issubclass(
-        kind, numbers.Number | np.bool_ | type(None)
-    )
-
-
-def _items(values: Any) -> list[Any] | None:
-    """The entries of a column that may hold None or labels."""
-    dtype = getattr(values, "dtype", None)
-    if hasattr(values, "to_list") and not isinstance(dtype, np.dtype):  # it has gaps of its own
-        return [None if _is_missing(item) else item for item in values.to_list()]
-    numeric = dtype is not None and np.asarray(values).dtype.kind not in "OUST"
-    if numeric or not _is_sequence(values):
-        return None
-    return values.tolist() if isinstance(values, np.ndarray) else list(values)
-
-
-def _numbered(
+def _encode(
     columns: dict[str, Any], *, optional: bool = False, labelled: bool = False
 ) -> tuple[list[np.ndarray], Labels]:
-    """Columns that share one numbering. If any holds a label, all their entries are labels."""
-    listed = {name: _items(values) for name, values in columns.items()}
-    kinds = {kind for items in listed.values() for kind in set(map(type, items or ()))}
-    if not labelled and not any(map(_is_label, kinds)):
-        return [_indices(columns[name], listed[name], name, optional) for name in columns], None
-    texts = {name: _texts(columns[name], listed[name], name, optional) for name in columns}
-    labels = sorted(set().union(*texts.values()) - {None}, key=natural_key)
+    """Return columns that share one numbering as int64 arrays, and the labels that those index.
+
+    The keys of `columns` are for error messages. If any entry is a label, or with `labelled`, all
+    entries are labels. Otherwise they are numbers, and the labels are None. With `optional`, a
+    missing entry becomes `UNOBSERVED`.
+    """
+    lists = {name: _as_list(values) for name, values in columns.items()}
+    types = {kind for items in lists.values() for kind in set(map(type, items or ()))}
+    if not labelled and not any(map(_is_label_type, types)):
+        return [_as_numbers(columns[name], lists[name], name, optional) for name in columns], None
+    texts = [_as_texts(columns[name], lists[name], name, optional) for name in columns]
+    labels = sorted(set().union(*texts) - {None}, key=natural_key)
     for name, values in columns.items():
-        text = isinstance(values, np.ndarray) and values.dtype.kind == "U"
-        if text and not labelled and all(map(str.isdecimal, labels)):
+        is_text_array = isinstance(values, np.ndarray) and values.dtype.kind == "U"
+        if is_text_array and not labelled and all(map(str.isdecimal, labels)):
             raise TypeError(
                 f"{name} holds numbers as text; pass its astype(int) if they are positions, "
                 "or its tolist() if they are labels"
             )
-    index = {label: i for i, label in enumerate(labels)} | {None: UNOBSERVED}
-    return [np.array([index[x] for x in part], np.int64) for part in texts.values()], tuple(labels)
+    index_of = {label: i for i, label in enumerate(labels)} | {None: UNOBSERVED}
+    return [np.array([index_of[x] for x in column], np.int64) for column in texts], tuple(labels)
 
 
-def _indices(values: Any, items: list[Any] | None, name: str, optional: bool) -> np.ndarray:
-    """Indices in which, if they are `optional`, None or a masked entry becomes `UNOBSERVED`."""
+def _as_list(values: Any) -> list[Any] | None:
+    """Return the entries of a column that may hold None or labels.
+
+    The result is None for a numeric array, which holds neither, and for what is not a sequence.
+    """
+    if is_nullable_series(values):
+        return [None if _is_missing(item) else item for item in values.to_list()]
+    has_dtype = getattr(values, "dtype", None) is not None
+    if (has_dtype and np.asarray(values).dtype.kind not in "OUST") or not _is_sequence(values):
+        return None
+    return values.tolist() if isinstance(values, np.ndarray) else list(values)
+
+
+def _as_numbers(values: Any, items: list[Any] | None, name: str, optional: bool) -> np.ndarray:
+    """Return a column as indices. With `optional`, None or a masked entry becomes `UNOBSERVED`.
+
+    `items` is `_as_list(values)`.
+    """
     if optional and np.ma.isMaskedArray(values):
         return np.where(np.ma.getmaskarray(values), UNOBSERVED, as_indices(values.filled(0), name))
     if items is None or not optional:
@@ -249,10 +297,49 @@ def _indices(values: Any, items: list[Any] | None, name: str, optional: bool) ->
     return indices
 
 
-def _texts(values: Any, items: list[Any] | None, name: str, optional: bool) -> list[Any]:
+def _as_texts(values: Any, items: list[Any] | None, name: str, optional: bool) -> list[Any]:
+    """Return a column as labels. With `optional`, a missing entry becomes None.
+
+    `items` is `_as_list(values)`.
+    """
     texts = []
     for i, item in enumerate(np.ma.atleast_1d(values).tolist() if items is None else items):
         if not isinstance(item, Hashable) or (_is_missing(item) and not optional):
             raise ValueError(f"{name}[{i}] is {item!r:.40}; it must be a number or a label")
         texts.append(None if _is_missing(item) else as_text(item))
     return texts
+
+
+def _all_unobserved(count: int) -> np.ndarray:
+    return np.ma.masked_all(max(count, 0), np.int64)
+
+
+def _is_sequence(value: Any) -> bool:
+    """Return whether `value` has several entries in an order. Text counts as one entry."""
+    return (
+        isinstance(value, Iterable)
+        and not isinstance(value, str | bytes | Mapping | Set)
+        and getattr(value, "ndim", 1) != 0
+    )
+
+
+def _is_flat(values: Any) -> bool:
+    """Return whether `values` is a sequence none of whose entries is a sequence."""
+    if getattr(getattr(values, "dtype", None), "kind", "O") != "O":
+        return getattr(values, "ndim", 1) == 1
+    return _is_sequence(values) and not any(map(_is_sequence, values))
+
+
+def _has_two_items(value: Any) -> bool:
+    return _is_sequence(value) and hasattr(value, "__len__") and len(value) == 2
+
+
+def _is_missing(item: Any) -> bool:
+    """Return whether `item` is None, NaN or the NA of pandas."""
+    return item is None or (not isinstance(item, str) and str(item) in ("nan", "<NA>"))
+
+
+def _is_label_type(kind: type) -> bool:
+    return issubclass(kind, Hashable) and not issubclass(
+        kind, numbers.Number | np.bool_ | type(None)
+    )

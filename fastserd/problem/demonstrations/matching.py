@@ -25,8 +25,12 @@ def with_id_labels(steps: Steps, states: Axis) -> Steps:
     if not states.ids:
         return steps
     if steps.state_labels is None:
-        (here, there, ends), labels = _as_labels(steps.states, steps.next_states, steps.trip_ends)
-        steps = replace(steps, states=here, next_states=there, trip_ends=ends, state_labels=labels)
+        (sources, targets, ends), labels = _as_labels(
+            steps.states, steps.next_states, steps.trip_ends
+        )
+        steps = replace(
+            steps, states=sources, next_states=targets, trip_ends=ends, state_labels=labels
+        )
     if steps.goals is not None and steps.goal_labels is None:
         (goals,), labels = _as_labels(steps.goals)
         steps = replace(steps, goals=goals, goal_labels=labels)
@@ -99,16 +103,12 @@ def match_goals(steps: Steps, states: Axis, goals: Goals) -> np.ndarray:
 def _match_given_goals(steps: Steps, given: np.ndarray, states: Axis, goals: Goals) -> np.ndarray:
     """Return the codes of the `given` goals. A region's name takes precedence over a state."""
     labels = steps.goal_labels
-    code_of_name = {name: states.size + i for i, name in enumerate(goals.names)}
-
-    def region_code(goal: int) -> int:
-        if goal == UNOBSERVED:
-            return UNOBSERVED
-        return code_of_name.get(labels[goal] if labels else str(goal), UNOBSERVED)
-
-    distinct, inverse = np.unique(given, return_inverse=True)
-    region_codes = np.array([region_code(goal) for goal in distinct.tolist()])[inverse]
-    others = np.where(region_codes == UNOBSERVED, given, UNOBSERVED)
+    is_given = given != UNOBSERVED
+    distinct, inverse = np.unique(given[is_given], return_inverse=True)
+    names = [labels[goal] if labels else goal for goal in distinct.tolist()]
+    region_codes = np.full(given.size, NOT_FOUND)
+    region_codes[is_given] = goals.codes_by_name(names, states)[inverse]
+    others = np.where(region_codes == NOT_FOUND, given, UNOBSERVED)
     state_codes = _renumber(others, labels, states, "goals")
     if state_codes.max() >= states.size:
         trajectory = int(np.argmax(state_codes >= states.size))

@@ -1,4 +1,8 @@
-"""Dynamics with parameters: the protocol, and the paper's Boltzmann model."""
+"""Dynamics with parameters: the `Dynamics` protocol, and the paper's Boltzmann model.
+
+State-action pairs are divided into G groups, and the pairs of a group share one distribution over
+K outcomes. Each pair has its own next state for each outcome.
+"""
 
 from typing import Any, Protocol
 
@@ -7,13 +11,21 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ...files.memory import require_memory
-from ..checks import as_floats, as_indices, check_entries, check_shape, first_place, read_only
+from ..checks import (
+    MAX_INDEX,
+    as_floats,
+    as_indices,
+    check_entries,
+    check_shape,
+    first_place,
+    read_only,
+)
 from ..records import Wrapper
 from .layout import Layout, Tabular
 
 
 class Dynamics(Protocol):
-    """What differentiable dynamics provide. Any object with these members will do.
+    """The protocol for differentiable dynamics. Any object with these members is accepted.
 
     Outcome k of (s, a) leads to `next_states[s, k]` (or `[s, a, k]`) with probability
     `probabilities[groups[s, a], k]`. Only the probabilities depend on the parameters.
@@ -29,17 +41,17 @@ class Dynamics(Protocol):
 
     @property
     def probabilities(self) -> np.ndarray:
-        """(G, K), with rows that sum to 1."""
+        """The probability of each outcome in each group, (G, K). Each row sums to 1."""
 
     @property
     def parameters(self) -> np.ndarray:
-        """(n,), unconstrained: any real values must give valid probabilities."""
+        """The parameters, (n,). Any real values must give valid probabilities."""
 
     def with_parameters(self, parameters: np.ndarray) -> "Dynamics":
-        """A new object with other parameters."""
+        """Return a new object with other parameters."""
 
     def jacobian(self) -> Any:
-        """d probabilities.ravel() / d parameters, (G * K, n), dense or SciPy sparse."""
+        """Return d probabilities.ravel() / d parameters, (G * K, n), dense or SciPy sparse."""
 
 
 class BoltzmannDynamics(Wrapper[Tabular]):
@@ -72,29 +84,36 @@ class BoltzmannDynamics(Wrapper[Tabular]):
     _next_states: np.ndarray
     _groups: np.ndarray
     _energies: np.ndarray
-    _blank: np.ndarray
+    _blank: np.ndarray  # (G,): the groups whose energies were all -inf
 
     def __init__(
         self, next_states: ArrayLike, groups: ArrayLike, energies: ArrayLike | None = None
     ) -> None:
         if energies is None:
-            targets, rows = as_structure(next_states, groups)
-            shape = int(rows.max()) + 1, targets.shape[-1]
-            what = f"a table of {shape[0]:,} groups"
+            targets, group_of = as_structure(next_states, groups)
+            shape = int(group_of.max()) + 1, targets.shape[-1]
+            what = f"the energies of {shape[0]:,} groups"
             require_memory(32 * shape[0] * shape[1], what, "Number groups from 0 without gaps.")
             values = np.zeros(shape)
         else:
             values = as_floats(energies, "energies", minus_infinity=True)
             if values.ndim != 2 or not values.size:
                 raise ValueError(f"energies has shape {values.shape}; it must be (G, K)")
-            targets, rows = as_structure(next_states, groups, len(values))
+            targets, group_of = as_structure(next_states, groups, len(values))
             check_shape(values, "energies", GK=(len(values), targets.shape[-1]))
-        self._set(_blank=values.max(axis=1) == -np.inf)
-        values[self._blank, 0] = 0.0
-        table, targets, rows = _softmax(values), targets.astype(np.int32), rows.astype(np.int32)
-        self._set(n_states=rows.shape[0], n_actions=rows.shape[1], _energies=values)
-        self._set(_record=Tabular(grouped_layout(targets, rows, values > -np.inf), table))
-        self._set(_next_states=targets, _groups=rows)
+        blank = values.max(axis=1) == -np.inf
+        values[blank, 0] = 0.0
+        targets, group_of = targets.astype(np.int32), group_of.astype(np.int32)
+        probabilities = _softmax(values)
+        self._set(
+            n_states=group_of.shape[0],
+            n_actions=group_of.shape[1],
+            _record=Tabular(grouped_layout(targets, group_of, values > -np.inf), probabilities),
+            _next_states=targets,
+            _groups=group_of,
+            _energies=values,
+            _blank=blank,
+        )
 
     @property
     def next_states(self) -> np.ndarray:
@@ -103,12 +122,12 @@ class BoltzmannDynamics(Wrapper[Tabular]):
 
     @property
     def groups(self) -> np.ndarray:
-        """The row that each state and action uses, (S, A)."""
+        """The row of energies that each state and action uses, (S, A)."""
         return read_only(self._groups)
 
     @property
     def energies(self) -> np.ndarray:
-        """(G, K)."""
+        """The energy of each outcome in each group, (G, K)."""
         return read_only(self._energies)
 
     @property
@@ -122,9 +141,19 @@ class BoltzmannDynamics(Wrapper[Tabular]):
         return self.energies.reshape(-1)
 
     def with_parameters(self, parameters: ArrayLike) -> "BoltzmannDynamics":
-        """The same structure with other energies, (G * K,) or (G, K).
+        """Return dynamics with the same structure and other energies.
 
-        An impossible outcome stays impossible, whatever is given for it.
+        Parameters
+        ----------
+        parameters : array_like, (G * K,) or (G, K)
+            An impossible outcome stays impossible, whatever is given for it.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> slip = fs.BoltzmannDynamics([[0, 1], [1, 0]], groups=[[0], [0]])
+        >>> slip.with_parameters([2.0, 0.0]).probabilities.round(2).tolist()
+        [[0.88, 0.12]]
         """
         values = as_floats(parameters, "parameters", minus_infinity=True)
         check_shape(values, "parameters", n=(self._energies.size,), GK=self._energies.shape)
@@ -135,7 +164,14 @@ class BoltzmannDynamics(Wrapper[Tabular]):
         )
 
     def jacobian(self) -> sp.csr_array:
-        """d probabilities.ravel() / d parameters: sparse, with a (K, K) block for each group."""
+        """Return d probabilities.ravel() / d parameters, sparse with a (K, K) block per group.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> fs.BoltzmannDynamics([[0, 0]], groups=[[0]]).jacobian().toarray().tolist()
+        [[0.25, -0.25], [-0.25, 0.25]]
+        """
         p = self.probabilities
         n_groups, width = p.shape
         what = f"the Jacobian of {n_groups:,} groups of {width:,} outcomes"
@@ -154,38 +190,42 @@ class BoltzmannDynamics(Wrapper[Tabular]):
 
 
 def blank_groups(dynamics: BoltzmannDynamics) -> np.ndarray:
-    """The mask (G,) of the groups that were given no possible outcome."""
-    return vars(dynamics)["_blank"]
+    """Return the mask (G,) of the groups that were given no possible outcome."""
+    return dynamics._blank  # noqa: SLF001
 
 
 def _softmax(energies: np.ndarray) -> np.ndarray:
-    top = energies.max(axis=1, keepdims=True)
-    if top.min() == -np.inf:
-        group = first_place(top == -np.inf)[0]
+    """Return the softmax of each row of `energies` (G, K), as one flat array."""
+    maximum = energies.max(axis=1, keepdims=True)
+    if maximum.min() == -np.inf:
+        group = first_place(maximum == -np.inf)[0]
         raise ValueError(f"every energy of group {group} is -inf; one outcome must be possible")
     with np.errstate(over="ignore"):
-        weights = np.exp(energies - top)
+        weights = np.exp(energies - maximum)
     return (weights / weights.sum(axis=1, keepdims=True)).reshape(-1)
 
 
 def as_structure(
-    next_states: ArrayLike, groups: ArrayLike, n_groups: int = 2**62
+    next_states: ArrayLike, groups: ArrayLike, n_groups: int = MAX_INDEX
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Checked copies of `next_states` and `groups`."""
-    rows = as_indices(groups, "groups", n_groups)
-    if rows.ndim != 2 or not rows.size:
-        raise ValueError(f"groups has shape {rows.shape}; it must be (S, A)")
-    targets = as_indices(next_states, "next_states", len(rows))
-    if targets.shape[:-1] not in (rows.shape[:1], rows.shape) or not targets.size:
+    """Return checked copies of `next_states`, (S, K) or (S, A, K), and of `groups`, (S, A)."""
+    group_of = as_indices(groups, "groups", n_groups)
+    if group_of.ndim != 2 or not group_of.size:
+        raise ValueError(f"groups has shape {group_of.shape}; it must be (S, A)")
+    targets = as_indices(next_states, "next_states", len(group_of))
+    if targets.shape[:-1] not in (group_of.shape[:1], group_of.shape) or not targets.size:
         raise ValueError(
             f"next_states has shape {targets.shape}; it must be (S, K) or (S, A, K), "
-            f"and groups gives (S, A) = {rows.shape}"
+            f"and groups gives (S, A) = {group_of.shape}"
         )
-    return targets, rows
+    return targets, group_of
 
 
 def grouped_layout(next_states: np.ndarray, groups: np.ndarray, possible: np.ndarray) -> Layout:
-    """The layout of a (G, K) table. Each list ends at its last `possible` outcome."""
+    """Return the layout for probabilities of shape (G, K).
+
+    Each list of successors stops after its last outcome in the mask `possible`, (G, K).
+    """
     check_entries(possible.size, "probabilities")
     width = possible.shape[1]
     lengths = (width - np.argmax(possible[:, ::-1], axis=1))[groups]
@@ -195,6 +235,5 @@ def grouped_layout(next_states: np.ndarray, groups: np.ndarray, possible: np.nda
         successors = next_states.reshape(-1).view(np.uint32)  # no copy
     else:
         successors = next_states[np.arange(width) < lengths[..., None]]
-    return Layout(
-        lengths.reshape(-1), successors, groups.astype(np.uint32) * np.uint32(width), False
-    )
+    offsets = groups.astype(np.uint32) * np.uint32(width)
+    return Layout(lengths.reshape(-1), successors, offsets, ordered=False)

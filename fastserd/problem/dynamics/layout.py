@@ -1,4 +1,7 @@
-"""The structure of some dynamics, apart from its probabilities."""
+"""The sparsity structure of dynamics, apart from their probabilities, and ragged-array helpers.
+
+A fit changes the probabilities and keeps the `Layout`, so the solvers reuse what they derive.
+"""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,28 +13,38 @@ from ..checks import Frozen, check_entries
 
 
 class Outcomes(NamedTuple):
-    """One entry for each outcome of some state-action pairs."""
+    """The outcomes of some state-action pairs or moves. Each array has one entry per outcome."""
 
-    owner: np.ndarray  # which of the pairs that were asked for
-    state: np.ndarray  # where it leads
-    probability_index: np.ndarray  # where its probability is in the table
+    owner: np.ndarray  # an index into the pairs or moves that were asked for
+    state: np.ndarray  # the state to which the outcome leads
+    probability_index: np.ndarray  # its index into the flat array of probabilities
 
 
 def starts_of(lengths: np.ndarray) -> np.ndarray:
-    """Where each of several runs starts when they are laid end to end, and where the last ends."""
+    """Return where each run starts when runs are laid end to end, and then where the last ends.
+
+    For example, the lengths [2, 0, 3] give [0, 2, 2, 5].
+    """
     starts = np.zeros(lengths.size + 1, np.int64)
     np.cumsum(lengths, out=starts[1:])
     return starts
 
 
 def expand_runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs laid end to end: the run of each item, and its position within the run."""
+    """Return the run of each item and its position within that run, for runs laid end to end.
+
+    For example, the lengths [2, 0, 3] give [0, 0, 2, 2, 2] and [0, 1, 0, 1, 2].
+    """
     run = np.repeat(np.arange(lengths.size), lengths)
     return run, np.arange(run.size) - starts_of(lengths)[run]
 
 
 class Layout(Frozen):
-    """The `Rows` of some dynamics, and a home for what the solvers work out from them."""
+    """The `Rows` of some dynamics, with a cache for what the solvers derive from them.
+
+    `lengths` has the length of each list of successors: (S,) if the actions of a state share one
+    list, and otherwise (S * A,). The other arguments are as in `Rows`.
+    """
 
     rows: Rows
     n_states: int
@@ -50,16 +63,16 @@ class Layout(Frozen):
 
     @cached_property
     def derived(self) -> dict[str, Any]:
-        """Sparsity patterns and orderings, which depend on nothing but this structure."""
+        """A cache for what depends only on this structure, such as sparsity patterns."""
         return {}
 
     @cached_property
     def longest(self) -> int:
-        """The most outcomes that a state and action has."""
+        """The largest number of outcomes that any state-action pair has."""
         return int((self.rows.starts[1:] - self.rows.starts[:-1]).max())
 
     def ending_at(self, terminal: np.ndarray) -> "Layout":
-        """The same, with nothing following the states in the mask `terminal`."""
+        """Return the layout in which the states in the mask `terminal` have no successors."""
         rows = self.rows
         lengths = np.diff(rows.starts)
         kept = np.repeat(~terminal, lengths.size // self.n_states)
@@ -67,9 +80,13 @@ class Layout(Frozen):
         return Layout(lengths * kept, successors, rows.offsets, rows.ordered)
 
     def near(self, states: np.ndarray) -> tuple[Rows, np.ndarray]:
-        """The rows of some states, with successors numbered by their place in the second result."""
-        rows, width = self.rows, 1 if self.rows.shared else self.n_actions
-        lists = (states[:, None] * width + np.arange(width)).reshape(-1)
+        """Return the `Rows` of some states alone, and the sorted states to which they can lead.
+
+        The successors in these rows are indices into the second result.
+        """
+        rows = self.rows
+        lists_per_state = 1 if rows.shared else self.n_actions
+        lists = (states[:, None] * lists_per_state + np.arange(lists_per_state)).reshape(-1)
         lengths = (rows.starts[lists + 1] - rows.starts[lists]).astype(np.int64)
         owner, k = expand_runs(lengths)
         reached, numbers = np.unique(
@@ -79,7 +96,7 @@ class Layout(Frozen):
         return Rows(starts, successors, rows.offsets[states], rows.shared, False), reached
 
     def outcomes(self, pairs: np.ndarray) -> Outcomes:
-        """Every outcome of the pairs numbered s * A + a."""
+        """Return all outcomes of some state-action pairs, each numbered s * A + a."""
         rows = self.rows
         lists = pairs // self.n_actions if rows.shared else pairs
         first = rows.starts[lists].astype(np.int64)
@@ -89,7 +106,7 @@ class Layout(Frozen):
 
 
 class Tabular(NamedTuple):
-    """Dynamics of any kind, as the kernels take them."""
+    """The record of dynamics of any kind, in the form that the kernels take."""
 
     layout: Layout
-    probabilities: np.ndarray  # flat, at the places that `Rows.offsets` gives
+    probabilities: np.ndarray  # flat; `Rows.offsets` has the index at which each pair starts

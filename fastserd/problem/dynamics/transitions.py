@@ -1,4 +1,4 @@
-"""Known dynamics."""
+"""`Transitions`, known dynamics that are stored as a sparse (S * A, S) matrix."""
 
 import itertools
 from typing import Any
@@ -20,7 +20,7 @@ from ..checks import (
 from ..records import Wrapper, wrap
 from .layout import Layout, Tabular
 
-_AXES = tuple(map("".join, itertools.permutations("sat")))
+_AXIS_ORDERS = tuple(map("".join, itertools.permutations("sat")))
 
 
 class Transitions(Wrapper[Tabular]):
@@ -41,25 +41,32 @@ class Transitions(Wrapper[Tabular]):
 
     @property
     def n_states(self) -> int:
-        """S."""
+        """The number of states, S."""
         return self._record.layout.n_states
 
     @property
     def n_actions(self) -> int:
-        """A."""
+        """The number of actions, A."""
         return self._record.layout.n_actions
 
     @classmethod
     def from_dense(cls, p: ArrayLike, axes: str = "sat") -> "Transitions":
-        """From a three-dimensional array.
+        """Make dynamics from a three-dimensional array of probabilities.
 
         Parameters
         ----------
         p : array_like
         axes : str
             The order of p's axes: `s` state, `a` action, `t` next state.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> stay, swap = [[1, 0], [0, 1]], [[0, 1], [1, 0]]
+        >>> fs.Transitions.from_dense([stay, swap, swap], axes="ast")
+        Transitions(2 states, 3 actions, 6 entries)
         """
-        check_choice(axes, "axes", _AXES)
+        check_choice(axes, "axes", _AXIS_ORDERS)
         given = as_numbers(p, "p")
         if given.ndim != 3 or not given.size:
             raise ValueError(f"p has shape {given.shape}; it must have three axes, none empty")
@@ -74,19 +81,30 @@ class Transitions(Wrapper[Tabular]):
             flat = np.flatnonzero(array != 0)
             indptr = np.searchsorted(flat, np.arange(n_states * n_actions + 1) * n_states)
             data = array.reshape(-1)[flat] if array.flags.c_contiguous else array.flat[flat]
-            return _from_rows(indptr, flat % n_states, np.asarray(data, float), n_states)
+            return _from_csr(indptr, flat % n_states, np.asarray(data, float), n_states)
         except ValueError as error:
-            others = [f"axes={x!r}" for x in _AXES if x != axes and _fits(_as_sat(given, x))]
+            others = [
+                f"axes={x!r}"
+                for x in _AXIS_ORDERS
+                if x != axes and _is_stochastic(_as_sat(given, x))
+            ]
             hint = f"; the array would be valid with {' or '.join(others)}" if others else ""
             raise ValueError(f"{error}{hint}") from None
 
     @classmethod
     def from_sparse(cls, m: Any) -> "Transitions":
-        """From SciPy sparse matrices.
+        """Make dynamics from SciPy sparse matrices.
 
         Parameters
         ----------
         m : sparse (S * A, S) with row s * A + a, or a list of A sparse (S, S)
+
+        Examples
+        --------
+        >>> import scipy.sparse as sp
+        >>> import fastserd as fs
+        >>> fs.Transitions.from_sparse([sp.identity(3), sp.identity(3)])
+        Transitions(3 states, 2 actions, 6 entries)
         """
         parts = [m] if sp.issparse(m) else m
         if not isinstance(parts, list | tuple | np.ndarray) or not all(map(sp.issparse, parts)):
@@ -97,8 +115,9 @@ class Transitions(Wrapper[Tabular]):
         n_rows, n_states = shapes[0]
         if sp.issparse(m) and n_rows % n_states:
             raise ValueError(f"m has shape {m.shape}; it must be (S * A, S), with row s * A + a")
-        for action, part in enumerate([] if sp.issparse(m) else parts):
-            check_shape(part, f"m[{action}]", SS=(n_states, n_states))
+        if not sp.issparse(m):
+            for action, part in enumerate(parts):
+                check_shape(part, f"m[{action}]", SS=(n_states, n_states))
         check_entries(n_rows * len(parts), "state-action pairs")
         require_memory(40 * n_rows * len(parts), f"m, of shape {shapes[0]},", "Use fewer states.")
         entries = [as_entries(part, "m") for part in parts]
@@ -112,12 +131,18 @@ class Transitions(Wrapper[Tabular]):
 
     @classmethod
     def from_neighbours(cls, next_states: ArrayLike, probabilities: ArrayLike) -> "Transitions":
-        """From a list of successors for each state, or for each state and action.
+        """Make dynamics from a list of successors for each state, or for each state and action.
 
         Parameters
         ----------
         next_states : array_like of int, (S, K) or (S, A, K)
         probabilities : array_like, (S, A, K)
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> fs.Transitions.from_neighbours([[0, 1], [1, 0]], [[[0.9, 0.1]], [[1, 0]]])
+        Transitions(2 states, 1 actions, 3 entries)
         """
         p = as_floats(probabilities, "probabilities")
         if p.ndim != 3 or not p.size:
@@ -131,7 +156,14 @@ class Transitions(Wrapper[Tabular]):
         return from_entries(rows, targets[used], p[used], (n_states * n_actions, n_states))
 
     def to_sparse(self) -> sp.csr_array:
-        """The probabilities as a new sparse (S * A, S) array with row s * A + a."""
+        """Return the probabilities as a new sparse (S * A, S) array with row s * A + a.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> fs.Transitions.from_dense([[[0, 1]], [[1, 0]]]).to_sparse().toarray().tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+        """
         rows = self._record.layout.rows
         parts = (
             self._record.probabilities.copy(),
@@ -146,13 +178,16 @@ class Transitions(Wrapper[Tabular]):
 
 
 class Leaking(Transitions):
-    """Another library's dynamics, in which what a row lacks of 1 ends the episode."""
+    """Another library's dynamics, whose rows may sum to less than 1. The rest terminates."""
 
 
-def _from_rows(
+def _from_csr(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, n_states: int
 ) -> Transitions:
-    """From CSR arrays with row s * A + a, sorted and without repeats. Takes them over."""
+    """Check and normalise the CSR arrays of the (S * A, S) matrix, and make dynamics of them.
+
+    Each row must be sorted and without repeats. The arrays are not copied, and `data` is changed.
+    """
     n_actions = (indptr.size - 1) // n_states
     lengths = np.diff(indptr)
     if data.size and not (data.min() >= 0 and data.max() < np.inf):
@@ -165,7 +200,7 @@ def _from_rows(
     sums = np.zeros(lengths.size)
     with np.errstate(over="ignore"):
         sums[lengths > 0] = np.add.reduceat(data, indptr[:-1][lengths > 0])
-    errors = np.abs(sums - 1) * (lengths > 0)  # the MDP knows which rows may be empty
+    errors = np.abs(sums - 1) * (lengths > 0)  # the MDP checks which rows may be empty
     if errors.max() > SUM_TOLERANCE:
         row = int(np.argmax(errors > SUM_TOLERANCE))
         state, action = divmod(row, n_actions)
@@ -181,18 +216,22 @@ def _from_rows(
 def from_entries(
     rows: np.ndarray, columns: np.ndarray, data: np.ndarray, shape: tuple[int, int]
 ) -> Transitions:
-    """From entries of the (S * A, S) matrix, in any order."""
-    if (data < 0).any():  # alone, so that adding up repeats cannot hide it
+    """Make dynamics from the entries of the (S * A, S) matrix, in any order. Repeats are added."""
+    if (data < 0).any():
+        # Keep only the negative entries, so that adding repeats cannot hide them from the check.
         rows, columns, data = (x[data < 0] for x in (rows, columns, data))
     matrix = sp.csr_array((data, (rows, columns)), shape=shape)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    return _from_rows(matrix.indptr, matrix.indices, matrix.data, shape[1])
+    return _from_csr(matrix.indptr, matrix.indices, matrix.data, shape[1])
 
 
 def as_entries(matrix: Any, name: str) -> sp.coo_array:
-    """A float64 copy of a sparse matrix's entries. SciPy itself trusts a CSR matrix's indices."""
-    as_numbers(np.empty(0, matrix.dtype), name)
+    """Return a float64 copy of a user's sparse matrix, in COO format.
+
+    The indices are checked here, because SciPy does not check those of a CSR matrix by default.
+    """
+    as_numbers(np.empty(0, matrix.dtype), name)  # raises unless the dtype is real
     try:
         matrix = matrix.copy()
         if hasattr(matrix, "check_format"):
@@ -205,10 +244,12 @@ def as_entries(matrix: Any, name: str) -> sp.coo_array:
 
 
 def _as_sat(array: np.ndarray, axes: str) -> np.ndarray:
+    """Return a view of `array`, whose order of axes is `axes`, as (state, action, next state)."""
     return array.transpose([axes.index(axis) for axis in "sat"])
 
 
-def _fits(array: np.ndarray) -> bool:
+def _is_stochastic(array: np.ndarray) -> bool:
+    """Return whether `array` is (S, A, S), and each of its rows is a distribution or all zeros."""
     if array.shape[0] != array.shape[2] or not (array >= 0).all():
         return False
     with np.errstate(over="ignore"):

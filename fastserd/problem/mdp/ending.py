@@ -1,4 +1,9 @@
-"""Which states can be sure of ending, and which actions keep it so."""
+"""Finds the dead states, whose value is -inf, and the actions that risk entering one.
+
+At discount 1 without a horizon, a state is dead if no policy takes it to a terminal state with
+probability 1, that is, if it has no proper policy. Otherwise a state is dead only if it has no
+action that avoids the dead states. The search itself is the kernel `prune`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,22 +15,21 @@ from ..dynamics.layout import Layout, expand_runs
 
 
 class Pruning(NamedTuple):
-    """What is left of a problem without the states whose value is -inf."""
+    """The dead states of a problem, and what is left without them."""
 
     dead: np.ndarray  # (S,) bool
-    usable: np.ndarray  # (S, A) bool: allowed, and sure to avoid the dead states
-    layout: Layout  # with nothing following a dead state
+    usable: np.ndarray  # (S, A) bool: the allowed actions that cannot lead to a dead state
+    layout: Layout  # in which a dead state has no successors
 
 
 def incoming_of(layout: Layout) -> Incoming:
-    """The layout's lists turned round, which is done on first use."""
+    """Return the transpose of a layout: the entries that lead to each state. It is cached."""
     if "incoming" not in layout.derived:
-        rows = layout.rows
-        starts = rows.starts.astype(np.int32)
+        starts = layout.rows.starts.astype(np.int32)
         ranks = expand_runs(np.diff(starts))[1].astype(np.int32)
-        parts, shape = (ranks, rows.successors.view(np.int32), starts), starts.size - 1
-        turned = sp.csr_array(parts, shape=(shape, layout.n_states)).tocsc()
-        arrays = turned.indptr, turned.indices, turned.data
+        parts = ranks, layout.rows.successors.view(np.int32), starts
+        by_target = sp.csr_array(parts, shape=(starts.size - 1, layout.n_states)).tocsc()
+        arrays = by_target.indptr, by_target.indices, by_target.data
         layout.derived["incoming"] = Incoming(*(x.astype(np.uint32) for x in arrays))
     return layout.derived["incoming"]
 
@@ -37,7 +41,10 @@ def find_dead(
     allowed: np.ndarray,
     must_end: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Pruning.dead` and `Pruning.usable`. Without `must_end`, a state need only have a choice."""
+    """Return the mask (S,) of the dead states and the mask (S, A) of the usable actions.
+
+    With `must_end` a state needs a proper policy. Without it, it only needs a usable action.
+    """
     dead, usable = np.zeros(layout.n_states, bool), allowed.copy()
     work = np.empty((4, layout.n_states), np.int32)
     prune(layout.rows, probabilities, incoming_of(layout), terminal, must_end, usable, dead, work)
@@ -51,11 +58,17 @@ def pruning_of(
     allowed: np.ndarray,
     must_end: bool,
 ) -> Pruning:
-    """The same, kept with the layout: a fit changes the table, but seldom which entries are 0."""
-    given: tuple[Any, ...] = (probabilities > 0, terminal, allowed, must_end)
-    known, found = layout.derived.get("pruning", ((), None))
-    if found is None or not all(map(np.array_equal, given, known)):
+    """Return the result of `find_dead` as a `Pruning`.
+
+    The last result is cached with the layout, because a fit changes the probabilities at every
+    iteration, but seldom changes which of them are 0.
+    """
+    key: tuple[Any, ...] = (probabilities > 0, terminal, allowed, must_end)
+    cached_key, found = layout.derived.get("pruning", ((), None))
+    if found is None or not all(map(np.array_equal, key, cached_key)):
         dead, usable = find_dead(layout, probabilities, terminal, allowed, must_end)
+        # None stands for the layout itself, which would otherwise be part of a reference cycle.
         found = dead, usable, layout.ending_at(dead) if dead.any() else None
-        layout.derived["pruning"] = given, found
-    return Pruning(found[0], found[1], found[2] or layout)
+        layout.derived["pruning"] = key, found
+    dead, usable, pruned_layout = found
+    return Pruning(dead, usable, pruned_layout or layout)

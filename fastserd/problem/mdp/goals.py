@@ -12,7 +12,7 @@ import numpy as np
 from ...files.tables.frame_types import is_default_index, is_frame, is_keyed
 from ...files.tables.names import as_identifier, as_text
 from ..checks import as_labels
-from ..labels import Axis, as_mask, as_states, is_one_state
+from ..labels import NOT_FOUND, Axis, as_mask, as_states, is_one_state
 from .moves import Regions, regions_of
 
 _MOST_NAMES_LISTED = 8
@@ -29,14 +29,14 @@ class Goals(NamedTuple):
 
         `name` is what error messages call the argument.
         """
-        return self.regions_for(np.array([self._code_of(goal, states, name)]), states).states
+        return self.regions_for(self._codes([goal], states, name), states).states
 
     def codes_of(self, given: Any, states: Axis) -> np.ndarray:
         """Return the codes of one or several goals, given as regions' names, states or labels."""
         if not self.names:
             return as_states(given, "goals", states)
-        goals = [given] if is_one_state(given, states) else given
-        return np.array([self._code_of(goal, states, "a goal") for goal in goals], int)
+        goals = [given] if is_one_state(given, states) else list(given)
+        return self._codes(goals, states, "a goal")
 
     def regions_for(self, codes: np.ndarray, states: Axis) -> Regions:
         """Return the states of each goal in `codes`."""
@@ -56,10 +56,20 @@ class Goals(NamedTuple):
         listed = ", ".join(map(repr, self.names[:_MOST_NAMES_LISTED]))
         return f"{listed}, ..." if len(self.names) > _MOST_NAMES_LISTED else listed
 
-    def _code_of(self, goal: Any, states: Axis, name: str) -> int:
-        """Return the code of one goal. A region's name takes precedence over a state's label."""
-        if as_text(goal) in self.names:
-            return states.size + self.names.index(as_text(goal))
+    def codes_by_name(self, names: list[Any], states: Axis) -> np.ndarray:
+        """Return the code of the region with each name, or `NOT_FOUND`."""
+        found = Axis("region", len(self.names), self.names).by_label(names)
+        return np.where(found == NOT_FOUND, NOT_FOUND, states.size + found)
+
+    def _codes(self, goals: list[Any], states: Axis, name: str) -> np.ndarray:
+        """Return the code of each goal. A region's name takes precedence over a state's label."""
+        codes = self.codes_by_name(goals, states)
+        for i in np.flatnonzero(codes == NOT_FOUND):
+            codes[i] = self._as_state(goals[i], states, name)
+        return codes
+
+    def _as_state(self, goal: Any, states: Axis, name: str) -> int:
+        """Return the state of a goal that is not a region's name."""
         if not is_one_state(goal, states) or isinstance(goal, bool) or goal is None:
             raise TypeError(
                 f"{name} must be one state or a region's name, not {goal!r}; name a region with "

@@ -1,4 +1,4 @@
-"""The decision problem, without its reward."""
+"""`MDP`, the public class for a decision problem without its reward. Its record is `Process`."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -25,17 +25,18 @@ class MDP(Wrapper[Process]):
     dynamics : Transitions, BoltzmannDynamics or Dynamics
     discount : float
         From 0 to 1. Discount 1 needs a horizon, terminal states or goals. Without a horizon, a
-        state that cannot be sure of ending then has value -inf, and no action risks it.
+        state that cannot terminate with probability 1 then has value -inf, and the agent takes no
+        action that may lead there.
     terminal : indices, labels or a boolean mask (S,), optional
-        A terminal state pays its reward once (the mean over its actions) and nothing follows.
+        A terminal state gives its reward once (the mean over its actions) and nothing follows.
     allowed : boolean array_like, (S, A), optional
-        A terminal state with no allowed action gets them all. Another such state is a dead end,
-        which only discount 1 or goals admit.
+        A terminal state with no allowed action gets them all. Any other state without one is a
+        dead end, which is accepted only with discount 1 or goals.
     horizon : int, optional
         The number of decisions. Without it the process goes on for ever.
     state_labels, action_labels : lists of names, optional
         They appear in errors and summaries, and labelled demonstrations are matched to them.
-        So is a pandas Series or frame, wherever an array with an axis of states is taken.
+        A pandas Series or frame is matched to them too, wherever an array of states is taken.
     goals : True or dict, optional
         Each trajectory has a goal, which is terminal for it alone. With True any state may be
         one. A dict names regions, each in the form of `terminal`.
@@ -66,29 +67,30 @@ class MDP(Wrapper[Process]):
             raise ValueError(f"discount must be from 0 to 1, not {discount}")
         states = Axis("state", n_states, as_labels(state_labels, "state_labels", n_states))
         actions = Axis("action", n_actions, as_labels(action_labels, "action_labels", n_actions))
-        ends = as_mask([] if terminal is None else terminal, "terminal", states)
-        mask = _allowed_mask(allowed, states, actions)
+        is_terminal = as_mask([] if terminal is None else terminal, "terminal", states)
+        mask = _as_allowed(allowed, states, actions)
         process = Process(
             dynamics=checked,
             layout=layout,
             discount=float(discount),
             horizon=None if horizon is None else as_count(horizon, "horizon"),
-            terminal=ends,
+            terminal=is_terminal,
             allowed=mask,
-            ends=bool(ends.any()),
+            ends=bool(is_terminal.any()),
             restricted=not mask.all(),
             states=states,
             actions=actions,
             goals=as_goals(goals, states),
         )
         if process.admits_dead_ends and (empty := empty_rows(checked)) is not None:
-            mask = mask & ~(empty.all(axis=1) & ~ends)[:, None]
+            # A state that has no probabilities for any action is a dead end, unless it is terminal.
+            mask = mask & ~(empty.all(axis=1) & ~is_terminal)[:, None]
             process = replace(process, allowed=mask, restricted=not mask.all())
-        process = process.ending_at(ends)
-        stuck = process.restricted and ~process.allowed.any(axis=1)
-        if np.any(stuck) and not process.admits_dead_ends:
+        process = process.ending_at(is_terminal)
+        if process.has_dead_end and not process.admits_dead_ends:
+            (state,) = first_place(~process.allowed.any(axis=1))
             raise ValueError(
-                f"{process.name_state(*first_place(stuck))} has no allowed action; if nothing "
+                f"{process.name_state(state)} has no allowed action; if nothing "
                 "follows it, make it terminal"
             )
         process.check_ending()
@@ -96,17 +98,17 @@ class MDP(Wrapper[Process]):
 
     @property
     def n_states(self) -> int:
-        """S."""
+        """The number of states, S."""
         return self._record.n_states
 
     @property
     def n_actions(self) -> int:
-        """A."""
+        """The number of actions, A."""
         return self._record.n_actions
 
     @property
     def discount(self) -> float:
-        """From 0 to 1."""
+        """The discount, from 0 to 1."""
         return self._record.discount
 
     @property
@@ -131,23 +133,26 @@ class MDP(Wrapper[Process]):
 
     @property
     def terminal(self) -> np.ndarray:
-        """A boolean mask, (S,)."""
+        """The boolean mask of the terminal states, (S,)."""
         return read_only(self._record.terminal)
 
     @property
     def allowed(self) -> np.ndarray:
-        """A boolean mask, (S, A)."""
+        """The boolean mask of the allowed actions, (S, A)."""
         return read_only(self._record.allowed)
 
     @property
     def goals(self) -> bool | dict[str, np.ndarray] | None:
         """None, True if any state may be a goal, or the states of each named region."""
-        if (goals := self._record.goals) is None:
+        goals = self._record.goals
+        if goals is None:
             return None
-        return dict(zip(goals.names, map(read_only, goals.regions), strict=True)) or True
+        if not goals.names:
+            return True
+        return dict(zip(goals.names, map(read_only, goals.regions), strict=True))
 
     def towards(self, goal: Any) -> "MDP":
-        """The ordinary MDP in which one goal is terminal.
+        """Return the ordinary MDP, without goals, in which one goal is terminal.
 
         Parameters
         ----------
@@ -165,12 +170,15 @@ class MDP(Wrapper[Process]):
     def __repr__(self) -> str:
         sizes = f"{self.n_states} states, {self.n_actions} actions"
         horizon = "" if self.horizon is None else f", horizon={self.horizon}"
-        goals = self.goals
-        named = f", {len(goals)} goals" if isinstance(goals, dict) else ", goals=True" * bool(goals)
-        return f"MDP({sizes}, discount={self.discount}{horizon}{named})"
+        goals = ""
+        if self._record.goals is not None:
+            n_regions = len(self._record.goals.names)
+            goals = f", {n_regions} goals" if n_regions else ", goals=True"
+        return f"MDP({sizes}, discount={self.discount}{horizon}{goals})"
 
 
-def _allowed_mask(allowed: Any, states: Axis, actions: Axis) -> np.ndarray:
+def _as_allowed(allowed: Any, states: Axis, actions: Axis) -> np.ndarray:
+    """Return the `allowed` argument as a mask (S, A). A pair that a Series omits is forbidden."""
     if allowed is None:
         return np.ones((states.size, actions.size), bool)
     given = aligned(allowed, "allowed", states, actions, needed=np.zeros(1, bool))

@@ -1,4 +1,8 @@
-"""A decision problem as ragged lists: each state's moves, and each move's outcomes."""
+"""A decision problem as ragged lists: the moves of each state, and the outcomes of each move.
+
+A move is an allowed (state, action) pair. Networks and problems with goals use this form, which
+needs no (S, A) array. `Regions` holds sets of states in the same ragged way.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +18,7 @@ from ..records import Record
 
 @dataclass(frozen=True, eq=False)
 class Moves(Record):
-    """The allowed actions of every state, numbered state after state, so that none is padded.
+    """The M moves of a problem, numbered state after state, so that no state is padded.
 
     A terminal state keeps its moves, which have no outcomes. Any other state without moves is a
     dead end. The first four arrays are uint32.
@@ -22,8 +26,8 @@ class Moves(Record):
 
     first: np.ndarray  # (S + 1,): state s has moves first[s] to first[s + 1]
     starts: np.ndarray  # (M + 1,): move m has outcomes starts[m] to starts[m + 1]
-    successors: np.ndarray  # where each outcome leads
-    probability_indices: np.ndarray  # where each outcome's probability is in the table
+    successors: np.ndarray  # the state to which each outcome leads
+    probability_indices: np.ndarray  # each outcome's index into the flat array of probabilities
     actions: np.ndarray  # (M,): each move's number as an action, ascending within a state
     terminal: np.ndarray  # (S,) bool
 
@@ -42,39 +46,39 @@ class Moves(Record):
 
     @cached_property
     def derived(self) -> dict[str, Any]:
-        """Sparsity patterns and orderings, which depend on nothing but this structure."""
+        """A cache for what depends only on this structure, such as sparsity patterns."""
         return {}
 
     def of(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every move of some states: which of them it belongs to, and its number."""
-        return _ranges(self.first, states)
+        """Return all moves of some states: for each, an index into `states` and its number."""
+        return _entries_of(self.first, states)
 
     def outcomes(self, moves: np.ndarray) -> Outcomes:
-        """Every outcome of some moves."""
-        owner, entries = _ranges(self.starts, moves)
-        return Outcomes(
-            owner, *(x[entries].astype(int) for x in (self.successors, self.probability_indices))
-        )
+        """Return all outcomes of some moves."""
+        owner, entries = _entries_of(self.starts, moves)
+        successors = self.successors[entries].astype(int)
+        return Outcomes(owner, successors, self.probability_indices[entries].astype(int))
 
 
 class Regions(NamedTuple):
-    """Sets of states, such as one goal for each of many problems."""
+    """Non-empty sets of states, such as the goals of many problems, laid end to end."""
 
     starts: np.ndarray  # region i is states[starts[i] : starts[i + 1]]
     states: np.ndarray
 
     @property
     def size(self) -> int:
+        """The number of regions."""
         return self.starts.size - 1
 
     def members(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every state of some regions: which of them it belongs to, and its number."""
-        owner, entries = _ranges(self.starts, chosen)
+        """Return all states of some regions: for each, an index into `chosen` and its number."""
+        owner, entries = _entries_of(self.starts, chosen)
         return owner, self.states[entries]
 
     def contain(self, chosen: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Whether each of some regions has the state that goes with it."""
-        if self.states.size == self.size:
+        """Return for each i whether region `chosen[i]` contains `states[i]`."""
+        if self.states.size == self.size:  # every region is one state
             return self.states[chosen] == states
         owner, members = self.members(np.arange(self.size))
         return np.isin(
@@ -83,12 +87,16 @@ class Regions(NamedTuple):
 
 
 def regions_of(sets: Sequence[ArrayLike]) -> Regions:
-    """Sets of states, none of which is empty, laid end to end."""
+    """Return some sets of states, none of which may be empty, as `Regions`."""
     sizes = np.array([np.size(states) for states in sets], int)
     return Regions(starts_of(sizes), np.concatenate([np.empty(0, int), *sets]))
 
 
-def _ranges(starts: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _entries_of(starts: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return all entries of some ragged lists: for each, an index into `chosen` and its own index.
+
+    List i has the entries from `starts[i]` up to `starts[i + 1]`.
+    """
     first = starts[chosen].astype(int)
     owner, k = expand_runs(starts[chosen + 1] - first)
     return owner, first[owner] + k

@@ -1,4 +1,7 @@
-"""A decision problem as the solvers and the likelihoods take it."""
+"""`Process`, the checked content of an `MDP`, on which the solvers and the likelihoods work.
+
+It also converts a user's reward and start distribution into the form that the kernels take.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,20 +30,20 @@ class RewardOverflowError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Process(Record):
-    """The content of an `MDP`."""
+    """A decision problem with S states and A actions, without its reward."""
 
     dynamics: AnyDynamics
-    layout: Layout  # the dynamics' own, with nothing following a terminal state
+    layout: Layout  # that of the dynamics, except that a terminal state has no successors
     discount: float
     horizon: int | None
     terminal: np.ndarray  # (S,) bool
     allowed: np.ndarray  # (S, A) bool
-    ends: bool  # some state is terminal
-    restricted: bool  # some action is not allowed
+    ends: bool  # whether some state is terminal
+    restricted: bool  # whether some action is not allowed
     states: Axis
     actions: Axis
     goals: Goals | None = None  # None if every trajectory has the same terminal states
-    dead: np.ndarray | None = None  # only in what `pruned` makes: the states of value -inf
+    dead: np.ndarray | None = None  # (S,) bool, only in a `pruned` process: where the value is -inf
 
     @property
     def state_labels(self) -> tuple[str, ...] | None:
@@ -60,20 +63,21 @@ class Process(Record):
 
     @property
     def probabilities(self) -> np.ndarray:
+        """The flat array of transition probabilities, which `layout` indexes."""
         return record_of(self.dynamics).probabilities
 
     @property
     def undiscounted(self) -> bool:
-        """Whether values are finite only where the process ends."""
+        """Whether the discount is 1 and there is no horizon, so that the process must terminate."""
         return self.discount == 1 and self.horizon is None
 
     @property
     def admits_dead_ends(self) -> bool:
-        """Whether a state that is not terminal may have no way out."""
+        """Whether a state that is not terminal may have no allowed action."""
         return self.horizon is None and (self.discount == 1 or self.goals is not None)
 
     def under(self, dynamics: AnyDynamics) -> "Process":
-        """The same problem under other dynamics of its shape."""
+        """Return this problem with other dynamics, which have the same states and actions."""
         empty = empty_rows(dynamics)
         if empty is not None and (used := empty & self.allowed & ~self.terminal[:, None]).any():
             state, action = first_place(used)
@@ -87,53 +91,64 @@ class Process(Record):
         return replace(self, dynamics=dynamics, layout=layout)
 
     def ending_at(self, terminal: np.ndarray) -> "Process":
-        """The same problem with the terminal states of this mask.
+        """Return this problem with the states in the mask `terminal` as its terminal states.
 
-        One with no allowed action gets them all, as it still has to pay its reward.
+        A terminal state with no allowed action gets them all, as it must still give its reward.
         """
         allowed = self.allowed
         if self.restricted:
             allowed = allowed | (terminal & ~allowed.any(axis=1))[:, None]
-        ends, restricted = bool(terminal.any()), self.restricted and not allowed.all()
         process = replace(
-            self, terminal=terminal, allowed=allowed, ends=ends, restricted=restricted
+            self,
+            terminal=terminal,
+            allowed=allowed,
+            ends=bool(terminal.any()),
+            restricted=self.restricted and not allowed.all(),
         )
         return process.under(self.dynamics)
 
     @property
     def pruned(self) -> "Process":
-        """The problem that the solvers take, which has no infinite value; often this one itself.
+        """The problem that the solvers take, in which no value is -inf. It is often this one.
 
-        A state of value -inf is terminal in it, and an action that risks one is not allowed.
+        A dead state (see `ending.py`) is terminal in it, and an action that may lead to a dead
+        state is not allowed.
         """
         return self._pruned or self
 
     @cached_property
     def _pruned(self) -> "Process | None":
-        if self.dead is not None or not (self.undiscounted or self._has_no_choice):
+        """`pruned`, or None if that is this process, which must not be cached in itself."""
+        if self.dead is not None or not (self.undiscounted or self.has_dead_end):
             return None
-        problem = self.layout, self.probabilities, self.terminal, self.allowed
-        dead, usable, layout = pruning_of(*problem, self.undiscounted)
+        dead, usable, layout = pruning_of(
+            self.layout, self.probabilities, self.terminal, self.allowed, self.undiscounted
+        )
         if not dead.any():
             return None
-        masks: dict[str, Any] = {
-            "terminal": self.terminal | dead,
-            "allowed": usable | dead[:, None],
-        }
-        return replace(self, layout=layout, ends=True, restricted=True, dead=dead, **masks)
+        return replace(
+            self,
+            layout=layout,
+            terminal=self.terminal | dead,
+            allowed=usable | dead[:, None],
+            ends=True,
+            restricted=True,
+            dead=dead,
+        )
 
     @property
-    def _has_no_choice(self) -> bool:
+    def has_dead_end(self) -> bool:
+        """Whether some state has no allowed action."""
         return self.restricted and not self.allowed.any(axis=1).all()
 
     def goal_states(self, goal: Any, name: str = "goal") -> np.ndarray:
-        """The states of a user's goal: a region's name, a state or a state's label."""
+        """Return the states of a user's goal: a region's name, a state or a state's label."""
         if self.goals is None:
             raise ValueError("this MDP has no goals; make it with MDP(..., goals=True)")
         return self.goals.states_of(goal, self.states, name)
 
     def towards(self, states: np.ndarray) -> "Process":
-        """The problem without goals in which these states are terminal too."""
+        """Return the problem without goals in which `states` are terminal too."""
         terminal = self.terminal.copy()
         terminal[states] = True
         return replace(self, goals=None).ending_at(terminal)
@@ -145,12 +160,12 @@ class Process(Record):
         return self.actions.name(action)
 
     def aligned(self, value: Any, name: str, *, by_action: bool = True) -> Any:
-        """What carries labels as an array in this problem's order; see `labels.aligned`."""
+        """Return an array that carries labels in this problem's order; see `labels.aligned`."""
         axes = self.states, self.actions
         return aligned(value, name, *axes, by_action=by_action, needed=self.allowed)
 
     def check_ending(self) -> None:
-        """Refuse a problem in which no value can be finite."""
+        """Raise ValueError if the process must terminate and has no terminal state or goal."""
         if self.undiscounted and not self.ends and self.goals is None:
             raise ValueError(
                 "discount 1 needs a horizon or terminal states or goals, or values are infinite"
@@ -158,16 +173,20 @@ class Process(Record):
 
     @cached_property
     def terminal_average(self) -> sp.csr_array:
-        """The symmetric (S * A, S * A) map that averages a terminal state's allowed actions."""
-        ending = self.allowed & self.terminal[:, None]
-        pairs = np.flatnonzero(ending)
+        """The symmetric (S * A, S * A) matrix that averages over a terminal state's actions.
+
+        It replaces the entry of each allowed action of a terminal state by their mean, and leaves
+        all other entries as they are.
+        """
+        averaged = self.allowed & self.terminal[:, None]
+        pairs = np.flatnonzero(averaged)
         states = pairs // self.n_actions
-        weights = 1 / np.sqrt(ending.sum(axis=1)[states])
-        half = sp.csr_array((weights, (pairs, states)), shape=(ending.size, self.n_states))
-        return sp.csr_array(half @ half.T + sp.diags_array(1.0 - ending.reshape(-1)))
+        weights = 1 / np.sqrt(averaged.sum(axis=1)[states])
+        factor = sp.csr_array((weights, (pairs, states)), shape=(averaged.size, self.n_states))
+        return sp.csr_array(factor @ factor.T + sp.diags_array(1.0 - averaged.reshape(-1)))
 
     def as_reward(self, reward: ArrayLike, name: str = "reward") -> np.ndarray:
-        """A user's reward, checked, in the form that the kernels take."""
+        """Check a user's reward, (S,) or (S, A), and return it as `kernel_reward` does."""
         values = np.array(as_numbers(self.aligned(reward, name), name), np.float64, order="C")
         if values.shape == (*self.allowed.shape, self.n_states):
             raise ValueError(
@@ -179,26 +198,27 @@ class Process(Record):
         if values.ndim == 2:
             if self.restricted:
                 values[~self.allowed] = 0.0
-            if self.ends:  # a terminal state that was given no action has no reward to give either
+            if self.ends:  # a terminal state whose rewards are all -inf had no action, and gets 0
                 values[self.terminal & ~(values > -np.inf).any(axis=1)] = 0.0
         if not values.min() > -np.inf or values.max() == np.inf:
-            place = first_place(~np.isfinite(values))
-            hint = " (forbid an action with MDP(allowed=...))" * bool(values[place] < 0)
-            raise ValueError(f"{name}{list(place)} is {values[place]}; it must be finite{hint}")
+            index = first_place(~np.isfinite(values))
+            hint = " (forbid an action with MDP(allowed=...))" if values[index] < 0 else ""
+            raise ValueError(f"{name}{list(index)} is {values[index]}; it must be finite{hint}")
         if self.ends and values.ndim == 2:
             values = self.terminal_average @ values.reshape(-1)
         return self.kernel_reward(values.reshape(self.n_states, -1))
 
     def kernel_reward(self, reward: np.ndarray) -> np.ndarray:
-        """Build `allowed` and `terminal` into a pooled reward, (S, 1) or (S, A). Takes it over.
+        """Return a reward, (S, 1) or (S, A), in the form that the kernels take. It is overwritten.
 
-        Taking log(number of actions) off a terminal state's reward leaves its soft maximum at
-        that reward, so the kernels need no special case.
+        A terminal state's reward must already be the same for all its actions. The logarithm of
+        their number is subtracted from it, so that their soft maximum is that reward. An action
+        that is not allowed gets -inf. The kernels then need no special case for either.
         """
         if not -MAX_REWARD <= reward.min() <= reward.max() <= MAX_REWARD:
-            place = first_place(~(np.abs(reward) <= MAX_REWARD))
+            index = first_place(~(np.abs(reward) <= MAX_REWARD))
             raise RewardOverflowError(
-                f"the reward of {self.name_state(place[0])} is {reward[place]}; "
+                f"the reward of {self.name_state(index[0])} is {reward[index]}; "
                 f"its size must be below {MAX_REWARD}"
             )
         if self.ends:
@@ -206,9 +226,11 @@ class Process(Record):
         return np.where(self.allowed, reward, -np.inf) if self.restricted else reward
 
     def as_start(self, start: Any) -> np.ndarray:
-        """A distribution over the states, from one or from a state's number or label."""
+        """Return a start distribution (S,), given a distribution or one state's number or label."""
         if is_one_state(start, self.states):
-            return (np.arange(self.n_states) == as_states(start, "start", self.states)) * 1.0
+            distribution = np.zeros(self.n_states)
+            distribution[as_states(start, "start", self.states)] = 1.0
+            return distribution
         given = as_numbers(aligned(start, "start", self.states, missing=0.0), "start")
         if given.shape != (self.n_states,):
             raise ValueError(

@@ -1,4 +1,7 @@
-"""The rows of a table with one row a possible move, as numbers."""
+"""Reads and checks a table of transitions, which has one row per state, action and next state.
+
+The result is `MoveRows`, from which `transitions.py` builds an MDP.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -17,90 +20,99 @@ from .numbering import Numbering
 TRANSITION_ROLES = Roles(
     ("state", "action", "next_state"), ("probability", "group", "outcome", "terminated")
 )
-_ROUNDING = 0.0201  # six outcomes shown as 0.17 sum to 1.02
+_MAX_ROUNDING = 0.0201  # six probabilities that are rounded to 0.17 sum to 1.02
 _BYTES_PER_PAIR = 200
 
 
-class Groups(NamedTuple):
-    """The `group` and `outcome` columns."""
+class GroupColumns(NamedTuple):
+    """The `group` and `outcome` columns of a table of transitions."""
 
-    kinds: np.ndarray  # for every row of the table, group * len(outcome_names) + outcome
-    names: list[Any]
+    codes: np.ndarray  # for every row of the table: group * len(outcome_names) + outcome
+    names: list[Any]  # of the groups
     outcome_names: list[Any]
 
 
 @dataclass(frozen=True)
 class MoveRows:
-    """Some rows of a table. Pair s * A + a is state s with action a."""
+    """Some rows of a table of transitions, as numbers. Each array has one entry per row."""
 
     table: Table
     states: Numbering
     actions: Numbering
-    rows: np.ndarray
-    pairs: np.ndarray
-    targets: np.ndarray
-    terminated: np.ndarray  # the episode ends with this move
-    p: np.ndarray | None = None
-    groups: Groups | None = None
+    rows: np.ndarray  # indices into `table`
+    pairs: np.ndarray  # s * A + a, for state s and action a
+    targets: np.ndarray  # the next state
+    terminated: np.ndarray  # whether the episode terminates with this move
+    probabilities: np.ndarray | None = None
+    groups: GroupColumns | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.states.count, self.actions.count
+        """(S, A)."""
+        return self.states.size, self.actions.size
 
     @property
     def sources(self) -> np.ndarray:
-        return self.pairs // self.actions.count
+        """The state in which each row starts."""
+        return self.pairs // self.actions.size
 
     @property
-    def listed(self) -> np.ndarray:
+    def listed_pairs(self) -> np.ndarray:
         """The mask (S * A,) of the pairs that have rows."""
         return np.bincount(self.pairs, minlength=self.shape[0] * self.shape[1]) > 0
 
     def only(self, kept: np.ndarray) -> "MoveRows":
+        """Return the rows in the mask `kept`."""
         return replace(
             self,
             rows=self.rows[kept],
             pairs=self.pairs[kept],
             targets=self.targets[kept],
             terminated=self.terminated[kept],
-            p=None if self.p is None else self.p[kept],
+            probabilities=None if self.probabilities is None else self.probabilities[kept],
         )
 
     def name(self, move: int | np.integer) -> str:
-        state, action = divmod(self.pairs[move], self.actions.count)
+        """Return how a message names the state and the action of a row."""
+        state, action = divmod(self.pairs[move], self.actions.size)
         return f"{self.states.name(state)}, {self.actions.name(action)}"
 
 
 def read_moves(table: Table) -> MoveRows:
-    """The moves that can happen: a row of probability 0 counts as none."""
+    """Read a table of `TRANSITION_ROLES`. Rows of probability 0 are left out."""
     _check_columns(table)
-    places = read_names(table, "state", "next_state", optional=("next_state",))
-    choices = read_names(table, "action", optional=("action",))
+    state_names = read_names(table, "state", "next_state", optional=("next_state",))
+    action_names = read_names(table, "action", optional=("action",))
     # A row with a state alone is how an outer join, or a person, writes that nothing follows it.
-    moving, acting = places.codes[1] != MISSING, choices.codes[0] != MISSING
-    if (halves := moving != acting).any() or not moving.any():
-        row = np.argmax(halves)
-        raise table.error(row, f"the {'next_state' if acting[row] else 'action'} is missing")
-    states = Numbering.of_all(table, places, "state")
-    actions = Numbering.of_all(table, choices, "action")
+    has_target = state_names.codes[1] != MISSING
+    has_action = action_names.codes[0] != MISSING
+    incomplete = has_target != has_action
+    if incomplete.any() or not has_target.any():
+        row = np.argmax(incomplete)
+        raise table.error(row, f"the {'next_state' if has_action[row] else 'action'} is missing")
+    states = Numbering.of_transitions(table, state_names, "state")
+    actions = Numbering.of_transitions(table, action_names, "action")
     require_memory(
-        _BYTES_PER_PAIR * states.count * actions.count,
-        f"{table.source}, with {states.count:,} states and {actions.count:,} actions,",
+        _BYTES_PER_PAIR * states.size * actions.size,
+        f"{table.source}, with {states.size:,} states and {actions.size:,} actions,",
         f"If their numbers have gaps, use {table.options.spell_labels}.",
     )
-    here, targets = (states.used[codes[moving]] for codes in places.codes)
-    pairs = here * actions.count + actions.used[choices.codes[0][moving]]
-    table = table.only(moving)
-    moves = MoveRows(table, states, actions, np.arange(len(table)), pairs, targets, _flags(table))
+    sources, targets = (states.used[codes[has_target]] for codes in state_names.codes)
+    pairs = sources * actions.size + actions.used[action_names.codes[0][has_target]]
+    table = table.only(has_target)
+    moves = MoveRows(
+        table, states, actions, np.arange(len(table)), pairs, targets, _read_terminated(table)
+    )
     if "probability" not in table:
-        return replace(moves, groups=_groups(moves)) if "group" in table else moves
-    p = _probabilities(moves)
-    if not p.any():
+        return replace(moves, groups=_read_groups(moves)) if "group" in table else moves
+    probabilities = _read_probabilities(moves)
+    if not probabilities.any():
         raise ValueError(f"{table.source} has no move: every probability is 0")
-    return replace(moves, p=p).only(p > 0)
+    return replace(moves, probabilities=probabilities).only(probabilities > 0)
 
 
 def _check_columns(table: Table) -> None:
+    """Raise if the columns about the dynamics conflict, and warn of columns that are ignored."""
     spell = table.options.spell_column
     if ("group" in table) != ("outcome" in table):
         has, lacks = ("group", "outcome") if "group" in table else ("outcome", "group")
@@ -125,8 +137,10 @@ def _check_columns(table: Table) -> None:
             "divide by each pair's total and call the column probability"
         )
     others = warn_of_ignored(table, advice)
-    stated = "group" in table or "probability" in table or "probability" in table.options.columns
-    if others and not stated:
+    is_decided = (
+        "group" in table or "probability" in table or "probability" in table.options.columns
+    )
+    if others and not is_decided:
         warnings.warn(
             f"{table.source} has no probability column; if it is among "
             f"{list_names([table.header[i] for i in others])}, use {spell('probability')}",
@@ -134,7 +148,8 @@ def _check_columns(table: Table) -> None:
         )
 
 
-def _flags(table: Table) -> np.ndarray:
+def _read_terminated(table: Table) -> np.ndarray:
+    """Read the `terminated` column. An invalid one is ignored, unless the user named it."""
     if "terminated" in table:
         try:
             return read_flags(table, "terminated")
@@ -145,54 +160,64 @@ def _flags(table: Table) -> np.ndarray:
     return np.zeros(len(table), bool)
 
 
-def _groups(moves: MoveRows) -> Groups:
-    """Each pair is in one group, and lists each outcome of that group once."""
+def _read_groups(moves: MoveRows) -> GroupColumns:
+    """Read the `group` and `outcome` columns.
+
+    Each state-action pair must be in one group, and must list each outcome of that group once.
+    """
     table, pairs = moves.table, moves.pairs
     (group,), names = read_names(table, "group")
     (outcome,), outcome_names = read_names(table, "outcome")
-    _, firsts, inverse = np.unique(pairs, return_index=True, return_inverse=True)
-    if (strays := group != group[firsts[inverse]]).any():
-        row = np.argmax(strays)
-        other = firsts[inverse[row]]
+    _, first_rows, inverse = np.unique(pairs, return_index=True, return_inverse=True)
+    in_other_group = group != group[first_rows[inverse]]
+    if in_other_group.any():
+        row = np.argmax(in_other_group)
+        other = first_rows[inverse[row]]
         raise table.error(
             row,
             f"{moves.name(row)} is in group {names[group[row]]!r} here and in group "
             f"{names[group[other]]!r} on {table.line(other)}; it can be in only one",
         )
     order = np.lexsort((outcome, pairs))
-    if (twice := (np.diff(pairs[order]) == 0) & (np.diff(outcome[order]) == 0)).any():
-        other, row = order[np.argmax(twice) :][:2]
+    repeated = (np.diff(pairs[order]) == 0) & (np.diff(outcome[order]) == 0)
+    if repeated.any():
+        other, row = order[np.argmax(repeated) :][:2]
         raise table.error(
             row,
             f"{moves.name(row)} has outcome {outcome_names[outcome[row]]!r} already, on "
             f"{table.line(other)}",
         )
-    kinds = group * np.int64(len(outcome_names)) + outcome
-    sizes = np.bincount(np.unique(kinds) // len(outcome_names))
-    if (short := np.bincount(pairs)[pairs] < sizes[group]).any():
-        row = np.argmax(short)
+    codes = group * np.int64(len(outcome_names)) + outcome
+    sizes = np.bincount(np.unique(codes) // len(outcome_names))
+    lacks_outcome = np.bincount(pairs)[pairs] < sizes[group]
+    if lacks_outcome.any():
+        row = np.argmax(lacks_outcome)
         lacking = np.setdiff1d(outcome[group == group[row]], outcome[pairs == pairs[row]])[0]
         raise table.error(
             row,
             f"{moves.name(row)} has no row for outcome {outcome_names[lacking]!r} of its group "
             f"{names[group[row]]!r}; add one (at a wall, next_state is the state itself)",
         )
-    return Groups(kinds, names, outcome_names)
+    return GroupColumns(codes, names, outcome_names)
 
 
-def _probabilities(moves: MoveRows) -> np.ndarray:
-    """Each row's. Those of a pair sum to 1, or to 0 if it is not allowed."""
+def _read_probabilities(moves: MoveRows) -> np.ndarray:
+    """Read the `probability` column, and rescale it so that each state-action pair sums to 1.
+
+    A pair whose probabilities are all 0 stays so, and is not allowed.
+    """
     table = moves.table
-    p = table.numbers(table.places["probability"])
-    if (outside := (p < 0) | (p > 1 + SUM_TOLERANCE)).any():
+    probabilities = table.numbers(table.places["probability"])
+    outside = (probabilities < 0) | (probabilities > 1 + SUM_TOLERANCE)
+    if outside.any():
         row = np.argmax(outside)
-        raise table.error(row, f"the probability is {p[row]:g}; it must be from 0 to 1")
-    sums = np.bincount(moves.pairs, p)[moves.pairs]
+        raise table.error(row, f"the probability is {probabilities[row]:g}; it must be from 0 to 1")
+    sums = np.bincount(moves.pairs, probabilities)[moves.pairs]
     sums[sums == 0] = 1
     row = np.argmax(np.abs(sums - 1))
     message = f"the probabilities of {moves.name(row)} sum to {sums[row]:.8g}"
-    if abs(sums[row] - 1) > _ROUNDING:
+    if abs(sums[row] - 1) > _MAX_ROUNDING:
         raise table.error(row, f"{message}, not 1")
     if abs(sums[row] - 1) > SUM_TOLERANCE:
-        table.warn(row, f"{message}; such sums are put down to rounding and scaled to 1")
-    return p / sums
+        table.warn(row, f"{message}; such sums are taken as rounded, and scaled to 1")
+    return probabilities / sums

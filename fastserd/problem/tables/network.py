@@ -1,90 +1,91 @@
-"""From a table with one row a move to a network's states and features."""
+"""Reads a network from a table with one row per move, and the coordinates of its states."""
 
 import os
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...files.tables.frames import read_frame
-from ...files.tables.header import Options, Roles, plain
+from ...files.tables.header import Options, Roles, normalise_name
 from ...files.tables.names import Names, read_names
 from ...files.tables.readers import read_csv
 from ...files.tables.table import Table
-from ..labels import Axis
+from ..labels import NOT_FOUND, Axis
 from .features import feature_columns
 from .numbering import Numbering
-from .steps import as_options
+from .steps import STEP_ROLES, as_options
 
 NETWORK_ROLES = Roles(("state", "next_state"), ("action",), keep_others=True)
 PLACE_ROLES = Roles(("state", "x", "y"), ("x2", "y2"))
-# Whole numbers are the states' numbers while their gaps add no more than this many, or as many
-# again. Otherwise, as OpenStreetMap's ids, they are labels.
-_HARMLESS_GAPS = 1000
 
 
 class NetworkTable(NamedTuple):
-    """What a table of moves states, in the order of its rows."""
+    """The M moves of a network with their d features, in the order of the table's rows."""
 
-    sources: np.ndarray
-    targets: np.ndarray
-    features: np.ndarray
+    sources: np.ndarray  # (M,)
+    targets: np.ndarray  # (M,)
+    features: np.ndarray  # (M, d)
     states: Axis
     feature_names: tuple[str, ...]
 
 
 def as_table(given: Any, roles: Roles, options: Options) -> Table:
-    """From a path, a data frame or a dict of columns."""
-    read = read_csv if isinstance(given, str | os.PathLike) else read_frame
-    return read(given, roles, options)  # type: ignore[operator]
+    """Read a table from a path, a data frame or a dict of columns."""
+    if isinstance(given, str | os.PathLike):
+        return read_csv(given, roles, options)
+    return read_frame(given, roles, options)
 
 
 def read_network(given: Any, columns: Any, labels: Any, encoding: Any) -> NetworkTable:
-    """From the arguments of `Model.from_network`."""
-    return read_moves(as_table(given, NETWORK_ROLES, as_options(columns, encoding, labels)))[0]
+    """Read a network from the arguments of `Model.from_network`."""
+    # The mapping may have the roles of demonstrations too, so that one dict serves both tables.
+    options = as_options(columns, encoding, labels, keys=STEP_ROLES.automatic)
+    return read_moves(as_table(given, NETWORK_ROLES, options))[0]
 
 
 def read_moves(table: Table) -> tuple[NetworkTable, Numbering]:
-    """The moves, and the numbering by which to read other tables."""
-    names = _read_ends(table)
-    numbering = Numbering.of(table, names, "state")
-    if numbering.count > len(names.values) + max(_HARMLESS_GAPS, len(names.values)):
-        numbering = replace(numbering, labels=tuple(map(str, names.values)))
+    """Return the network in a table of `NETWORK_ROLES`, and the numbering to read others by."""
+    names = _read_states(table)
+    numbering = Numbering.of_network(table, names)
     sources, targets = numbering.used[np.stack(names.codes)]
     if "action" in table:
         table.warn(0, "the action column is ignored: action k of a state is its k-th row, from 0")
-    places, feature_names = feature_columns(table)
-    if "probability" in map(plain, feature_names):
+    columns, feature_names = feature_columns(table)
+    if "probability" in map(normalise_name, feature_names):
         table.warn(0, "a network's moves are certain, so probability is taken as a feature")
-    features = np.column_stack([table.numbers(place) for place in places])
-    states = Axis("state", numbering.count, numbering.labels)
+    features = np.column_stack([table.numbers(column) for column in columns])
+    states = Axis("state", numbering.size, numbering.labels)
     return NetworkTable(sources, targets, features, states, tuple(feature_names)), numbering
 
 
-def _read_ends(table: Table) -> Names:
-    """A frame's whole numbers are spared the way through text, which takes seconds a million."""
-    columns = [table.cells[table.places[role]] for role in NETWORK_ROLES.required]
+def _read_states(table: Table) -> Names:
+    """Read the columns `state` and `next_state`.
+
+    A frame's integers are not converted to text, which would take seconds per million.
+    """
+    columns = [table.cells_of(role) for role in NETWORK_ROLES.required]
     if all(isinstance(cells, np.ndarray) and cells.dtype.kind == "i" for cells in columns):
-        ends = np.stack(columns)
-        if ends.min() >= 0:
-            values, codes = np.unique(ends, return_inverse=True)
-            return Names(list(codes.reshape(ends.shape)), values.tolist())
+        states = np.stack(columns)
+        if states.min() >= 0:
+            values, codes = np.unique(states, return_inverse=True)
+            return Names(list(codes.reshape(states.shape)), values.tolist())
     return read_names(table, *NETWORK_ROLES.required)
 
 
 def read_places(table: Table, states: Axis) -> np.ndarray:
-    """Each state's x and y, or those of its start and its end: (S, 2) or (S, 4), NaN if not given.
+    """Return the coordinates of each state, or NaN for a state that has no row.
 
-    Rows for other states are ignored, so that one table serves any part of a map.
+    They are (S, 2) for points, and (S, 4) for links with a start and an end. Rows for other states
+    are ignored, so that one table serves any part of a map.
     """
     if ("x2" in table) != ("y2" in table):
         raise ValueError(f"{table.source} needs both x2 and y2, or neither")
-    (codes,), values = read_names(table, "state")
-    index = states.numbers or {str(i): i for i in range(states.size)}
-    numbers = np.array([index.get(str(value), -1) for value in values])[codes]
-    if numbers.max() < 0:
+    (codes,), names = read_names(table, "state")
+    state_of_row = states.by_label(names, or_numbers=True)[codes]
+    known = state_of_row != NOT_FOUND
+    if not known.any():
         raise ValueError(f"{table.source} has none of the network's states")
     columns = [table.numbers(table.places[role]) for role in PLACE_ROLES.all[1:] if role in table]
-    places = np.full((states.size + 1, len(columns)), np.nan)
-    places[numbers] = np.column_stack(columns)
-    return places[:-1]
+    coordinates = np.full((states.size, len(columns)), np.nan)
+    coordinates[state_of_row[known]] = np.column_stack(columns)[known]
+    return coordinates

@@ -1,4 +1,4 @@
-"""From a table with one row a step to ordered trajectories."""
+"""Turns a table with one row per step into `Steps`, and checks the options for reading tables."""
 
 import warnings
 from collections.abc import Mapping
@@ -7,27 +7,39 @@ from typing import Any
 
 import numpy as np
 
-from ...files.tables.header import Options, Roles, list_names, no_column, plain
+from ...files.tables.header import Options, Roles, list_names, normalise_name
 from ...files.tables.ignored import warn_of_ignored
 from ...files.tables.names import MISSING, Names, read_names
 from ...files.tables.table import Table
-from ..demonstrations.steps import Steps
+from ..demonstrations.steps import Steps, check_total_weight
 from ..dynamics.layout import starts_of
+from .episodes import (
+    ROLES_ON_REQUEST,
+    RowOrder,
+    find_order,
+    read_goals,
+    read_persons,
+    read_weights,
+    run_starts,
+)
 from .numbering import Numbering
-from .step_order import Order, find_order
 
-STEP_ROLES = Roles(("state",), ("episode", "step", "action", "next_state", "goal"))
+STEP_ROLES = Roles(
+    ("state",), ("episode", "step", "action", "next_state", "goal"), on_request=ROLES_ON_REQUEST
+)
 
 
-def as_options(columns: Any, encoding: Any, labels: Any, time_zero: Any = None) -> Options:
-    """The reading options of `from_csv` and `from_frame`, checked."""
+def as_options(
+    columns: Any, encoding: Any, labels: Any, time_zero: Any = None, *, keys: tuple[str, ...]
+) -> Options:
+    """Check the reading options of a function like `from_csv`. `columns` may have these `keys`."""
     if not isinstance(columns, Mapping | None):
         raise TypeError(f"columns must be a dict like {{'episode': 'trial'}}, not {columns!r}")
     for role in columns or ():
-        if role not in STEP_ROLES.all:
+        if role not in keys:
             raise ValueError(
-                f"columns has the key {role!r}; its keys are {', '.join(STEP_ROLES.all)}, and its "
-                "values are the table's own names"
+                f"columns has the key {role!r}; its keys are {', '.join(keys)}, and its values "
+                "are the table's own names"
             )
     if not isinstance(encoding, str | None):
         raise TypeError(f"encoding must be a name such as 'cp1252', not {encoding!r}")
@@ -39,124 +51,139 @@ def as_options(columns: Any, encoding: Any, labels: Any, time_zero: Any = None) 
 
 
 def check_mapping(*tables: Table) -> None:
-    """Refuse a mapped name that none of the tables has."""
-    options = tables[0].options
-    known = {plain(name) for table in tables for name in table.header}
-    for role, name in options.columns.items():
-        if name is not None and plain(name) not in known:
-            # The demonstrations come first, the moves second and any coordinates last.
-            place = 0 if role in STEP_ROLES.all else -1 if role[0] in "xy" else 1
-            table = tables[min(place, len(tables) - 1)]
-            raise ValueError(no_column(table.source, role, table.header, options))
+    """Raise ValueError if the user mapped a role to a column that none of the tables has.
+
+    The demonstrations must come first, the moves second and any coordinates last, so that the
+    message can name the table in which the column most likely belongs.
+    """
+    known = {normalise_name(name) for table in tables for name in table.header}
+    for role, name in tables[0].options.columns.items():
+        if name is None or normalise_name(name) in known:
+            continue
+        if role in STEP_ROLES.all:
+            table = tables[0]
+        elif role.startswith(("x", "y")):
+            table = tables[-1]
+        else:
+            table = tables[min(1, len(tables) - 1)]
+        raise ValueError(table.describe_missing(role))
 
 
 def read_steps(
     table: Table, states: Numbering | None = None, actions: Numbering | None = None
 ) -> Steps:
-    """The trajectories in a table. Without numberings the table makes its own."""
+    """Return the trajectories in a table of `STEP_ROLES`.
+
+    `states` and `actions` are the numberings of a table of moves. By default this table's own names
+    are numbered. An episode becomes several trajectories if its `step` column skips.
+    """
     _check_columns(table)
-    roles = [role for role in ("state", "next_state") if role in table]
-    places = read_names(table, *roles, optional=("next_state",))
-    nothing = np.full(len(table), MISSING, np.int32)
-    moves = Names([nothing], [])
+    state_roles = [role for role in ("state", "next_state") if role in table]
+    state_names = read_names(table, *state_roles, optional=("next_state",))
+    empty_column = np.full(len(table), MISSING, np.int32)
+    action_names = Names([empty_column], [])
     if "action" in table:
-        moves = read_names(table, "action", optional=("action",))
-    states = states or Numbering.of(table, places, "state")
-    actions = actions or Numbering.of(table, moves, "action")
-    state_numbers, action_numbers = states.numbers(table, places), actions.numbers(table, moves)
+        action_names = read_names(table, "action", optional=("action",))
+    states = states or Numbering.of(table, state_names, "state")
+    actions = actions or Numbering.of(table, action_names, "action")
+    state_numbers = states.translate(table, state_names)
+    action_numbers = actions.translate(table, action_names)
 
+    # From here on, arrays follow the sorted rows.
     order = find_order(table)
-    rows, joined = order.rows, order.joined
-    here, taken = places.codes[0][rows], moves.codes[0][rows]
-    there = (places.codes[1] if "next_state" in table else nothing)[rows]
-    stated = there[:-1]
-    if (clash := joined & (stated != MISSING) & (stated != here[1:])).any():
-        i = np.argmax(clash)
-        raise table.error(
-            rows[i],
-            f"next_state is {places.values[there[i]]!r}, but the episode goes on in state "
-            f"{places.values[here[i + 1]]!r} ({table.line(rows[i + 1])}); correct one, put the "
-            f"rows in order, or read them as single steps with "
-            f"{table.options.spell_column('episode', None)}",
-        )
-    stated[joined] = here[1:][joined]
+    sources = state_names.codes[0][order.rows]
+    taken = action_names.codes[0][order.rows]
+    targets = (state_names.codes[1] if "next_state" in table else empty_column)[order.rows]
+    _fill_targets(table, order, sources, targets, state_names.values)
 
-    # A last row with neither action nor next state only says where the one before it led.
-    kept = (taken != MISSING) | (there != MISSING)
-    if not kept.any():
+    # A last row with neither an action nor a next state only says where the step before it led.
+    is_step = (taken != MISSING) | (targets != MISSING)
+    if not is_step.any():
         raise ValueError(f"{table.source} has no step: no row has an action or a state after it")
-    heads = np.flatnonzero(np.append(True, ~joined))
-    lengths = np.add.reduceat(kept, heads, dtype=np.int64)
-    lasts = np.flatnonzero(np.append(~order.same, True))
-    trips = np.searchsorted(lasts, heads[lengths > 0])
-    ends = state_numbers[np.where(there[lasts] == MISSING, here[lasts], there[lasts])]
+    first_rows = run_starts(order.joined)
+    lengths = np.add.reduceat(is_step, first_rows, dtype=np.int64)
+    last_rows = np.flatnonzero(np.append(~order.same_episode, True))  # of each episode
+    episode_of = np.searchsorted(last_rows, first_rows[lengths > 0])  # for each trajectory
+    last_states = np.where(targets[last_rows] == MISSING, sources[last_rows], targets[last_rows])
+    some_are_cut = first_rows.size > last_rows.size
     steps = Steps(
-        states=state_numbers[here[kept]],
-        actions=action_numbers[taken[kept]],
-        next_states=state_numbers[there[kept]],
+        states=state_numbers[sources[is_step]],
+        actions=action_numbers[taken[is_step]],
+        next_states=state_numbers[targets[is_step]],
         bounds=starts_of(lengths[lengths > 0]),
         timed=order.timed,
         state_labels=states.labels,
         action_labels=actions.labels,
-        origin=(f"{table.source}, {table.unit}", table.lines[rows[kept]]),
-        times=None if order.times is None else order.times[kept].astype(np.int64),
-        time_doubt=order.doubt,
-        trip_ends=ends[trips] if heads.size > lasts.size else None,
+        origin=(f"{table.source}, {table.unit}", table.lines[order.rows[is_step]]),
+        times=None if order.times is None else order.times[is_step].astype(np.int64),
+        time_doubt=order.time_doubt,
+        trip_ends=state_numbers[last_states[episode_of]] if some_are_cut else None,
     )
+    return _with_episode_columns(steps, table, order, episode_of)
+
+
+def _fill_targets(
+    table: Table, order: RowOrder, sources: np.ndarray, targets: np.ndarray, names: list[Any]
+) -> None:
+    """Set each row's target to the next row's state, in place. A stated target must agree."""
+    stated, following = targets[:-1], sources[1:]
+    contradicted = order.joined & (stated != MISSING) & (stated != following)
+    if contradicted.any():
+        i = np.argmax(contradicted)
+        raise table.error(
+            order.rows[i],
+            f"next_state is {names[stated[i]]!r}, but the episode goes on in state "
+            f"{names[following[i]]!r} ({table.line(order.rows[i + 1])}); correct one, put the "
+            f"rows in order, or read them as single steps with "
+            f"{table.options.spell_column('episode', None)}",
+        )
+    stated[order.joined] = following[order.joined]
+
+
+def _with_episode_columns(
+    steps: Steps, table: Table, order: RowOrder, episode_of: np.ndarray
+) -> Steps:
+    """Give each trajectory the weight, the person and the goal of its episode."""
+    if (weights := read_weights(table, order)) is not None:
+        check_total_weight(weights[episode_of], f"the weights in {table.source}")
+        steps = replace(steps, weights=weights[episode_of])
+    if (persons := read_persons(table, order)) is not None:
+        steps = replace(steps, persons=persons[episode_of])
     if "goal" not in table:
         return steps
     try:
-        goals, labels = _read_goals(table, order, states.labels is not None)
+        goals, labels = read_goals(table, order, labelled=steps.state_labels is not None)
     except ValueError as error:
         # The column may mean something else, which matters only to a problem with goals.
         return replace(steps, goal_fault=str(error))
-    return steps if goals is None else replace(steps, goals=goals[trips], goal_labels=labels)
-
-
-def _read_goals(
-    table: Table, order: Order, labelled: bool
-) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    """Each episode's goal, which any of its rows may give, and the labels of the goals."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a misspelt goal is refused where it is looked up
-        (codes,), values = read_names(table, "goal", optional=("goal",))
-    if not values:
-        return None, None
-    codes, heads = codes[order.rows], np.flatnonzero(np.append(True, ~order.same))
-    goals = np.maximum.reduceat(codes, heads).astype(np.int64)
-    each = np.repeat(goals, np.diff(heads, append=codes.size))
-    if (other := (codes != MISSING) & (codes != each)).any():
-        i = np.argmax(other)
-        raise table.error(
-            order.rows[i],
-            f"the goal is {values[codes[i]]!r} here and {values[each[i]]!r} elsewhere in this "
-            "episode; give each leg of a journey an episode of its own, or leave the column out "
-            f"with {table.options.spell_column('goal', None)}",
-        )
-    if labelled or isinstance(values[0], str) or values[-1] >= 2**62:
-        return goals, tuple(map(str, values))
-    return np.array([*values, MISSING])[goals], None
+    return steps if goals is None else replace(steps, goals=goals[episode_of], goal_labels=labels)
 
 
 def _check_columns(table: Table) -> None:
+    """Raise if the table does not tell its episodes apart, and warn of columns that are ignored."""
     options = table.options
-    if not ("episode" in table or "next_state" in table or "episode" in options.columns):
+
+    def is_undecided(role: str) -> bool:
+        return role not in table and role not in options.columns
+
+    if is_undecided("episode") and "next_state" not in table:
         raise ValueError(
-            f"{no_column(table.source, 'episode', table.header, options)}, or use "
+            f"{table.describe_missing('episode')}, or use "
             f"{options.spell_column('episode', None)} if all rows are one trajectory"
         )
     advice = {
-        "weight": "each row counts once, so repeat those that should count more",
         "reward": "rewards are what is estimated. To give them a weight, make them a feature",
         "done": "only the episode column ends a trajectory, and only the MDP has terminal states"
         + (" (see --terminal)" if options.flags else ""),
     }
-    if "step" not in table and "step" not in options.columns:
+    if is_undecided("weight"):
+        advice["weight"] = "each row counts once, so repeat those that should count more"
+    if is_undecided("step"):
         advice["time"] = f"to order and time the rows by it, use {options.spell_column('step')}"
-    if "goal" not in table and "goal" not in options.columns:
+    if is_undecided("goal"):
         advice["goal"] = f"if it says where trips go, use {options.spell_column('goal')}"
     others = warn_of_ignored(table, advice)
-    if "action" not in table and "action" not in options.columns and others:
+    if is_undecided("action") and others:
         warnings.warn(
             f"{table.source} has no action column, so no action counts as seen; if it is among "
             f"{list_names([table.header[i] for i in others])}, use "

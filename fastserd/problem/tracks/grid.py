@@ -1,4 +1,4 @@
-"""From (x, y) tracks to a problem on a grid."""
+"""`grid_from_tracks`, which turns (x, y) tracks into an MDP on a grid and demonstrations in it."""
 
 import warnings
 from collections.abc import Mapping
@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 
 from ..checks import as_floats, as_positive, first_place, read_only
 from ..demonstrations.demonstrations import Demonstrations
-from ..demonstrations.steps import UNOBSERVED, Steps
+from ..demonstrations.steps import UNOBSERVED, Steps, check_total_weight
 from ..dynamics.transitions import Transitions
 from ..mdp.mdp import MDP
 from ..records import record_of, wrap
+from ..tables.episodes import run_starts
 from ..tables.tracks import Tracks, as_tracks
-from .cells import Cells, Walk, cover, walk
+from .cells import CellPath, GridCells, cells_covering, trace_path
 
+# The label of each action, and its shift along x and y.
 _MOVES = {
     "stay": (0, 0),
     "north": (0, 1),
@@ -27,9 +29,12 @@ _MOVES = {
     "southwest": (-1, -1),
     "northwest": (-1, 1),
 }
+_SHIFTS = np.array(list(_MOVES.values()))
 
 
-class _Fields(NamedTuple):
+class _GridFields(NamedTuple):
+    """The five attributes into which a `Grid` unpacks. A subclass can have more."""
+
     mdp: MDP
     demos: Demonstrations
     centres: np.ndarray
@@ -37,27 +42,42 @@ class _Fields(NamedTuple):
     extent: tuple[float, float, float, float]
 
 
-class Grid(_Fields):
-    """What `grid_from_tracks` returns. It unpacks into its first five attributes."""
+class Grid(_GridFields):
+    """The result of `grid_from_tracks`, which describes its attributes."""
 
-    tracks: np.ndarray
+    tracks: np.ndarray  # the name or index of each trajectory's track
 
     @property
     def moves(self) -> np.ndarray:
         """How many cells each action goes along x and y, (A, 2)."""
-        return np.array(list(_MOVES.values())[: self.mdp.n_actions])
+        return _SHIFTS[: self.mdp.n_actions].copy()
 
     def cell_of(self, positions: ArrayLike) -> np.ndarray:
-        """The state that holds each position (..., 2). `centres[state]` leads back."""
-        points, (left, right, bottom, _) = as_floats(positions, "positions"), self.extent
+        """Return the state whose cell holds each position. `centres[state]` leads back.
+
+        Parameters
+        ----------
+        positions : array_like, (..., 2)
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> grid = fs.grid_from_tracks([[(0.5, 0.5), (2.5, 1.2)]], cell_size=1)
+        >>> grid.cell_of([(0.1, 0.1), (1.5, 1.5)]).tolist()
+        [0, 4]
+        """
+        points = as_floats(positions, "positions")
         if points.shape[-1:] != (2,):
             raise ValueError(f"positions has shape {points.shape}; it must be (..., 2)")
-        cells = Cells(np.array([left, bottom]), (right - left) / self.shape[1], *self.shape[::-1])
+        left, right, bottom, _ = self.extent
+        rows, columns = self.shape
+        cells = GridCells(np.array([left, bottom]), (right - left) / columns, columns, rows)
         scaled = cells.scaled(points)
-        if (outside := ((scaled < 0) | (scaled > self.shape[::-1])).any(axis=-1)).any():
+        outside = ((scaled < 0) | (scaled > (columns, rows))).any(axis=-1)
+        if outside.any():
             point = points[first_place(outside)].tolist()
             raise ValueError(f"the position {point} is outside the extent {self.extent}")
-        return cells.number(cells.holding(scaled))
+        return cells.number(cells.indices_at(scaled))
 
 
 def grid_from_tracks(
@@ -101,7 +121,8 @@ def grid_from_tracks(
         Each track's goal is its last cell, or the named exit that holds it. Steps that start in
         the goal are left out, and so, with a warning, is a track that ends in no exit.
     columns : dict, optional
-        A table's own names for `x`, `y`, `episode` (the track) and `step` (the time).
+        A table's own names for `x`, `y`, `episode` (the track) and `step` (the time). It may
+        also name a column for each track's `weight` and `person`, which are not read otherwise.
 
     Returns
     -------
@@ -121,108 +142,129 @@ def grid_from_tracks(
     size = as_positive(cell_size, "cell_size")
     if not isinstance(neighbours, int | np.integer) or neighbours not in (4, 8):
         raise ValueError(f"neighbours must be 4 or 8, not {neighbours!r}")
-    seen = as_tracks(tracks, columns)
-    cells = cover(seen.points, size, extent)
-    blocked = cells.within([] if walls is None else walls, "walls")
+    observed = as_tracks(tracks, columns)
+    cells = cells_covering(observed.points, size, extent)
+    is_wall = cells.mask_of([] if walls is None else walls, "walls")
     if isinstance(goals, Mapping):
-        goals = {name: cells.within(x, f"goals[{name!r}]") & ~blocked for name, x in goals.items()}
-    mdp = _world(cells, dict(list(_MOVES.items())[: neighbours + 1]), blocked, discount, goals)
-    steps, owners, notes = _demonstrations(mdp, cells, seen, blocked)
+        goals = {name: cells.mask_of(x, f"goals[{name!r}]") & ~is_wall for name, x in goals.items()}
+    mdp = _grid_mdp(cells, neighbours + 1, is_wall, discount, goals)
+    steps, track_of, notes = _steps_on_grid(mdp, cells, observed, is_wall)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     left, bottom = cells.corner.tolist()
     bounds = left, left + size * cells.columns, bottom, bottom + size * cells.rows
     shape = cells.rows, cells.columns
     grid = Grid(mdp, wrap(Demonstrations, steps), read_only(cells.centres), shape, bounds)
-    grid.tracks = read_only(seen.names[owners])
+    grid.tracks = read_only(observed.names[track_of])
     return grid
 
 
-def _world(
-    cells: Cells,
-    moves: dict[str, tuple[int, int]],
-    blocked: np.ndarray,
-    discount: float,
-    goals: Any,
+def _grid_mdp(
+    cells: GridCells, n_actions: int, is_wall: np.ndarray, discount: float, goals: Any
 ) -> MDP:
-    free = np.pad(~blocked.reshape(cells.rows, cells.columns), 1)
-    (x, y), (dx, dy) = cells.places.T[:, :, None] + 1, np.array(list(moves.values())).T
-    # A diagonal move may cut one corner, but not squeeze between two.
+    """Return the MDP whose states are the cells, and whose actions are the first of `_MOVES`."""
+    free = np.pad(~is_wall.reshape(cells.rows, cells.columns), 1)  # with a wall around the grid
+    x, y = cells.indices.T[:, :, None] + 1
+    dx, dy = _SHIFTS[:n_actions].T
+    # A diagonal move may cut the corner of one wall, but may not pass between two.
     allowed = free[y, x] & free[y + dy, x + dx] & (free[y, x + dx] | free[y + dy, x])
-    allowed[:, 0] = True
-    states = np.arange(blocked.size)[:, None]
+    allowed[:, 0] = True  # staying, so that a wall has an action too
+    states = np.arange(is_wall.size)[:, None]
     targets = (states + allowed * (dy * cells.columns + dx))[:, :, None]
     dynamics = Transitions.from_neighbours(targets, np.ones(targets.shape))
-    return MDP(dynamics, discount, allowed=allowed, action_labels=moves, goals=goals)
+    labels = list(_MOVES)[:n_actions]
+    return MDP(dynamics, discount, allowed=allowed, action_labels=labels, goals=goals)
 
 
-def _demonstrations(
-    mdp: MDP, cells: Cells, seen: Tracks, blocked: np.ndarray
+def _steps_on_grid(
+    mdp: MDP, cells: GridCells, tracks: Tracks, is_wall: np.ndarray
 ) -> tuple[Steps, np.ndarray, list[str]]:
-    """The steps that the MDP allows, in pieces; the track of each piece; and what was left out."""
-    held = cells.number(cells.holding(cells.scaled(seen.points)))
-    path = walk(cells, seen.points, seen.joined, mdp.n_actions > 5)
-    targets, owners = path.states + cells.number(path.shifts), seen.owners[path.segments]
-    action_of = np.zeros((3, 3), np.int64)
-    action_of[tuple(np.array(list(_MOVES.values())).T)] = np.arange(len(_MOVES))
-    kept = mdp.allowed[path.states, action_of[tuple(path.shifts.T)]] & ~blocked[path.states]
-    goals, notes = None, _note(seen, path, ~kept, "touches a wall, and is cut there")
+    """Return the steps of the tracks that the MDP allows. Each unbroken run is a trajectory.
+
+    Also returns the track of each trajectory, and warnings about what was left out.
+    """
+    path = trace_path(cells, tracks.points, tracks.joined, diagonal=mdp.n_actions > 5)
+    action_of_shift = np.zeros((3, 3), np.int64)  # a shift of -1 indexes from the end
+    action_of_shift[tuple(_SHIFTS.T)] = np.arange(len(_SHIFTS))
+    kept = mdp.allowed[path.states, action_of_shift[tuple(path.shifts.T)]] & ~is_wall[path.states]
+    notes = _note_about(tracks, path, ~kept, "touches a wall, and is cut there")
+    goals = None
     if mdp.goals is not None:
-        ends = np.zeros(seen.names.size, np.int64)
-        ends[seen.owners[~blocked[held]]] = held[~blocked[held]]  # the last one stays
-        goals, kept, more = _towards_goals(mdp, seen, path, ends, kept)
-        notes += more
+        visited = cells.number(cells.indices_at(cells.scaled(tracks.points)))
+        free = ~is_wall[visited]
+        last_cells = np.zeros(tracks.names.size, np.int64)
+        last_cells[tracks.track_of[free]] = visited[free]  # a track's last assignment stays
+        goals, kept, more_notes = _apply_goals(mdp, tracks, path, last_cells, kept)
+        notes += more_notes
     if not kept.any():
         raise ValueError("there is no step: all lie in walls or in their goals, or have no exit")
-    rows = np.flatnonzero(kept)
-    # The segments of one unbroken run start at consecutive positions.
-    firsts = np.append(True, (np.diff(rows) > 1) | (np.diff(path.segments[rows]) > 1))
-    pieces, bounds = owners[rows[firsts]], np.append(np.flatnonzero(firsts), rows.size)
+
+    chosen = np.flatnonzero(kept)
+    segments = path.segments[chosen]
+    # In an unbroken run no step was dropped, and the segments start at consecutive positions.
+    starts = run_starts((np.diff(chosen) <= 1) & (np.diff(segments) <= 1))
+    track_of = tracks.track_of[segments[starts]]
     steps = Steps(
-        path.states[rows],
-        np.full(rows.size, UNOBSERVED),
-        targets[rows],
-        bounds,
-        goals=None if goals is None else goals[pieces],
+        states=path.states[chosen],
+        actions=np.full(chosen.size, UNOBSERVED),
+        next_states=path.states[chosen] + cells.number(path.shifts[chosen]),
+        bounds=np.append(starts, chosen.size),
+        goals=None if goals is None else goals[track_of],
         goal_labels=tuple(mdp.goals) if isinstance(mdp.goals, dict) else None,
+        weights=None if tracks.weights is None else tracks.weights[track_of],
+        persons=None if tracks.persons is None else tracks.persons[track_of],
     )
-    return steps, pieces, notes
+    if steps.weights is not None:
+        check_total_weight(steps.weights, "the weights of the tracks that have steps")
+    return steps, track_of, notes
 
 
-def _towards_goals(
-    mdp: MDP, seen: Tracks, path: Walk, ends: np.ndarray, kept: np.ndarray
+def _apply_goals(
+    mdp: MDP, tracks: Tracks, path: CellPath, last_cells: np.ndarray, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Each track's goal; the steps that are left once those in it are taken away; and notes."""
-    owners, goals, exits = seen.owners[path.segments], ends, record_of(mdp).goals
-    goal_at, notes = np.arange(mdp.n_states), []
-    if exits and exits.names:
-        goal_at[:] = UNOBSERVED
-        for i, region in enumerate(exits.regions):
-            if (other := goal_at[region].max()) != UNOBSERVED:
-                raise ValueError(
-                    f"the goals {exits.names[other]!r} and {exits.names[i]!r} share a cell, so "
-                    "where a track ends does not tell which it went to"
-                )
-            goal_at[region] = i
-        goals = goal_at[ends]
-        lost = goals[owners] == UNOBSERVED
-        notes, kept = (
-            _note(seen, path, kept & lost, "ends in no exit, and is left out"),
-            kept & ~lost,
-        )
-    arrived = kept & (goal_at[path.states] == goals[owners])
-    leaves = np.append(arrived[:-1] & (kept & ~arrived)[1:] & (np.diff(owners) == 0), False)
-    notes += _note(
-        seen, path, leaves, "leaves its goal and comes back, so it counts as several trips"
+    """Give each track its last cell as its goal, or the exit that holds that cell.
+
+    Returns the goals, the mask `kept` without the steps that start in their goal or have none, and
+    warnings.
+    """
+    track_of = tracks.track_of[path.segments]  # for each step
+    goal_at = _goal_of_each_cell(mdp)
+    goals = goal_at[last_cells]
+    has_no_exit = goals[track_of] == UNOBSERVED
+    notes = _note_about(tracks, path, kept & has_no_exit, "ends in no exit, and is left out")
+    kept = kept & ~has_no_exit
+    in_goal = kept & (goal_at[path.states] == goals[track_of])
+    kept = kept & ~in_goal
+    leaves_goal = np.append(in_goal[:-1] & kept[1:] & (np.diff(track_of) == 0), False)
+    notes += _note_about(
+        tracks, path, leaves_goal, "leaves its goal and comes back, so it counts as several trips"
     )
-    return goals, kept & ~arrived, notes
+    return goals, kept, notes
 
 
-def _note(seen: Tracks, path: Walk, steps: np.ndarray, what: str) -> list[str]:
+def _goal_of_each_cell(mdp: MDP) -> np.ndarray:
+    """Return each cell's own number or, with named exits, the number of its exit or UNOBSERVED."""
+    exits = record_of(mdp).goals
+    if exits is None or not exits.names:
+        return np.arange(mdp.n_states)
+    goal_at = np.full(mdp.n_states, UNOBSERVED)
+    for i, region in enumerate(exits.regions):
+        other = goal_at[region].max()
+        if other != UNOBSERVED:
+            raise ValueError(
+                f"the goals {exits.names[other]!r} and {exits.names[i]!r} share a cell, so "
+                "where a track ends does not tell which it went to"
+            )
+        goal_at[region] = i
+    return goal_at
+
+
+def _note_about(tracks: Tracks, path: CellPath, steps: np.ndarray, what: str) -> list[str]:
+    """Return a list with one warning about the steps in a mask, or an empty list if it has none."""
     if not steps.any():
         return []
     position = path.segments[steps.argmax()]
-    others = np.unique(seen.owners[path.segments[steps]]).size - 1
-    more = f"; the same goes for {others:,} more" if others else ""
-    x, y = seen.points[position]
-    return [f"{seen.name(position)}, at [{x:.8g}, {y:.8g}], {what}{more}"]
+    n_others = np.unique(tracks.track_of[path.segments[steps]]).size - 1
+    more = f"; the same goes for {n_others:,} more" if n_others else ""
+    x, y = tracks.points[position]
+    return [f"{tracks.name(position)}, at [{x:.8g}, {y:.8g}], {what}{more}"]

@@ -1,3 +1,5 @@
+"""A table reads the same however it was saved, and a mistake in it is named with its line."""
+
 import csv
 import gzip
 import pickle
@@ -10,46 +12,9 @@ import fastserd as fs
 from fastserd.files.tables.header import Options, Roles
 from fastserd.files.tables.readers import read_csv
 from fastserd.files.tables.spreadsheet import write_table
+from tests.problem.helpers import CLEAN, EXPECTED, HEADER, ROWS, steps
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-HEADER = "episode,step,state,action\n"
-ROWS = ["1,0,café,go\n", "1,1,s10,\n", "1,2,s2,wait\n", "1,3,café,\n", "2,0,s2,go\n"]
-CLEAN = HEADER + "".join(ROWS)
-EXPECTED = [
-    [("café", "go", "s10"), ("s10", None, "s2"), ("s2", "wait", "café")],
-    [("s2", "go", None)],
-]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "demos.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return fs.Demonstrations.from_csv(path, **options)
-
-    return read
-
-
-def steps(demos):
-    """Each trajectory as a list of (state, action, next state), by label."""
-
-    def names(numbers, labels):
-        return [None if i < 0 else labels[i] if labels else i for i in numbers.tolist()]
-
-    return [
-        list(
-            zip(
-                names(one.states, one.state_labels),
-                names(one.actions, one.action_labels),
-                names(one.next_states, one.state_labels),
-                strict=True,
-            )
-        )
-        for one in (demos[[i]] for i in range(len(demos)))
-    ]
-
 
 FORMS = {
     "clean": CLEAN,
@@ -177,7 +142,7 @@ def test_mistakes_are_named(read, content, message):
         ("episode,state,choice\n0,1,1\n0,2,1\n", "no action column.*'choice'"),
     ],
 )
-def test_doubtful_tables_warn(read, content, message):
+def test_likely_mistakes_warn(read, content, message):
     with pytest.warns(UserWarning, match=message):
         read(content)
 

@@ -12,7 +12,7 @@ import pytest
 import fastserd as fs
 from fastserd.problem.records import record_of
 from tests import twins
-from tests.problem.test_tables import CLEAN, EXPECTED, HEADER, ROWS, read, steps  # noqa: F401
+from tests.problem.helpers import CLEAN, EXPECTED, HEADER, ROWS, steps
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,14 +21,14 @@ THETA = MODEL.pack(np.arange(6) / 2)
 
 
 def at_their_times(frame, zero=0):
-    """The log-likelihood of a table of choices, read off the policy row by row."""
+    """Return the log-likelihood of a table of choices, read off the policy row by row."""
     policy = MODEL.solve(THETA).policy
     rows = zip(frame["step"], frame["state"], frame["action"], strict=True)
     return sum(np.log(policy[t - zero, s, a]) for t, s, a in rows)
 
 
 def choices(demos):
-    """The part of the log-likelihood that the choices make up."""
+    """Return the part of the log-likelihood that the choices make up."""
     record = record_of(demos)
     flat = fs.Model(MODEL.mdp, np.ones((6, 1)))
     uniform = record.states.size * np.log(1 / MODEL.mdp.n_actions)
@@ -109,7 +109,7 @@ def test_a_mistaken_time_zero_is_named(panel, options, message):
         "30-Dec-23 31-Dec-23 01-Jan-24 02-Jan-24",
     ],
 )
-def test_dates_order_the_rows(read, dates):  # noqa: F811
+def test_dates_order_the_rows(read, dates):
     lines = [row.split(",") for row in ROWS]
     dated = [",".join([e, dates.split()[int(t)], *rest]) for e, t, *rest in lines]
     assert steps(read(HEADER + "".join(dated[i] for i in (3, 1, 0, 4, 2)))) == EXPECTED
@@ -123,7 +123,7 @@ def test_dates_order_the_rows(read, dates):  # noqa: F811
         ("2024-02-29 2024-02-29", "has step 2024-02-29 already"),
     ],
 )
-def test_doubtful_dates_are_refused(read, dates, message):  # noqa: F811
+def test_ambiguous_or_invalid_dates_are_rejected(read, dates, message):
     with pytest.raises(ValueError, match=message):
         read(HEADER + "".join(f"0,{date},0,0\n" for date in dates.split()))
 
@@ -157,7 +157,7 @@ def test_dates_in_frames_and_a_missing_month():
         ("notes", None),
     ],
 )
-def test_an_ignored_column_that_may_matter_is_named(read, name, advice):  # noqa: F811
+def test_an_ignored_column_that_may_matter_is_named(read, name, advice):
     frame = {"episode": [0, 0], "state": [0, 1], "action": [0, 0], name: [1, 1]}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -168,13 +168,13 @@ def test_an_ignored_column_that_may_matter_is_named(read, name, advice):  # noqa
 
 
 @pytest.mark.parametrize(("separator", "quote"), [(" ", '"'), (",", '"'), ("\t", "")])
-def test_r_writes_row_names_without_a_header(read, separator, quote):  # noqa: F811
+def test_r_writes_row_names_without_a_header(read, separator, quote):
     lines = [HEADER, *(f"{i},{row}" for i, row in enumerate(ROWS, 1))]
     cells = [[f"{quote}{x}{quote}" if x else "NA" for x in y.strip().split(",")] for y in lines]
     assert steps(read("".join(separator.join(row) + "\n" for row in cells))) == EXPECTED
 
 
-def test_a_decimal_comma_is_not_taken_for_row_names(read):  # noqa: F811
+def test_a_decimal_comma_is_not_taken_for_row_names(read):
     with pytest.raises(ValueError, match=r"line 2 has 4 cells.*row.names = FALSE"):
         read("episode,state,step\n1,0,0,5\n2,0,1,5\n")
 
@@ -205,7 +205,7 @@ def test_parquet_and_feather(tmp_path, monkeypatch, writer, missing):
         (b'{"episode": 0, "state": 1}\n{"episode": 0, "state": 2}\n', "JSON"),
     ],
 )
-def test_other_kinds_of_file_are_named(read, content, kind):  # noqa: F811
+def test_other_kinds_of_file_are_named(read, content, kind):
     with pytest.raises(ValueError, match=f"is {kind}.*save it as CSV"):
         read(content)
 

@@ -1,0 +1,238 @@
+"""Sorts a table's rows into episodes, and reads what belongs to an episode as a whole.
+
+`find_order` sorts the rows, cuts episodes where the `step` column skips, and gives each row its
+time. The `read_` functions return one goal, weight or person per episode. Tables of steps and
+tables of tracks both use this file.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...files.tables.dates import Clock, read_clock
+from ...files.tables.names import MISSING, read_names
+from ...files.tables.table import Table
+from ..checks import MAX_INDEX
+from ..demonstrations.steps import MAX_WEIGHT, Labels
+from ..dynamics.layout import expand_runs
+
+# These roles are read only if the user names their columns, as `weight` may be a body weight.
+ROLES_ON_REQUEST = "weight", "person"
+
+
+class RowOrder(NamedTuple):
+    """The n rows of a table, sorted by episode and step. The other arrays follow that order."""
+
+    rows: np.ndarray  # (n,): indices into the table
+    same_episode: np.ndarray  # (n - 1,): whether each row is of the same episode as the next
+    joined: np.ndarray  # (n - 1,): whether, in addition, no step is skipped between the two
+    timed: bool  # as in `Steps`, like the next two
+    times: np.ndarray | None = None
+    time_doubt: str | None = None
+
+
+def run_starts(continues: np.ndarray) -> np.ndarray:
+    """Return the first index of each run, given whether each item continues into the next."""
+    return np.flatnonzero(np.append(True, ~continues))
+
+
+def find_order(table: Table) -> RowOrder:
+    """Sort the rows by episode and step. Without a `step` column, the table's own order counts.
+
+    Without an `episode` column, each row stands alone if there is a `next_state` column, and
+    otherwise all rows are one episode.
+    """
+    rows = np.arange(len(table), dtype=np.uint32)
+    if table.options.time_zero is not None and "step" not in table:
+        raise ValueError(table.describe_missing("step"))
+    if "episode" in table:
+        (episodes,) = read_names(table, "episode").codes
+    elif "next_state" in table:
+        return _order_of_single_steps(table, rows)
+    else:
+        episodes = np.zeros(len(table), np.int32)
+    if "step" not in table:
+        rows = rows[np.argsort(episodes, kind="stable")]
+        same_episode = np.diff(episodes[rows]) == 0
+        return RowOrder(rows, same_episode, same_episode, timed=True)
+
+    clock = read_clock(table)
+    ticks = clock.ticks
+    same_episode = episodes[1:] == episodes[:-1]
+    if (episodes[1:] < episodes[:-1]).any() or (same_episode & (ticks[1:] < ticks[:-1])).any():
+        rows = rows[np.lexsort((ticks, episodes))]
+        ticks = ticks[rows]
+        same_episode = np.diff(episodes[rows]) == 0
+    rises = np.diff(ticks)
+    repeated = same_episode & (rises == 0)
+    if repeated.any():
+        i = np.argmax(repeated)
+        raise table.error(
+            rows[i + 1],
+            f"this episode has step {clock.spell(rows[i])} already, on {table.line(rows[i])}; "
+            "delete one, or give each episode its own name",
+        )
+    stride = _find_stride(table, clock, rises[same_episode], rows[1:][same_episode])
+    gaps = same_episode & (rises > 1.5 * stride)
+    if gaps.any():
+        i = np.argmax(gaps)
+        table.warn(
+            rows[i + 1],
+            f"step {clock.spell(rows[i + 1])} follows step {clock.spell(rows[i])}; trajectories "
+            f"are cut at such gaps ({gaps.sum():,} in all)",
+        )
+    joined = same_episode & ~gaps
+    first_ticks = ticks[run_starts(same_episode)]
+    timed = not gaps.any() and bool((first_ticks == first_ticks[0]).all())
+    times, time_doubt = _find_times(table, clock, rows, joined, stride)
+    return RowOrder(rows, same_episode, joined, timed, times, time_doubt)
+
+
+def _order_of_single_steps(table: Table, rows: np.ndarray) -> RowOrder:
+    """Return the order in which each row stands alone. It has times if `step` can give them."""
+    never = np.zeros(len(table) - 1, bool)
+    try:
+        clock = read_clock(table) if "step" in table else None
+    except ValueError:
+        if table.options.time_zero is not None:
+            raise
+        clock = None  # these rows need no order, and only a horizon would need their times
+    if clock is None or (clock.ticks % 1).any():
+        return RowOrder(rows, never, never, timed=False)
+    rises = np.diff(np.unique(clock.ticks))
+    stride = rises.min() if clock.unit and rises.size else 1.0
+    times, time_doubt = _find_times(table, clock, rows, never, stride)
+    if times is None:
+        times = np.zeros_like(rows)
+    return RowOrder(rows, never, never, False, times, time_doubt)
+
+
+def _find_stride(table: Table, clock: Clock, rises: np.ndarray, rows: np.ndarray) -> float:
+    """Return by how much the `step` column rises in one step. It may count frames or seconds.
+
+    `rises` are the differences within episodes, and `rows` the rows at which they end.
+    """
+    if not rises.size:
+        return 1.0
+    smallest = rises.min()
+    if clock.unit:
+        # Dates are evenly spaced if the smallest rise is common, and all others are its multiples.
+        if 4 * (rises == smallest).sum() >= rises.size and not (rises % smallest).any():
+            return float(smallest)
+    elif (smallest == 1 or "next_state" in table) and not (clock.ticks % 1).any():
+        return 1.0
+    middle = (rises.size - 1) // 2
+    median = np.argpartition(rises, middle)[middle]
+    usual = f"{rises[median]:.6g} {clock.unit}".strip()
+    table.warn(rows[median], f"steps mostly rise by {usual}, which is taken as one step")
+    return float(rises[median])
+
+
+def _find_times(
+    table: Table, clock: Clock, rows: np.ndarray, joined: np.ndarray, stride: float
+) -> tuple[np.ndarray | None, str | None]:
+    """Return the time of each of `rows`, and a warning to give if time 0 had to be guessed.
+
+    The times are None if every trajectory starts at time 0.
+    """
+    earliest = np.argmin(clock.ticks)
+    zero = clock.ticks[earliest] if clock.zero is None else clock.zero
+    if clock.ticks[earliest] < zero:
+        raise table.error(
+            earliest,
+            f"step {clock.spell(earliest)} is before time 0, step {table.options.time_zero}",
+        )
+    time_doubt = None
+    if clock.zero is None and (clock.unit or zero not in (0, 1)):
+        time_doubt = (
+            f"{table.where(earliest)}: the smallest step, {clock.spell(earliest)}, is taken as "
+            f"time 0 of the horizon; say which step that is with {table.options.spell_time_zero}"
+        )
+    # The clock gives only the start of a trajectory. After that each row adds 1, so that an uneven
+    # clock cannot give two rows the same time.
+    starts = run_starts(joined)
+    elapsed = (clock.ticks[rows[starts]] - zero) / stride
+    start_times = np.rint(np.minimum(elapsed, 2**53)).astype(np.int64)
+    if not start_times.any():
+        return None, time_doubt
+    trajectory, position = expand_runs(np.diff(starts, append=rows.size))
+    return start_times[trajectory] + position, time_doubt
+
+
+def read_goals(table: Table, order: RowOrder, labelled: bool) -> tuple[np.ndarray | None, Labels]:
+    """Return each episode's goal, which any of its rows may give, and the labels of the goals.
+
+    The goals are None if the column is empty. With `labelled`, whole numbers are labels too.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a misspelt goal raises when it is matched to a problem
+        (codes,), values = read_names(table, "goal", optional=("goal",))
+    if not values:
+        return None, None
+    codes = codes[order.rows]
+    starts = run_starts(order.same_episode)
+    goals = np.maximum.reduceat(codes, starts).astype(np.int64)
+    goal_of_row = np.repeat(goals, np.diff(starts, append=codes.size))
+    differs = (codes != MISSING) & (codes != goal_of_row)
+    if differs.any():
+        i = np.argmax(differs)
+        raise table.error(
+            order.rows[i],
+            f"the goal is {values[codes[i]]!r} here and {values[goal_of_row[i]]!r} elsewhere in "
+            "this episode; give each leg of a journey an episode of its own, or leave the column "
+            f"out with {table.options.spell_column('goal', None)}",
+        )
+    if labelled or isinstance(values[0], str) or values[-1] >= MAX_INDEX:
+        return goals, tuple(map(str, values))
+    return np.array([*values, MISSING])[goals], None
+
+
+def read_weights(table: Table, order: RowOrder) -> np.ndarray | None:
+    """Return the weight of each episode, or None if the user named no column for it."""
+    if not _is_requested(table, "weight"):
+        return None
+    weights = table.numbers(table.places["weight"])
+    invalid = (weights < 0) | (weights > MAX_WEIGHT)
+    if invalid.any():
+        row = np.argmax(invalid)
+        raise table.error(
+            row, f"the weight is {weights[row]:g}; it must be from 0 to {MAX_WEIGHT:g}"
+        )
+    return _one_per_episode(table, order, "weight", weights, float)
+
+
+def read_persons(table: Table, order: RowOrder) -> np.ndarray | None:
+    """Return the person of each episode as text, or None if the user named no column for it."""
+    if not _is_requested(table, "person"):
+        return None
+    (codes,), values = read_names(table, "person")
+    identifiers = np.array(list(map(str, values)))
+    return identifiers[_one_per_episode(table, order, "person", codes, values.__getitem__)]
+
+
+def _is_requested(table: Table, role: str) -> bool:
+    """Return whether the user named a column for `role`. Raises ValueError if it is not there."""
+    if role not in table and table.options.columns.get(role):
+        raise ValueError(table.describe_missing(role))
+    return role in table
+
+
+def _one_per_episode(
+    table: Table, order: RowOrder, role: str, column: np.ndarray, show: Callable[[Any], Any]
+) -> np.ndarray:
+    """Return each episode's value in a column that must be constant within an episode.
+
+    `show` turns an entry of `column` into what the error message prints.
+    """
+    values = column[order.rows]
+    changes = order.same_episode & (values[1:] != values[:-1])
+    if changes.any():
+        i = np.argmax(changes)
+        raise table.error(
+            order.rows[i + 1],
+            f"the {role} is {show(values[i + 1])!r} here and {show(values[i])!r} on "
+            f"{table.line(order.rows[i])}; all rows of an episode must have the same {role}",
+        )
+    return values[run_starts(order.same_episode)]
