@@ -1,1 +1,15 @@
-"""The soft fixed point and its linear systems. Private: import the names from `fastserd`."""
+"""Solving the soft Bellman equation and its linear systems. Private: import from `fastserd`.
+
+Start with `forward.py`, whose `solve` turns a reward into values and a policy (Eq. 3 to 5).
+
+- `values.py`, `solution.py`: the result of a solve, as inner layers see it and as users see it.
+- `horizon.py`: backward induction for a finite horizon.
+- `adjoint.py`: gradients through a solve, without the tensor of Eq. 15 to 17.
+- `stationary.py`: the stationary distribution of a policy.
+- `logsumexp.py`, `errors.py`: the public `logsumexp`, and the exceptions of the solvers.
+- `newton/`: Newton's method for an infinite horizon.
+- `linear/`: linear systems in M = I - γ P_π.
+- `levels/`: the float32 solver that `linear/` and `newton/` use on large problems.
+- `batch/`: many problems with the same structure at once.
+- `paths/`: sums over paths in a network, by elimination.
+"""

@@ -1,21 +1,25 @@
-"""Reverse-mode derivatives of the soft Q-function, at a cost that ignores the parameter count."""
+"""Gradients through a solve by the adjoint method (reverse-mode differentiation).
+
+The paper computes the tensor dQ of Eq. 15 to 17, with one linear system per parameter. A gradient
+needs only a weighted sum Σ c dQ, which takes one transposed system for any number of parameters.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.linear.chain import add_table_gradient, push_forward
+from ..kernels.linear.chain import add_probability_gradient, push_forward
 from .linear.chain import TOL
 from .values import Values
 
 
 class Pullback(NamedTuple):
-    """The gradient of Σ c Q with respect to what a solve was given."""
+    """The gradient of Σ c Q with respect to the inputs of a solve."""
 
-    reward: np.ndarray  # (S, A), for the reward of `Process.kernel_reward`
-    probabilities: np.ndarray | None  # for the table of probabilities, each entry taken as free
-    adjoint: np.ndarray | None  # λ, a guess for a later call
-    iterations: int
+    reward: np.ndarray  # (S, A), for the reward in the form of `Process.kernel_reward`
+    probabilities: np.ndarray | None  # for the flat probabilities, as if each were a free parameter
+    adjoint: np.ndarray | None  # λ (S,), which a later call can take as its guess
+    iterations: int  # of BiCGSTAB
 
 
 def pull_back(
@@ -27,37 +31,49 @@ def pull_back(
     tol: float = TOL,
     nodes: np.ndarray | None = None,
 ) -> Pullback:
-    """Σ c dQ for every parameter at once, without the tensor dQ of Eq. 15 to 17.
+    """Return the gradient of Σ c Q for the reward and, if asked, for the probabilities.
 
-    With Mᵀ λ = γ Pᵀ c and u = c + π λ, it is Σ u B, where B holds the terms (15) and (16).
-    `c` is (H, S, A), with H = 1 without a horizon, and with one it becomes u. It is zero
-    outside `nodes`, if they are given.
+    Solve Mᵀ λ = γ Pᵀ c and set u = c + π λ. Then Σ c dQ = Σ u B, where B is the sum of the terms
+    (15) and (16). With a horizon, one pass forward in time replaces the linear system.
+
+    `c` is (H, S, A), with H = 1 if there is no horizon. If there is one, `c` is overwritten by u.
+    If `nodes` is given, `c` must be zero at all other states. `guess` and `tol` are for λ.
     """
     process = values.process
-    rows, adjoint, iterations = process.layout.rows, None, 0
+    rows = process.layout.rows
+    adjoint, iterations = None, 0
 
-    def arriving(mass: np.ndarray, *scale: np.ndarray) -> np.ndarray:
+    def discounted_arrivals(mass: np.ndarray, *scale: np.ndarray) -> np.ndarray:
+        """Return γ Pᵀ mass (S,). States whose optional scale (S,) is zero are skipped."""
         out = np.zeros(process.n_states)
         push_forward(rows, process.probabilities, mass, out, *scale)
         return process.discount * out
 
     if process.horizon:
+        u = c
         for t in range(1, process.horizon):
-            c[t] += values.policy[t] * arriving(c[t - 1])[:, None]
+            u[t] += values.policy[t] * discounted_arrivals(u[t - 1])[:, None]
+        reward_gradient = u.sum(axis=0)
+        next_values = values.v[1:]
     else:
-        few = nodes is not None and 4 * nodes.size < process.n_states
-        some, scale = nodes if few else slice(None), np.zeros(process.n_states)
-        scale[some], chain = 1.0, values.chain()
-        adjoint = chain.solve(arriving(c[0], scale), transposed=True, tol=tol, guess=guess)
+        few_nodes = nodes is not None and 4 * nodes.size < process.n_states
+        support = nodes if few_nodes else slice(None)
+        in_support = np.zeros(process.n_states)
+        in_support[support] = 1.0
+        chain = values.chain()
+        b = discounted_arrivals(c[0], in_support)
+        adjoint = chain.solve(b, transposed=True, tol=tol, guess=guess)
         iterations = chain.iterations
-        del chain
-        u = values.policy[0] * adjoint[:, None]
-        u[some] += c[0, some]
-        c = u[None]
-    gradient = None
+        del chain, b  # free the factors before u is allocated
+        reward_gradient = values.policy[0] * adjoint[:, None]
+        reward_gradient[support] += c[0, support]
+        u = reward_gradient[None]
+        next_values = values.v
+
+    probability_gradient = None
     if probabilities:
-        gradient = np.zeros(process.probabilities.size)
-        for mass, later in zip(c, values.v[1:] if process.horizon else values.v, strict=False):
-            add_table_gradient(rows, mass, later, gradient)
-        gradient *= process.discount
-    return Pullback(c.sum(axis=0) if process.horizon else c[0], gradient, adjoint, iterations)
+        probability_gradient = np.zeros(process.probabilities.size)
+        for mass, next_v in zip(u, next_values, strict=False):
+            add_probability_gradient(rows, mass, next_v, probability_gradient)
+        probability_gradient *= process.discount
+    return Pullback(reward_gradient, probability_gradient, adjoint, iterations)

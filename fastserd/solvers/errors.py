@@ -1,5 +1,46 @@
-"""The error of a solve that stops short."""
+"""The exceptions that a solve raises when it cannot return values."""
+
+from typing import NamedTuple
+
+import numpy as np
 
 
 class ConvergenceError(RuntimeError):
-    """A solve ran out of iterations before it reached its tolerance."""
+    """A solve stopped before it reached its tolerance.
+
+    Examples
+    --------
+    >>> import fastserd as fs
+    >>> mdp = fs.MDP(fs.Transitions.from_dense([[[1.0], [1.0]]]))
+    >>> try:
+    ...     fs.solve(mdp, [0.0], method="plain", max_iter=3)
+    ... except fs.ConvergenceError:
+    ...     print("three sweeps are too few")
+    three sweeps are too few
+    """
+
+
+class Loop(NamedTuple):
+    """The long-run behaviour of a policy that never terminates.
+
+    Its average gain per step is Σ frequencies · reward + entropy.
+    """
+
+    frequencies: np.ndarray  # (S, A) the share of steps with each state and action; they sum to 1
+    entropy: float  # the policy's average entropy per step
+
+
+class InfiniteValuesError(ValueError):
+    """At discount 1, the agent gains by never terminating. `loop` shows how, if that is known."""
+
+    def __init__(self, state: str, loop: Loop | None = None) -> None:
+        super().__init__(
+            f"with discount 1 the value of {state} is infinite, or too large to compute: the agent "
+            "gains by never reaching a terminal state (each choice also earns entropy). Lower the "
+            "rewards, or use a horizon or a discount below 1"
+        )
+        self.loop = loop
+
+    def __reduce__(self) -> tuple[type, tuple[str, ...]]:
+        """Pickle as a plain ValueError with the same message."""
+        return ValueError, self.args

@@ -1,4 +1,8 @@
-"""The forward problem: from a reward to soft values and a policy."""
+"""The forward problem: from a reward to soft values and a policy (Eq. 3, 4 and 5).
+
+`solve` checks a user's arguments. `solve_checked` is the entry point for inner layers, and
+`_converge` chooses between sweeps and the variants of Newton's method.
+"""
 
 from collections.abc import Callable
 
@@ -9,17 +13,12 @@ from ..problem.checks import as_count, as_floats, as_positive, check_choice, che
 from ..problem.mdp.mdp import MDP
 from ..problem.mdp.process import Process
 from ..problem.records import record_of, wrap
+from .errors import InfiniteValuesError, Loop
 from .horizon import as_timed_reward, induct_backwards
 from .linear.choice import METHODS
-from .newton.bellman import Bellman
-from .newton.driver import newton
-from .newton.undiscounted import (
-    InfiniteValuesError,
-    Loop,
-    first_values,
-    refuse_plain_gains,
-    solve_undiscounted,
-)
+from .newton.bellman import MAX_VALUE, Bellman
+from .newton.discounted import solve_discounted
+from .newton.undiscounted import reject_obvious_loops, solve_undiscounted, starting_values
 from .solution import Solution
 from .values import Values
 
@@ -36,31 +35,47 @@ def solve(
     *,
     scrap_value: ArrayLike | None = None,
 ) -> Solution:
-    """Solve V(s) = log Σ_a exp Q(s, a) and Q(s, a) = r(s, a) + γ Σ P(s'|s, a) V(s') (Eq. 3, 4).
+    """Compute the soft values and the policy for a reward.
+
+    They solve Eq. 3, 4 and 5 of the paper::
+
+        V(s) = log Σ_a exp Q(s, a)
+        Q(s, a) = r(s, a) + γ Σ P(s'|s, a) V(s')
+        π(s, a) = exp(Q(s, a) - V(s))
 
     Parameters
     ----------
     mdp : MDP
+        The decision process.
     reward : array_like, (S,) or (S, A)
-        With a horizon it may change with time: (H, S, A), (H, S, 1), or a function of t.
+        With a horizon, the reward may change with time. It is then (H, S, A), (H, S, 1), or a
+        function of the time t.
     tol : float
-        The promise max|V - V*| <= `error_bound` <= `tol`. Where float64 cannot reach `tol`, which
-        is below a few eps max|V| / (1 - γ), the solve stops there and `error_bound` says so.
+        The result satisfies max|V - V*| <= `error_bound` <= `tol`. Float64 cannot reach a `tol`
+        below a few times eps max|V| / (1 - γ). The solve then stops at that limit, and
+        `error_bound` is larger than `tol`.
     method : {"auto", "iterative", "direct", "plain"}
-        Newton's method with preconditioned BiCGSTAB or with sparse LU, or the paper's sweeps.
-        "auto" picks one of the first two from the problem's size and shape. With a horizon
-        there is one method, backward induction, which is reported as "plain".
+        "iterative" is Newton's method with preconditioned BiCGSTAB, and "direct" is Newton's
+        method with sparse LU. "auto" chooses between them from the problem's size and shape.
+        "plain" is the paper's soft Q-iteration. With a horizon the only method is backward
+        induction, which is reported as "plain".
     warm_start : Solution or array_like (S,), optional
-        Values to start from. They change the time taken, and the result within `tol`.
+        Values to start from. They affect the time taken, and the result only within `tol`.
     max_iter : int, optional
-        The most sweeps and Newton steps together; two million by default.
+        The maximum number of sweeps and Newton steps together. The default is two million.
     scrap_value : array_like (S,), optional
-        With a horizon: the value of the state that the last decision leads to. Zero by default.
+        With a horizon, the value of the state that the last decision leads to. The default is 0.
+
+    Returns
+    -------
+    Solution
 
     Raises
     ------
     ConvergenceError
-        If `max_iter` is too few.
+        If the tolerance is not reached within `max_iter` iterations.
+    ValueError
+        If an argument is invalid, or if the values are infinite at discount 1.
 
     Examples
     --------
@@ -73,10 +88,9 @@ def solve(
     check_choice(method, "method", METHODS)
     tol = as_positive(tol, "tol")
     limit = _MAX_ITER if max_iter is None else as_count(max_iter, "max_iter")
-    process, start = record_of(mdp), None
-    _refuse_goals(process)
-    if warm_start is not None:
-        start = _as_start(process, warm_start)
+    process = record_of(mdp)
+    _reject_goals(process)
+    start = None if warm_start is None else _as_start(process, warm_start)
     if process.horizon is None:
         if scrap_value is not None or callable(reward):
             raise ValueError("a scrap value, or a reward that changes with time, needs a horizon")
@@ -87,10 +101,11 @@ def solve(
 
 
 def _as_start(process: Process, warm_start: Solution | ArrayLike) -> np.ndarray:
+    """Check a user's warm start, and return it as an array in which -inf is replaced by 0."""
     if isinstance(warm_start, Solution):
         values = record_of(warm_start)
         if values.v.shape == (1, process.n_states) and values.process.dead is None:
-            return values.v[0]  # which is finite, and needs no check
+            return values.v[0]  # these values are finite and need no check
     given = warm_start.v if isinstance(warm_start, Solution) else warm_start
     given = process.aligned(given, "warm_start", by_action=False)
     start = as_floats(
@@ -101,10 +116,10 @@ def _as_start(process: Process, warm_start: Solution | ArrayLike) -> np.ndarray:
     return np.where(start > -np.inf, start, 0.0)
 
 
-def _refuse_goals(process: Process) -> None:
+def _reject_goals(process: Process) -> None:
     if process.goals is not None:
         raise ValueError(
-            "with goals, each has its own values and policy; choose one with mdp.towards(goal) "
+            "each goal has its own values and policy; choose one with mdp.towards(goal) "
             "or model.towards(goal)"
         )
 
@@ -117,21 +132,24 @@ def solve_checked(
     start: np.ndarray | None = None,
     max_iter: int = _MAX_ITER,
 ) -> Values:
-    """`solve`, for a reward from `Process.kernel_reward`.
+    """Solve for a reward in the form of `Process.kernel_reward`, without checking the arguments.
 
-    So that no sum meets an infinity, a dead state gets a finite v. Its Q is -inf, and its policy 0.
+    A dead state has the value -inf. Here it gets a finite v instead, so that later sums meet no
+    infinity. Its Q is -inf and its policy is 0.
     """
-    _refuse_goals(process)
+    _reject_goals(process)
     if process.horizon is not None:
         return induct_backwards(process, reward)
     world, process = process, process.pruned
-    bellman = _operator(process, reward, tol, max_iter)
-    start = None if start is None else np.minimum(np.maximum(start, -1e120), 1e120)
-    used = _converge(process, bellman, start, method)
+    bellman = _bellman_for(process, reward, tol, max_iter)
+    if start is not None:
+        start = np.minimum(np.maximum(start, -MAX_VALUE), MAX_VALUE)
+    method_used = _converge(process, bellman, start, method)
     bellman.need_policy()
     if (dead := process.dead) is not None:
         bellman.new_v[dead] = bellman.new_v.min()
-        bellman.q[dead], bellman.policy[dead] = -np.inf, 0.0
+        bellman.q[dead] = -np.inf
+        bellman.policy[dead] = 0.0
     return Values(
         process,
         world,
@@ -139,14 +157,15 @@ def solve_checked(
         bellman.q[None],
         bellman.policy[None],
         error_bound=float(bellman.error_bound),
-        method=used,
+        method=method_used,
         iterations=bellman.iterations,
         one_minus_discount=bellman.one_minus_discount,
         inner_iterations=bellman.inner_iterations,
     )
 
 
-def _operator(pruned: Process, reward: np.ndarray, tol: float, max_iter: int) -> Bellman:
+def _bellman_for(pruned: Process, reward: np.ndarray, tol: float, max_iter: int) -> Bellman:
+    """Return T for a pruned process. Its dead states act as terminal states of value 0."""
     if pruned.dead is not None:
         reward = np.where(pruned.allowed, reward, -np.inf)
         reward[pruned.dead] = -np.log(pruned.n_actions)
@@ -154,15 +173,16 @@ def _operator(pruned: Process, reward: np.ndarray, tol: float, max_iter: int) ->
 
 
 def _converge(process: Process, bellman: Bellman, start: np.ndarray | None, method: str) -> str:
-    """Take `bellman` to the fixed point. Returns the method that got there."""
+    """Take `bellman` to the fixed point, and return the name of the method that did so."""
     v = np.zeros(process.n_states) if start is None else start
     if process.discount == 1:
-        refuse_plain_gains(process, bellman)
-        # Sweeps need this too, to know that values are finite and how far off they may be.
-        used = solve_undiscounted(process, bellman, start, method)
+        reject_obvious_loops(process, bellman)
+        # Plain sweeps need this solve too. It shows that the values are finite, and measures the
+        # time to termination for the error bound.
+        method_used = solve_undiscounted(process, bellman, start, method)
         if method != "plain":
-            return used
-        v = first_values(process, bellman.reward) if start is None else start
+            return method_used
+        v = starting_values(process, bellman.reward) if start is None else start
     if method == "plain":
         bellman.iterations = 0
         bellman.apply(v, policy=False)
@@ -174,17 +194,18 @@ def _converge(process: Process, bellman: Bellman, start: np.ndarray | None, meth
         bellman.sweep_while_mixing(start)
     if bellman.done:
         return "direct" if method == "direct" else "iterative"
-    return newton(bellman, method)
+    return solve_discounted(bellman, method)
 
 
 def endless_loop(process: Process, reward: np.ndarray) -> Loop | None:
-    """Why values are infinite for a reward from `Process.kernel_reward`; None if they are finite.
+    """Return a loop that makes the values infinite at discount 1, or None if they are finite.
 
-    Any reward with finite values has Σ frequencies · reward + entropy < 0, and this one has not.
+    `reward` is in the form of `Process.kernel_reward`. Any reward with finite values satisfies Σ
+    frequencies · reward + entropy < 0 for the loop, and the given reward does not.
     """
     pruned = process.pruned
     try:
-        solve_undiscounted(pruned, _operator(pruned, reward, 1e-6, _MAX_ITER), None, "auto")
+        solve_undiscounted(pruned, _bellman_for(pruned, reward, 1e-6, _MAX_ITER), None, "auto")
     except InfiniteValuesError as error:
         return error.loop
     return None

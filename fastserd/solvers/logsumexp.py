@@ -1,4 +1,4 @@
-"""The soft maximum of Eq. 3, for any array."""
+"""The public `logsumexp`: the soft maximum of Eq. 3, for any array."""
 
 import numbers
 from typing import Any
@@ -11,18 +11,19 @@ from ..problem.checks import as_numbers, first_place, read_only
 
 
 def logsumexp(x: ArrayLike, axis: int | None = -1) -> Any:
-    """log Σ exp(x) along an axis, without overflow.
+    """Compute log Σ exp(x) along an axis, without overflow.
 
     Parameters
     ----------
     x : array_like
-        May hold -inf and inf. NaN is refused.
+        It may hold -inf and inf, but not NaN.
     axis : int or None
-        None sums over everything.
+        The axis to sum over. None sums over all entries.
 
     Returns
     -------
-    float64 array without that axis. An empty sum is -inf.
+    ndarray of float64
+        It has the shape of `x` without that axis. An empty sum gives -inf.
 
     Examples
     --------
@@ -37,7 +38,8 @@ def logsumexp(x: ArrayLike, axis: int | None = -1) -> Any:
     if not array.size:
         return np.full(array.shape[:-1], -np.inf)[()]
     matrix = np.require(array, np.float64, ["C", "A"]).reshape(-1, array.shape[-1])
-    out = logsumexp_rows(read_only(matrix))  # one flag for all input, so one compilation
+    # Numba compiles separately for read-only arrays, so always passing one saves a compilation.
+    out = logsumexp_rows(read_only(matrix))
     if np.isnan(out.max()):
         raise ValueError(f"x{list(first_place(np.isnan(given)))} is nan")
     return out.reshape(array.shape[:-1])[()]

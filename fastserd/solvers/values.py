@@ -1,4 +1,4 @@
-"""A solved problem as the gradients and the likelihoods take it."""
+"""The result of a solve in the form that gradients and likelihoods use."""
 
 from dataclasses import dataclass
 
@@ -11,23 +11,22 @@ from .linear.chain import Chain
 
 @dataclass(frozen=True, eq=False)
 class Values(Record):
-    """The content of a `Solution`."""
+    """The record of a `Solution`. Its arrays have a time axis, of length 1 without a horizon."""
 
-    process: Process  # what the agent planned with
-    world: Process  # what it moves in: the same, unless its belief is wrong
-    v: np.ndarray  # these three have a time axis, of length 1 without a horizon
-    q: np.ndarray
-    policy: np.ndarray
+    process: Process  # the process that the agent planned with
+    world: Process  # the process that it moves in, which differs only if its belief is wrong
+    v: np.ndarray  # (H, S)
+    q: np.ndarray  # (H, S, A)
+    policy: np.ndarray  # (H, S, A)
     error_bound: float = 0.0
     method: str = "plain"
-    iterations: int = 0
-    inner_iterations: int = 0
-    one_minus_discount: float = (
-        1.0  # 1 - γ, or at discount 1 one over the longest expected time to the end
-    )
+    iterations: int = 0  # sweeps and Newton steps
+    inner_iterations: int = 0  # BiCGSTAB iterations
+    # This is 1 - γ. At discount 1 it is one over the longest expected time to termination.
+    one_minus_discount: float = 1.0
 
     def chain(self, process: Process | None = None) -> Chain:
-        """M = I - γ P_π, by default under the dynamics that the agent planned with."""
+        """Return M = I - γ P_π, by default under the dynamics that the agent planned with."""
         process = process or self.process
         return Chain(
             process.layout,

@@ -1,4 +1,4 @@
-"""Each kernel against a dense twin: serial, parallel and, as plain Python, uncompiled."""
+"""The float64 kernels against dense references: serial, parallel and uncompiled."""
 
 import os
 import subprocess
@@ -9,8 +9,8 @@ import pytest
 import scipy.special
 
 import fastserd as fs
-from fastserd.kernels.bellman import q_gradient as tensor
 from fastserd.kernels.bellman.backup import soft_backup
+from fastserd.kernels.bellman.q_gradient import q_gradient_sweep
 from fastserd.kernels.jit import threads
 from fastserd.kernels.linear import chain, krylov
 from fastserd.problem.records import record_of
@@ -20,6 +20,7 @@ from tests import twins
 
 
 def shared_lists(width):
+    """Return random dynamics in which a state's actions share one list of `width` successors."""
     own = twins.random_boltzmann(261, 2, width)
     return fs.BoltzmannDynamics(own.next_states[:, 0], own.groups, own.energies)
 
@@ -37,6 +38,7 @@ DYNAMICS = {
 
 @pytest.fixture(params=["serial", "parallel"], autouse=True)
 def flavour(request, monkeypatch):
+    """Run each test with the serial and with the parallel version of the kernels."""
     monkeypatch.setattr(threads._Crowding, "note", lambda *_: None)
     monkeypatch.setattr(threads._crowding, "until", 0.0)
     monkeypatch.setattr(threads, "_PARALLEL_WORK", 0 if request.param == "parallel" else np.inf)
@@ -44,7 +46,7 @@ def flavour(request, monkeypatch):
 
 @pytest.fixture(params=[*((name, [2]) for name in DYNAMICS), ("dense", None)], ids=str)
 def case(request):
-    """An MDP, its dense P with nothing after the terminal state, a policy, and a generator."""
+    """Return an MDP, its dense P without rows for terminal states, a policy and a generator."""
     name, terminal = request.param
     mdp, rng = fs.MDP(DYNAMICS[name](), 0.9, terminal), np.random.default_rng(0)
     p = twins.dense(mdp.dynamics) * ~mdp.terminal[:, None, None]
@@ -62,7 +64,8 @@ def test_logsumexp_against_scipy(shape, scale):
 @pytest.mark.parametrize("width", [3, 70])
 def test_logsumexp_at_the_extremes(width):
     x = np.full((6, width), -np.inf)
-    x[1, 1], x[2, :2], x[3, :2], x[4, :2], x[5, :2] = 2, (np.inf, 0), 1e308, (0, -50), (0, -800)
+    x[1, 1] = 2
+    x[2:, :2] = [(np.inf, 0), (1e308, 1e308), (0, -50), (0, -800)]
     expected = [-np.inf, 2, np.inf, 1e308, np.exp(-50), 0]
     np.testing.assert_allclose(fs.logsumexp(x), expected, rtol=1e-15)
     for row in range(6):
@@ -89,20 +92,21 @@ def test_soft_backup(case):
     mdp, p, _, rng = case
     reward, v = rng.normal(size=p.shape[:2]), 30 * rng.normal(size=mdp.n_states)
     out = np.empty(v.size), np.empty(reward.shape), np.empty(reward.shape)
-    arguments = (
-        record_of(mdp).layout.rows,
-        record_of(mdp).probabilities,
-        record_of(mdp).as_reward(reward),
-        0.9,
-    )
-    least, most, size, *_ = soft_backup(*arguments, v, *out)
+    process = record_of(mdp)
+    arguments = process.layout.rows, process.probabilities, process.as_reward(reward), 0.9
+    min_change, max_change, size, *_ = soft_backup(*arguments, v, *out)
     for ours, theirs in zip(out, twins.backup(mdp, p, reward, v), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-13)
-    assert (least, most, size) == ((out[0] - v).min(), (out[0] - v).max(), np.abs(out[0]).max())
-    soft_backup(*arguments, v, alone := np.empty(v.size))
-    np.testing.assert_allclose(alone, out[0], rtol=1e-14, atol=1e-14)
+    assert (min_change, max_change, size) == (
+        (out[0] - v).min(),
+        (out[0] - v).max(),
+        np.abs(out[0]).max(),
+    )
+    without_policy = np.empty(v.size)
+    soft_backup(*arguments, v, without_policy)
+    np.testing.assert_allclose(without_policy, out[0], rtol=1e-14, atol=1e-14)
     v[5] = np.nan
-    assert soft_backup(*arguments, v, *out)[1] == np.inf
+    assert soft_backup(*arguments, v, *out).max_change == np.inf
 
 
 def test_push_forward(case):
@@ -118,14 +122,7 @@ def test_assembly_and_bicgstab(case, blocks, transposed):
     mdp, p, policy, rng = case
     pattern, b = Pattern(record_of(mdp).layout), rng.normal(size=mdp.n_states)
     pattern.blocks = blocks
-    data = chain.assemble(
-        record_of(mdp).layout.rows,
-        record_of(mdp).probabilities,
-        policy,
-        0.9,
-        pattern.indptr,
-        pattern.slots,
-    )
+    data = pattern.assemble(record_of(mdp).probabilities, policy, 0.9)
     m = np.eye(mdp.n_states) - 0.9 * twins.chain(mdp, p, policy)
     np.testing.assert_allclose(pattern.matrix(data).toarray(), m, atol=1e-15)
     solver = Iterative(pattern, transposed).factor(data)
@@ -138,14 +135,7 @@ def test_the_incomplete_factors_of_a_path_are_exact():
     p = np.eye(n, k=1) * 0.7 + np.eye(n, k=-1) * 0.3
     mdp = fs.MDP(fs.Transitions.from_dense((p + np.diag(1 - p.sum(axis=1)))[:, None]))
     pattern, policy = Pattern(record_of(mdp).layout), np.ones((n, 1))
-    data = chain.assemble(
-        record_of(mdp).layout.rows,
-        record_of(mdp).probabilities,
-        policy,
-        0.99,
-        pattern.indptr,
-        pattern.slots,
-    )
+    data = pattern.assemble(record_of(mdp).probabilities, policy, 0.99)
     solver = Iterative(pattern).factor(data)
     solver.improve(np.arange(n) * 1.0, 1e-10, 50)
     assert solver.iterations == 1
@@ -156,32 +146,24 @@ def test_the_incomplete_factors_of_a_path_are_exact():
 
 def test_q_gradient_sweep(case):
     mdp, p, policy, rng = case
-    constant, phi = rng.normal(size=(2, *policy.shape, 7))
-    dv, new_dv = np.einsum("sa,sai->si", policy, phi), np.empty((mdp.n_states, 7))
-    problem, out = (
-        (record_of(mdp).layout.rows, record_of(mdp).probabilities, 0.9, np.arange(mdp.n_states)),
-        np.empty(phi.shape),
-    )
-    moved = tensor.q_gradient_sweep(*problem, constant, dv, out, policy, new_dv)
-    expected = constant + 0.9 * np.einsum("sat,tb,tbi->sai", p, policy, phi, optimize=True)
+    constant, dq = rng.normal(size=(2, *policy.shape, 7))
+    dv, new_dv = np.einsum("sa,sai->si", policy, dq), np.empty((mdp.n_states, 7))
+    process = record_of(mdp)
+    problem = process.layout.rows, process.probabilities, 0.9, np.arange(mdp.n_states)
+    out = np.empty(dq.shape)
+    change = q_gradient_sweep(*problem, constant, dv, out, policy, new_dv)
+    expected = constant + 0.9 * np.einsum("sat,tb,tbi->sai", p, policy, dq, optimize=True)
     np.testing.assert_allclose(out, expected, atol=1e-13)
     np.testing.assert_allclose(new_dv, np.einsum("sa,sai->si", policy, expected), atol=1e-13)
-    np.testing.assert_array_equal(moved, np.abs(new_dv - dv).max(axis=0))
+    np.testing.assert_array_equal(change, np.abs(new_dv - dv).max(axis=0))
 
 
 @pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 makes a float of uint64 + int")
 @pytest.mark.parametrize("flavour", ["serial"], indirect=True)
 def test_uncompiled():
-    """The tests above with the JIT off, where NumPy checks every index."""
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        __file__,
-        "-k",
-        "serial and not uncompiled and not lists",
-    ]
+    """Run the tests of this file without compilation, so that NumPy checks every index."""
+    selection = "serial and not uncompiled and not lists"
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", selection]
     env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     run = subprocess.run([*command, "-Wignore"], env=env, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout[-3000:]

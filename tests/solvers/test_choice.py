@@ -1,3 +1,5 @@
+"""The choice between BiCGSTAB and LU, the prediction of fill, and the limits of SuperLU."""
+
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,21 +10,23 @@ from bench.suite.workloads import roads, workload
 from fastserd.problem.records import record_of
 from fastserd.solvers.linear import direct
 from fastserd.solvers.linear.choice import choose_method
-from fastserd.solvers.linear.pattern import Shape, pattern_of
+from fastserd.solvers.linear.pattern import PatternShape, pattern_of
 from tests import twins
 
 
 def test_factors_are_chosen_when_they_are_cheap_and_used_again(monkeypatch):
-    grid, tangle = (
+    grid, random_graph = (
         pattern_of(record_of(x).layout) for x in (twins.grid(32), twins.random_sparse(3000))
     )
     assert choose_method(grid, 0.01, 50, 9) == "direct"
-    assert choose_method(grid, 0.01, 1, 9) == choose_method(tangle, 0.01, 50, 9) == "iterative"
+    assert (
+        choose_method(grid, 0.01, 1, 9) == choose_method(random_graph, 0.01, 50, 9) == "iterative"
+    )
     monkeypatch.setattr(direct, "fits_in_memory", lambda size: False)
     assert choose_method(grid, 0.01, 50, 9) == "iterative"
 
 
-def test_a_close_choice_on_a_road_network_goes_by_the_counted_fill():
+def test_a_close_choice_on_a_road_network_uses_the_counted_fill():
     pattern = pattern_of(record_of(roads(30_000).mdp()).layout)
     assert choose_method(pattern, 0.01, 8, 9) == "direct"
     assert pattern.fill < direct.estimate_fill(pattern.shape) / 3
@@ -32,13 +36,13 @@ def test_a_close_choice_on_a_road_network_goes_by_the_counted_fill():
 def test_the_counted_fill_is_what_superlu_makes(monkeypatch, dynamics):
     solution = fs.solve(fs.MDP(dynamics), np.zeros(dynamics.n_states))
     chain, pattern = record_of(solution).chain(), pattern_of(record_of(dynamics).layout)
-    factors = chain._direct._factors
+    factors = chain._lu()._factors
     room = 0.6 * direct.estimate_fill(pattern.shape)
-    monkeypatch.setattr(direct, "_room_for", lambda fill: fill <= room)
-    assert direct._sure_fill(pattern) == factors.L.nnz + factors.U.nnz
+    monkeypatch.setattr(direct, "_has_room_for", lambda fill: fill <= room)
+    assert direct._reliable_fill(pattern) == factors.L.nnz + factors.U.nnz
 
 
-def test_auto_turns_to_an_lu_when_iterating_fails(monkeypatch):
+def test_auto_changes_to_an_lu_when_iterating_fails(monkeypatch):
     mdp, reward = fs.MDP(twins.ring(40), 0.95), np.random.default_rng(0).normal(size=40)
     monkeypatch.setattr(
         "fastserd.solvers.linear.iterative.Iterative.improve", lambda _, b, *a: np.nan * b
@@ -57,9 +61,9 @@ def test_superlu_is_not_given_a_matrix_on_which_its_integers_overflow(
     monkeypatch, n_states, entries, fits
 ):
     monkeypatch.setattr(direct, "fits_in_memory", lambda size: True)
-    shape = Shape(n_states, entries, hubs=0, width=entries // n_states)
+    shape = PatternShape(n_states, entries, hubs=0, width=entries // n_states)
     pattern = SimpleNamespace(n_states=n_states, indices=np.broadcast_to(0, entries), shape=shape)
-    pattern.fronts = None
+    pattern.levels_for = lambda one_minus_discount: None
     assert direct.lu_fits(pattern) == fits
     assert (choose_method(pattern, 1e-4, 5000, 9) == "direct") == fits
 
@@ -86,7 +90,7 @@ def test_many_columns_are_solved_together_as_they_are_alone(name):
     np.testing.assert_allclose(b, expected, atol=1e-11)
 
 
-def test_a_tiny_problem_takes_a_dense_lu_both_ways():
+def test_a_tiny_problem_uses_a_dense_lu_for_the_matrix_and_its_transpose():
     mdp, rng = fs.MDP(twins.random_boltzmann(9), 0.999), np.random.default_rng(0)
     solution, b = fs.solve(mdp, rng.normal(size=9)), rng.normal(size=9)
     m = np.eye(9) - 0.999 * twins.chain(mdp, twins.dense(mdp.dynamics), solution.policy)

@@ -1,4 +1,4 @@
-"""Large problems in vector lanes, against SciPy's sparse LU and a sweep in NumPy."""
+"""The float32 solver for large problems, against SciPy's sparse LU and a sweep in NumPy."""
 
 import os
 import subprocess
@@ -18,37 +18,40 @@ from fastserd.estimation import posterior
 from fastserd.kernels.jit import threads
 from fastserd.models.single import q_gradient as sensitivity
 from fastserd.problem.records import record_of
-from fastserd.solvers.levels import newton as front_newton
+from fastserd.solvers.levels.solver import LevelSolver
 from fastserd.solvers.linear import iterative, pattern
+from fastserd.solvers.newton import levels as level_newton
 
 SIDE = 24 if numba.config.DISABLE_JIT else 48
 
 
 @pytest.fixture(autouse=True)
-def small_problems_in_lanes(monkeypatch):
-    monkeypatch.setattr(pattern, "_WORTH_LANES", 100)
+def small_problems_in_levels(monkeypatch):
+    """Lower the thresholds, so that problems small enough to test use the float32 solver."""
+    monkeypatch.setattr(pattern, "_MIN_STATES_FOR_LEVELS", 100)
     monkeypatch.setattr(pattern, "_BLOCK_ENTRIES", 256)
-    monkeypatch.setattr("fastserd.solvers.levels.layout._LANES_AN_ENTRY", 8)
+    monkeypatch.setattr("fastserd.solvers.levels.layout._MAX_LANES_PER_ENTRY", 8)
     monkeypatch.setattr(threads, "_PARALLEL_WORK", np.inf)
 
 
 @pytest.fixture
-def lanes_alone(monkeypatch):
-    """Takes away the solvers that would make up for a fault in the lanes."""
+def float32_only(monkeypatch):
+    """Disable BiCGSTAB in float64, which would hide a fault of the float32 solver."""
     monkeypatch.setattr(iterative.Iterative, "__init__", None)
 
 
 def lattice(shape, wrap):
-    """Moves along each axis with known odds, and a reward for each state and action."""
+    """Return a lattice with random steps along each axis, and a reward per state and action."""
     rng, cells = np.random.default_rng(0), np.indices(shape).reshape(len(shape), -1, 1)
     steps = np.hstack([np.eye(len(shape), dtype=int), -np.eye(len(shape), dtype=int)])
     targets = np.ravel_multi_index(cells + steps[:, None], shape, "wrap" if wrap else "clip")
     n, width = targets.shape
-    groups, table = np.tile(np.arange(3), (n, 1)), rng.dirichlet(np.ones(width), 3)
-    return Workload(targets, groups, table, rng.normal(size=(n, 3, 1)), np.ones(1))
+    groups, probabilities = np.tile(np.arange(3), (n, 1)), rng.dirichlet(np.ones(width), 3)
+    return Workload(targets, groups, probabilities, rng.normal(size=(n, 3, 1)), np.ones(1))
 
 
 def with_a_reset():
+    """Return the terrain with a small probability of a reset to state 7, which makes it a hub."""
     grid = workload(f"terrain-{SIDE}")
     targets = np.column_stack([grid.next_states, np.full(SIDE**2, 7)])
     return replace(
@@ -61,7 +64,7 @@ def with_a_reset():
 KINDS = {
     **{x: lambda x=x: workload(f"{x}-{SIDE}") for x in ("terrain", "shuffled", "walls", "eight")},
     **{x: lambda x=x: workload(f"{x}-{SIDE}") for x in ("heading", "weak")},
-    "ending": lambda: replace(workload(f"slip-{SIDE}"), discount=0.999, terminal=(0, 300)),
+    "terminal": lambda: replace(workload(f"slip-{SIDE}"), discount=0.999, terminal=(0, 300)),
     "hard maximum": lambda: replace(workload(f"terrain-{SIDE}"), weights=np.array([6e4, 6e4])),
     "torus": lambda: lattice((30, 70), wrap=True),
     "cube": lambda: lattice((14, 13, 15), wrap=False),
@@ -70,31 +73,31 @@ KINDS = {
 
 
 def newton_step(load, mdp, v):
-    """What one exact step of Newton's method adds to v, and M there."""
+    """Return the exact Newton step from `v`, and the matrix M at `v`."""
     n, n_actions = load.groups.shape
     p = sp.diags_array(np.repeat(~mdp.terminal, n_actions) * load.discount) @ load.sparse()
     q = np.where(mdp.allowed, load.reward.reshape(n, -1) + (p @ v).reshape(n, -1), -np.inf)
-    backed = logsumexp(q, axis=1) - np.log(n_actions) * mdp.terminal
+    new_v = logsumexp(q, axis=1) - np.log(n_actions) * mdp.terminal
     policy = softmax(q, axis=1).reshape(-1), np.arange(q.size), np.arange(n + 1) * n_actions
     m = sp.csc_array(sp.eye_array(n) - sp.csr_array(policy) @ p)
-    return spsolve(m, backed - v), m
+    return spsolve(m, new_v - v), m
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_values_keep_their_promise(kind, lanes_alone):
+def test_values_are_within_their_error_bound(kind, float32_only):
     load = KINDS[kind]()
     solution = fs.solve(mdp := load.mdp(), load.reward)
     assert np.abs(newton_step(load, mdp, solution.v)[0]).max() <= solution.error_bound
     assert solution.error_bound <= max(1e-8, 2e-15 * np.abs(solution.v).max() / (1 - load.discount))
     np.testing.assert_allclose(solution.policy, softmax(solution.q, axis=1), atol=1e-8)
-    # Float32 gets near, so only a few sweeps are in float64, and the factors do their job.
+    # So few iterations show that the preconditioner works.
     assert record_of(solution).inner_iterations < 400
 
 
-@pytest.mark.parametrize("kind", ["terrain", "walls", "heading", "torus", "ending"])
+@pytest.mark.parametrize("kind", ["terrain", "walls", "heading", "torus", "terminal"])
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("scale", [1e-150, 1.0])
-def test_linear_systems_reach_float64(kind, transposed, scale, lanes_alone):
+def test_linear_systems_reach_float64(kind, transposed, scale, float32_only):
     load = KINDS[kind]()
     solution = fs.solve(mdp := load.mdp(), load.reward)
     m, b = newton_step(load, mdp, solution.v)[1], np.zeros(mdp.n_states)
@@ -103,7 +106,7 @@ def test_linear_systems_reach_float64(kind, transposed, scale, lanes_alone):
     np.testing.assert_allclose(x / scale, spsolve(m.T if transposed else m, b), atol=1e-7)
 
 
-def test_actions_that_are_not_allowed(lanes_alone):
+def test_actions_that_are_not_allowed(float32_only):
     load = lattice((40, 45), wrap=False)
     allowed = np.random.default_rng(1).random(load.groups.shape) < [0.5, 0.5, 2]
     solution = fs.solve(mdp := fs.MDP(load.mdp().dynamics, 0.99, allowed=allowed), load.reward)
@@ -118,11 +121,11 @@ def test_what_float32_cannot_hold_is_solved_in_float64(change):
 
 
 @pytest.mark.parametrize("fault", ["no room", "no progress"])
-def test_newton_goes_on_without_its_table_in_lanes(monkeypatch, fault):
+def test_newton_continues_if_the_float32_stages_fail(monkeypatch, fault):
     if fault == "no room":
-        monkeypatch.setattr(front_newton, "fits_in_memory", lambda size: False)
+        monkeypatch.setattr(level_newton, "fits_in_memory", lambda size: False)
     else:
-        monkeypatch.setattr(front_newton.FrontSolver, "add_solution", lambda *_: True)
+        monkeypatch.setattr(LevelSolver, "add_solution", lambda *_: True)
     load = KINDS["walls"]()
     solution = fs.solve(mdp := load.mdp(), load.reward)
     assert np.abs(newton_step(load, mdp, solution.v)[0]).max() <= solution.error_bound <= 1e-8
@@ -136,16 +139,16 @@ def test_too_few_iterations_are_an_error():
 
 
 @pytest.mark.parametrize("name", ["chain-3000", "random-3000"])
-def test_shapes_that_would_leave_lanes_idle_get_none(name):
-    assert pattern.pattern_of(record_of(workload(name).mdp()).layout).fronts is None
+def test_shapes_that_would_leave_lanes_unused_get_no_levels(name):
+    assert pattern.pattern_of(record_of(workload(name).mdp()).layout).levels is None
 
 
-def test_threads_do_not_change_a_bit(monkeypatch, lanes_alone):
+def test_threads_do_not_change_a_bit(monkeypatch, float32_only):
     load, results = workload("walls-80"), []
     monkeypatch.setattr(threads._Crowding, "note", lambda *_: None)
     monkeypatch.setattr(threads._crowding, "until", 0.0)
-    for least in np.inf, 0:
-        monkeypatch.setattr(threads, "_PARALLEL_WORK", least)
+    for min_work in np.inf, 0:
+        monkeypatch.setattr(threads, "_PARALLEL_WORK", min_work)
         solution = fs.solve(load.mdp(), load.reward)
         results.append([solution.v, solution.occupancy(3)])
     np.testing.assert_array_equal(*results)
@@ -153,7 +156,7 @@ def test_threads_do_not_change_a_bit(monkeypatch, lanes_alone):
 
 @pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 makes a float of uint64 + int")
 def test_uncompiled():
-    """With the JIT off, NumPy checks every index and every window."""
+    """Run one test without compilation, so that NumPy checks every index and every window."""
     names = "test_linear_systems_reach_float64[1.0-True-walls]"
     command = [sys.executable, "-m", "pytest", "-q", "-Wignore", f"{__file__}::{names}"]
     env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
@@ -162,7 +165,7 @@ def test_uncompiled():
 
 
 @pytest.mark.parametrize("weights", [(2.0, -4.0), (1.2, -2.75)], ids=["all lose", "some gain"])
-def test_discount_one(weights, lanes_alone):
+def test_discount_one(weights, float32_only):
     load = replace(workload(f"slip-{SIDE}"), weights=np.array(weights))
     cold = fs.solve(mdp := load.mdp(), 1.02 * load.reward)
     for solution in fs.solve(mdp, load.reward), fs.solve(mdp, load.reward, warm_start=cold):
@@ -175,7 +178,7 @@ def test_infinite_values_are_still_noticed():
         fs.solve(load.mdp(), load.reward)
 
 
-def test_a_fit_that_is_loose_at_first_ends_where_an_exact_one_does(monkeypatch):
+def test_a_fit_that_is_loose_at_first_reaches_the_same_maximum(monkeypatch):
     model, _, demos = estimation(SIDE, 40, 50)
     exact = fs.fit(model, demos)
     monkeypatch.setattr(posterior, "_WORTH_LOOSENESS", 0)
@@ -192,8 +195,10 @@ def test_scores_from_a_few_columns_at_a_time_are_those_of_the_tensor(monkeypatch
     theta, nodes = model.pack(rng.normal(size=9)), np.array([0, 3, 4, 900])
     dq, solution = model.q_gradient(theta, "direct")[nodes], model.solve(theta)
     monkeypatch.setattr(sensitivity, "_BLOCK_SIZE", 100)
-    slopes = sensitivity.Sensitivity(record_of(model), record_of(solution), np.arange(theta.size))
-    scores = np.concatenate([block for _, block in slopes.policy_scores(nodes, 1e-10)])
+    derivatives = sensitivity.Sensitivity(
+        record_of(model), record_of(solution), np.arange(theta.size)
+    )
+    scores = np.concatenate([block for _, block in derivatives.policy_scores(nodes, 1e-10)])
     np.testing.assert_allclose(scores, dq - solution.policy[nodes, None] @ dq, atol=1e-5)
 
 

@@ -1,3 +1,5 @@
+"""`solve` and `Solution` against dense references, for every method and with a horizon."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -25,7 +27,8 @@ def test_methods_keep_their_error_bounds(problem, discount):
         reward = features @ weights
         v, q, policy = twins.solve(mdp, reward)
         floor = 8 * np.finfo(float).eps * (1 + np.abs(v).max()) / (1 - discount)
-        for method in METHODS[i > 0 and discount > 0.99 :]:
+        plain_is_too_slow = i > 0 and discount > 0.99
+        for method in METHODS[1:] if plain_is_too_slow else METHODS:
             solution = fs.solve(mdp, reward, method=method)
             assert np.abs(solution.v - v).max() <= solution.error_bound <= max(1e-8, floor)
             assert np.abs(solution.q - q).max() <= solution.error_bound + floor
@@ -92,7 +95,7 @@ def test_relabelled_states_give_the_relabelled_result():
 
 
 def test_a_large_ring_stays_sparse():
-    n = 200_000  # dense, this would be 640 GB
+    n = 200_000  # as a dense array, this would be 640 GB
     moves = [sp.eye_array(n, k=k) + sp.eye_array(n, k=k - k * n) for k in (1, -1)]
     solution = fs.solve(fs.MDP(fs.Transitions.from_sparse(moves), 0.9), np.arange(n) == 7)
     assert solution.v[n // 2] == pytest.approx(np.log(2) / 0.1)
@@ -118,7 +121,7 @@ def test_warm_starts_change_only_the_work(method):
 
 
 @pytest.mark.parametrize("junk", [np.nan, 1e6, 0.0])
-def test_the_safeguard_ends_when_every_inner_solve_is_wrong(monkeypatch, junk):
+def test_the_safeguard_converges_when_every_inner_solve_is_wrong(monkeypatch, junk):
     rng = np.random.default_rng(0)
     mdp, reward = fs.MDP(twins.ring(40), 0.95), rng.normal(size=40)
     monkeypatch.setattr(
@@ -150,7 +153,7 @@ def test_discount_one_is_finite_only_if_looping_loses(method, stay):
             fs.solve(mdp, reward, method=method)
 
 
-def test_discount_one_without_an_end_is_refused():
+def test_discount_one_without_termination_is_rejected():
     with pytest.raises(ValueError, match="needs a horizon or terminal"):
         fs.MDP(twins.ring(5), 1)
     with pytest.raises(ValueError, match="infinite"):
@@ -200,12 +203,12 @@ def test_a_distant_warm_start_keeps_the_tolerance(far):
     assert abs(solution.v[0] - np.log(2) / (1 - 0.99)) <= solution.error_bound <= 1e-8
 
 
-def test_visits_without_end_are_refused():
+def test_infinite_visits_are_rejected():
     p = twins.dense(twins.ring(16))
     p[0, 0], p[15] = np.eye(16)[0], np.eye(16)[15]
     world, mirrored = (fs.Transitions.from_dense(x) for x in (p, p[:, ::-1]))
     agent = fs.Model(fs.MDP(world, 1, terminal=[15]), np.ones((16, 1)), mirrored).solve([-3])
-    with pytest.raises((ValueError, fs.ConvergenceError), match=r"never ends|singular"):
+    with pytest.raises((ValueError, fs.ConvergenceError), match=r"never terminates|singular"):
         agent.occupancy(0)
 
 
@@ -235,6 +238,6 @@ def test_rewards_of_other_shapes_are_explained(horizon, shape, options, message)
         fs.solve(fs.MDP(twins.ring(4), horizon=horizon), np.zeros(shape), **options)
 
 
-def test_a_reward_that_could_be_by_time_or_by_outcome_is_refused():
+def test_a_reward_that_could_be_by_time_or_by_outcome_is_rejected():
     with pytest.raises(ValueError, match="pass lambda t"):
         fs.solve(fs.MDP(twins.ring(2), horizon=2), np.zeros((2, 2, 2)))

@@ -1,3 +1,5 @@
+"""The stationary distribution of a policy, against powers of its transition matrix."""
+
 import numpy as np
 import pytest
 
@@ -6,7 +8,7 @@ from tests import twins
 
 
 def long_run(p):
-    """Powers of the lazy chain, which has the same long run and no period."""
+    """Return a high power of the lazy chain, which is aperiodic and has the same limit as `p`."""
     p = (p + np.eye(len(p))) / 2
     for _ in range(200):
         p = p @ p
@@ -17,9 +19,8 @@ def long_run(p):
 @pytest.mark.parametrize("seed", range(12))
 def test_against_powers_of_the_chain(seed):
     rng = np.random.default_rng(seed)
-    dynamics = [twins.grid(6), twins.ring(36), twins.random_boltzmann(36, 2, 1, seed=seed)][
-        seed % 3
-    ]
+    kinds = [twins.grid(6), twins.ring(36), twins.random_boltzmann(36, 2, 1, seed=seed)]
+    dynamics = kinds[seed % 3]
     mdp = fs.MDP(dynamics, 0.9)
     solution = fs.solve(mdp, rng.normal(size=36) * 3 ** (seed // 3 - 1))
     limit = long_run(twins.chain(mdp, twins.dense(dynamics), solution.policy))
@@ -51,6 +52,6 @@ def test_the_true_dynamics_decide():
 
 
 @pytest.mark.parametrize("options", [{"terminal": [2]}, {"horizon": 3}])
-def test_what_ends_has_no_long_run(options):
+def test_a_process_that_stops_has_no_stationary_distribution(options):
     with pytest.raises(ValueError, match=r"see (occupancy|visits_by_time)"):
         fs.solve(fs.MDP(twins.ring(4), **options), np.zeros(4)).stationary()

@@ -1,4 +1,8 @@
-"""Log-sum-exp over the rows of a matrix."""
+"""Log-sum-exp over the rows of a dense matrix, for the public function `logsumexp`.
+
+Short rows are transposed into tiles, so that the loops vectorise across rows. For a long row the
+loops vectorise along the row.
+"""
 
 import numpy as np
 from numba import prange
@@ -8,70 +12,73 @@ from ..jit.threads import Twins
 from ..simd.elementary import exp_nonpositive, larger, log1p_nonnegative, soft_maximum
 from ..structure.rows import count_tasks, task_range
 
-_LANES = 128
-_SHORT = 48
+_TILE = 128  # how many rows, or entries of a long row, one vectorised loop handles
+_MAX_SHORT_ROW = 48
 
 
 @kernel
-def _long_row(row: np.ndarray, lanes: np.ndarray) -> float:
-    """One row, of any values: the lanes run along it."""
-    tops, ones, small = lanes[0], lanes[1], lanes[2]
-    width = min(row.size, _LANES)
+def _logsumexp_row(row: np.ndarray, scratch: np.ndarray) -> float:
+    """Return log Σ exp of one row, which may hold inf or NaN. `scratch` is (3, _TILE)."""
+    maxima, ones, small = scratch[0], scratch[1], scratch[2]
+    width = min(row.size, _TILE)
     for i in range(uint(width)):
-        tops[i], ones[i], small[i] = -np.inf, 0.0, 0.0
+        maxima[i], ones[i], small[i] = -np.inf, 0.0, 0.0
     for start in range(0, row.size, width):
         for i in range(uint(min(width, row.size - start))):
-            tops[i] = larger(row[uint(start) + i], tops[i])
-    top = -np.inf
+            maxima[i] = larger(row[uint(start) + i], maxima[i])
+    maximum = -np.inf
     for i in range(uint(width)):
-        top = larger(tops[i], top)
-    if not np.isfinite(top):
+        maximum = larger(maxima[i], maximum)
+    if not np.isfinite(maximum):
         for value in row:
             if value != value:
                 return np.nan
-        return top
+        return maximum
     for start in range(0, row.size, width):
         for i in range(uint(min(width, row.size - start))):
-            # The ones are counted apart, so that a remainder far below 1 keeps its digits.
-            term = exp_nonpositive(row[uint(start) + i] - top)
+            # Terms equal to 1 are summed separately, so that a tiny remainder keeps its digits.
+            term = exp_nonpositive(row[uint(start) + i] - maximum)
             one = 1.0 if term == 1.0 else 0.0
             ones[i] += one
             small[i] += term - one
-    whole, part = -1.0, 0.0
+    sum_of_ones, sum_of_small = -1.0, 0.0  # log1p adds the 1 back
     for i in range(uint(width)):
-        whole, part = whole + ones[i], part + small[i]
-    return top + log1p_nonnegative(whole + part)
+        sum_of_ones, sum_of_small = sum_of_ones + ones[i], sum_of_small + small[i]
+    return maximum + log1p_nonnegative(sum_of_ones + sum_of_small)
 
 
 @allocating
-def _some_rows(x: np.ndarray, out: np.ndarray, low: int, high: int) -> None:
-    width, lanes = x.shape[1], np.empty((3, _LANES))
-    if width > _SHORT:
+def _logsumexp_range(x: np.ndarray, out: np.ndarray, low: int, high: int) -> None:
+    """Write log Σ exp of rows `low` to `high` - 1 of `x` to `out`."""
+    width = x.shape[1]
+    scratch = np.empty((3, _TILE))
+    if width > _MAX_SHORT_ROW:
         for s in range(low, high):
-            out[s] = _long_row(x[s], lanes)
+            out[s] = _logsumexp_row(x[s], scratch)
         return
-    block, top, rest = np.empty((width, _LANES)), np.empty(_LANES), lanes[1]
-    for start in range(low, high, _LANES):
-        n = min(_LANES, high - start)
+    tile = np.empty((width, _TILE))
+    results, rest = np.empty(_TILE), scratch[1]
+    for start in range(low, high, _TILE):
+        n = min(_TILE, high - start)
         for a in range(uint(width)):
             for i in range(uint(n)):
-                block[a, i] = x[uint(start) + i, a]
-        soft_maximum(block, n, top, rest)
+                tile[a, i] = x[uint(start) + i, a]
+        soft_maximum(tile, n, results, rest)
         for i in range(uint(n)):
-            # A row whose maximum is infinite can leave NaN here, and takes the careful way.
+            # A row whose maximum is infinite can give NaN here, and is then computed again.
             s = uint(start) + i
-            out[s] = top[i] if top[i] == top[i] else _long_row(x[s], lanes)
+            out[s] = results[i] if results[i] == results[i] else _logsumexp_row(x[s], scratch)
 
 
 @Twins
-def _all_rows(x: np.ndarray, out: np.ndarray, tasks: int) -> None:
+def _logsumexp_all(x: np.ndarray, out: np.ndarray, tasks: int) -> None:
     for task in prange(tasks):
         low, high = task_range(task, tasks, x.shape[0])
-        _some_rows(x, out, low, high)
+        _logsumexp_range(x, out, low, high)
 
 
 def logsumexp_rows(x: np.ndarray) -> np.ndarray:
-    """log Σ exp over each row of x (n, width >= 1)."""
+    """Return log Σ exp over each row of `x` (n, width), where width is at least 1."""
     out = np.empty(x.shape[0])
-    _all_rows(2 * x.size, x, out, count_tasks(x.size, x.shape[0]))
+    _logsumexp_all(2 * x.size, x, out, count_tasks(x.size, x.shape[0]))
     return out

@@ -1,7 +1,10 @@
-"""BiCGSTAB in float32 on `Fronts`, by the method of `kernels.krylov`.
+"""BiCGSTAB in float32 on `Levels`, with a relaxed modified incomplete LU preconditioner.
 
-The pivots differ: most of the fill that the factors drop is taken off the diagonal, so that they
-are nearly right on a smooth vector, which is the kind that converges last.
+The method and the notation are those of `kernels/linear/krylov.py`, except for the pivots. Here
+most of the fill that the factors drop is subtracted from the diagonal. The factors are then almost
+exact on a smooth vector, which is the kind of error that converges last.
+
+Arrays of float32 are stored by position (see `layout.py`), and `c` is the number of a slice.
 """
 
 from typing import NamedTuple
@@ -12,7 +15,7 @@ from numba import prange
 from ..jit.compile import helper, kernel, uint
 from ..jit.prefetch import prefetch
 from ..jit.threads import Twins
-from ..linear.krylov import ALPHA, BETA, FIRST_NORM, NORM, OMEGA, advance
+from ..linear.krylov import ALPHA, BETA, FIRST_NORM, NORM, OMEGA, update_scalars
 from ..simd.singles import (
     AHEAD,
     LANES,
@@ -28,121 +31,149 @@ from ..simd.singles import (
     store,
     stream,
 )
-from .layout import PADDING, Fronts, chunks_of, later_state
+from .layout import PADDING, Levels, slices_of, state_ahead
 
-# Rows of the work array: the solution before the last backward pass, the residual, the
-# direction, the two products, and the backward pass.
+# Rows of the work array: the solution before its last backward pass, the residual, the search
+# direction, the products with P and with R, and the result of the backward pass.
 Y, R, P, V, Z, T = range(6)
 N_VECTORS = 6
-# Rows of `Factors.rows`: one over the pivots, D - 2, and the sum of each row of U.
+# Rows of `LevelFactors.rows`: one over the pivots, D - 2, and the sum of each row of U.
 SCALE, EXCESS, SUMS = range(3)
-# A right-hand side is scaled to about this size, and has the floor added. Its squares then
-# neither overflow nor, where it was zero, become slow subnormals.
-SIZE, _FLOOR = 2.0**20, 2.0**-24
-_LUMPED = 0.65  # of the fill. More would suit a random walk, and less a strong drift
-_NOISE = np.random.default_rng(0).uniform(-1, 1, 64 * LANES).astype(np.float32)
+# A right-hand side is scaled to about this norm, and the floor is added to it. Its squares then
+# do not overflow, and where it was zero they do not become slow subnormal numbers.
+RHS_NORM, _RHS_FLOOR = 2.0**20, 2.0**-24
+# The share of the dropped fill that goes to the diagonal. A larger share would suit a random walk,
+# and a smaller one a strong drift.
+_RELAXATION = 0.65
+# The phases before and after those of the iterations, which are 0 to 3.
+START, FINISH = -1, -2
+_SHADOW_VALUES = np.random.default_rng(0).uniform(-1, 1, 64 * LANES).astype(np.float32)
 _1, _LANES = uint(1), uint(LANES)
 
 
-class Factors(NamedTuple):
-    """The numbers that go with `Fronts`."""
+class LevelFactors(NamedTuple):
+    """The values of the incomplete LU factors on `Levels`."""
 
-    entries: np.ndarray  # a vector a slot: negated, and scaled by the row's pivot
-    rows: np.ndarray
+    entries: np.ndarray  # one vector per window: negated, and divided by the row's pivot
+    rows: np.ndarray  # (3, positions): SCALE, EXCESS and SUMS
 
 
-class System(NamedTuple):
-    """Where a solve finds its right-hand side, and to what it adds its answer."""
+class LevelSystem(NamedTuple):
+    """The right-hand side of a solve, and the arrays to which the solution is added."""
 
-    b: np.ndarray  # (S,) float64; if it is empty, work[R] holds it
-    unit: float  # a power of two, such that b / unit is about SIZE at most
+    b: np.ndarray  # (S,) float64, or empty if the right-hand side is already in work[R]
+    unit: float  # a power of two such that max|b| / unit is at most about RHS_NORM
     x: np.ndarray  # (S,) float64, or empty
-    pair: np.ndarray  # two rows in lanes, whose sum has twice float32's digits; or empty
+    # (2, positions) float32, or empty. It holds a large and a small part of each value, whose sum
+    # has twice the digits of float32.
+    split_values: np.ndarray
 
 
 @helper
-def _add_slots(
-    total: Singles, fronts: Fronts, entries: np.ndarray, x: np.ndarray, first: int, end: int
+def _add_windows(
+    total: Singles, levels: Levels, entries: np.ndarray, x: np.ndarray, first: int, end: int
 ) -> Singles:
-    slot, ahead = uint(first), -2 * AHEAD if first >= fronts.upper[0] else 2 * AHEAD  # U runs back
-    while slot < end:
-        picked = pick(x, fronts.bases[slot], fronts.offsets, slot)
-        total = total + stream(entries, slot, ahead) * picked
-        slot = following(slot)
+    """Return total + Σ entries * x over the windows from `first` to `end` - 1."""
+    window = uint(first)
+    ahead = -2 * AHEAD if first >= levels.upper[0] else 2 * AHEAD  # U is read backwards
+    while window < end:
+        picked = pick(x, levels.bases[window], levels.offsets, window)
+        total = total + stream(entries, window, ahead) * picked
+        window = following(window)
     return total
 
 
 @helper
-def _scale_slots(entries: np.ndarray, scale: Singles, first: int, end: int) -> Singles:
-    total, slot = splat(0.0), uint(first)
-    while slot < end:
-        scaled = load(entries, slot) * scale
-        store(entries, slot, scaled)
-        total, slot = total + scaled, following(slot)
+def _scale_windows(entries: np.ndarray, scale: Singles, first: int, end: int) -> Singles:
+    """Scale the entries of the windows from `first` to `end` - 1, and return their sum."""
+    total, window = splat(0.0), uint(first)
+    while window < end:
+        scaled = load(entries, window) * scale
+        store(entries, window, scaled)
+        total = total + scaled
+        window = following(window)
     return total
 
 
 @helper
-def factor_chunk(fronts: Fronts, factors: Factors, c: int, diagonal: Singles) -> None:
-    """Factorise a chunk, given its entries negated, after those before it in its block."""
-    (entries, rows), sums = factors, factors.rows[SUMS]
-    fill = _add_slots(splat(0.0), fronts, entries, sums, fronts.lower[c], fronts.outer[c + _1])
-    scale = 1.0 / (diagonal - _LUMPED * fill)
-    _scale_slots(entries, scale, fronts.outer[c], fronts.outer[c + _1])
-    store(sums, c, _scale_slots(entries, scale, fronts.upper[c], fronts.upper[c + _1]))
+def factor_slice(levels: Levels, factors: LevelFactors, c: int, diagonal: Singles) -> None:
+    """Compute the pivots of slice c, and divide its entries by them.
+
+    `factors.entries` must hold the negated entries of the slice, and the earlier slices of its
+    block must be factorised already.
+    """
+    entries, rows = factors
+    sums = rows[SUMS]
+    fill = _add_windows(splat(0.0), levels, entries, sums, levels.lower[c], levels.outer[c + _1])
+    scale = 1.0 / (diagonal - _RELAXATION * fill)
+    _scale_windows(entries, scale, levels.outer[c], levels.outer[c + _1])
+    store(sums, c, _scale_windows(entries, scale, levels.upper[c], levels.upper[c + _1]))
     for row in SCALE, EXCESS, SUMS:
-        stream(rows[row], c, AHEAD)
+        stream(rows[row], c, AHEAD)  # only to prefetch
     store(rows[SCALE], c, scale)
     store(rows[EXCESS], c, diagonal * scale - 2.0)
 
 
 @kernel
 def _factor_block(
-    fronts: Fronts, matrix: tuple, factors: Factors, transposed: bool, block: int
+    levels: Levels, matrix: tuple, factors: LevelFactors, transposed: bool, block: int
 ) -> None:
-    (indptr, data), (entries, rows) = matrix, factors
-    low, high = chunks_of(fronts, block)
+    """Copy the entries of one block from M's data into `factors`, and factorise the block."""
+    indptr, data = matrix
+    entries, rows = factors
+    low, high = slices_of(levels, block)
     for c in range(low, high):
-        for starts in fronts.outer, fronts.upper:
-            for slot in range(uint(starts[c]), uint(starts[c + _1])):
+        for starts in levels.outer, levels.upper:
+            for window in range(uint(starts[c]), uint(starts[c + _1])):
                 for lane in range(_LANES):
-                    source = fronts.sources[slot, lane]
-                    value = -data[source]  # place 0 is on the diagonal, so this drops it too
-                    entries[slot * _LANES + lane] = value if value > 1e-12 else 0.0
+                    source = levels.sources[window, lane]
+                    # A lane without an entry reads index 0. That is on the diagonal, so the value
+                    # is negative and is dropped, like a tiny entry.
+                    value = -data[source]
+                    entries[window * _LANES + lane] = value if value > 1e-12 else 0.0
             if transposed:
-                _scale_slots(entries, load(rows[SCALE], c), starts[c], starts[c + _1])
+                _scale_windows(entries, load(rows[SCALE], c), starts[c], starts[c + _1])
         if not transposed:
             for i in range(c * _LANES, (c + _1) * _LANES):
-                s = fronts.states[i]
+                s = levels.states[i]
                 rows[EXCESS, i] = 1.0 if s == PADDING else data[uint(indptr[s])]
-            factor_chunk(fronts, factors, c, load(rows[EXCESS], c))
+            factor_slice(levels, factors, c, load(rows[EXCESS], c))
 
 
 @Twins
-def factor(fronts: Fronts, matrix: tuple, factors: Factors, transposed: bool) -> None:
-    """Fill `factors` from M's (indptr, data). Mᵀ has M's `rows`, which must be there already."""
-    for block in prange(fronts.blocks):
-        _factor_block(fronts, matrix, factors, transposed, np.int64(block))
+def factor(levels: Levels, matrix: tuple, factors: LevelFactors, transposed: bool) -> None:
+    """Fill `factors` from M, which is given as (indptr, data).
+
+    Mᵀ uses the pivots of M. So with `transposed`, `factors.rows` must already be filled for M.
+    """
+    for block in prange(levels.blocks):
+        _factor_block(levels, matrix, factors, transposed, np.int64(block))
 
 
 @helper
 def _shadow(c: int) -> Singles:
-    """Part of a fixed random vector; see `kernels.krylov`."""
-    return load(_NOISE, (c * c * uint(2654435761) >> uint(20)) & uint(63))
+    """Return slice c of BiCGSTAB's shadow residual, which is a fixed pseudo-random vector."""
+    return load(_SHADOW_VALUES, (c * c * uint(2654435761) >> uint(20)) & uint(63))
 
 
 @helper
-def _start(fronts: Fronts, factors: Factors, work: np.ndarray, system: System, block: int) -> float:
-    """Precondition the right-hand side. Returns its product with the shadow."""
-    (low, high), r, total = chunks_of(fronts, block), work[R], splat(0.0)
+def _start(
+    levels: Levels, factors: LevelFactors, work: np.ndarray, system: LevelSystem, block: int
+) -> float:
+    """Scale and precondition the right-hand side, and return its dot product with the shadow."""
+    low, high = slices_of(levels, block)
+    r = work[R]
+    total = splat(0.0)
     for i in range(low * _LANES, high * _LANES if system.b.size else uint(0)):
-        s = fronts.states[i]
-        prefetch(system.b, later_state(fronts, i, 4))
+        s = levels.states[i]
+        prefetch(system.b, state_ahead(levels, i, 4))
         r[i] = 0.0 if s == PADDING else system.b[s] * (1 / system.unit)
     inverse = 1.0 if system.b.size else 1 / system.unit
     for c in range(low, high):
-        value = (stream(r, c, AHEAD) * inverse + _FLOOR) * stream(factors.rows[SCALE], c, AHEAD)
-        value = _add_slots(value, fronts, factors.entries, r, fronts.lower[c], fronts.outer[c + _1])
+        value = (stream(r, c, AHEAD) * inverse + _RHS_FLOOR) * stream(factors.rows[SCALE], c, AHEAD)
+        value = _add_windows(
+            value, levels, factors.entries, r, levels.lower[c], levels.outer[c + _1]
+        )
         store(r, c, value)
         store(work[Y], c, 0.0)
         total = total + value * _shadow(c)
@@ -151,20 +182,25 @@ def _start(fronts: Fronts, factors: Factors, work: np.ndarray, system: System, b
 
 @helper
 def _backward(
-    fronts: Fronts,
+    levels: Levels,
     entries: np.ndarray,
     work: np.ndarray,
     scalars: np.ndarray,
-    fresh: bool,
+    new_direction: bool,
     block: int,
 ) -> float:
-    """Finish the last half step, then T = (I + U)⁻¹ of a fresh P, or of R. Returns max|R|."""
+    """Make a backward pass over a block, and return max|R| over it.
+
+    The pass first applies the pending half step to R. With `new_direction` it then adds the whole
+    last step to Y, updates P and sets T = (I + U)⁻¹ P. Otherwise it sets T = (I + U)⁻¹ R.
+    """
     y, r, p, v, z, t = work[Y], work[R], work[P], work[V], work[Z], work[T]
     alpha, omega, beta = splat(scalars[ALPHA]), splat(scalars[OMEGA]), splat(scalars[BETA])
-    (low, c), largest = chunks_of(fronts, block), splat(0.0)
+    low, c = slices_of(levels, block)
+    largest = splat(0.0)
     while c > low:
         c -= _1
-        if fresh:
+        if new_direction:
             half, direction = stream(r, c, -AHEAD), stream(p, c, -AHEAD)
             store(y, c, stream(y, c, -AHEAD) + alpha * direction + omega * half)
             residual = half - omega * stream(z, c, -AHEAD)
@@ -175,117 +211,141 @@ def _backward(
         store(r, c, residual)
         stream(t, c, -AHEAD)
         largest = maximum(absolute(residual), largest)
-        store(t, c, _add_slots(value, fronts, entries, t, fronts.upper[c], fronts.upper[c + _1]))
+        store(t, c, _add_windows(value, levels, entries, t, levels.upper[c], levels.upper[c + _1]))
     return lane_max(largest)
 
 
 @helper
 def _forward(
-    fronts: Fronts,
-    factors: Factors,
+    levels: Levels,
+    factors: LevelFactors,
     t: np.ndarray,
-    given: np.ndarray,
+    operand: np.ndarray,
     product: np.ndarray,
     block: int,
 ) -> tuple[float, float, float, float]:
-    """Finish the product of `given`. Returns the sums that BiCGSTAB needs."""
-    (low, high), entries = chunks_of(fronts, block), factors.entries
-    bases, offsets, excess = fronts.bases, fronts.offsets, factors.rows[EXCESS]
-    shadow_product = shadow_given = cross = square = splat(0.0)
+    """Make a forward pass over a block, which completes the preconditioned `product` of `operand`.
+
+    Returns four dot products over the block: shadow · product, shadow · operand, product · operand
+    and product · product.
+    """
+    low, high = slices_of(levels, block)
+    entries, excess = factors.entries, factors.rows[EXCESS]
+    bases, offsets = levels.bases, levels.offsets
+    shadow_product = shadow_operand = cross = square = splat(0.0)
     for c in range(low, high):
-        value, own = stream(given, c, AHEAD), stream(t, c, AHEAD)
-        shadow, slot = _shadow(c), uint(fronts.lower[c])
+        value, own = stream(operand, c, AHEAD), stream(t, c, AHEAD)
+        shadow = _shadow(c)
+        window = uint(levels.lower[c])
         stream(product, c, AHEAD)
-        done = value + stream(excess, c, AHEAD) * own + own
-        done = done - _add_slots(splat(0.0), fronts, entries, t, fronts.outer[c], slot)
-        while slot < fronts.outer[c + _1]:  # the forward pass is product - t, so it is not kept
-            passed = pick(product, bases[slot], offsets, slot) - pick(t, bases[slot], offsets, slot)
-            done, slot = done + stream(entries, slot, 2 * AHEAD) * passed, following(slot)
-        store(product, c, done)
-        shadow_product, shadow_given = shadow_product + shadow * done, shadow_given + shadow * value
-        cross, square = cross + done * value, square + done * done
-    return lane_sum(shadow_product), lane_sum(shadow_given), lane_sum(cross), lane_sum(square)
+        result = value + stream(excess, c, AHEAD) * own + own
+        result = result - _add_windows(splat(0.0), levels, entries, t, levels.outer[c], window)
+        # The result of the forward substitution equals product - t, so it is not stored.
+        while window < levels.outer[c + _1]:
+            base = bases[window]
+            forward = pick(product, base, offsets, window) - pick(t, base, offsets, window)
+            result = result + stream(entries, window, 2 * AHEAD) * forward
+            window = following(window)
+        store(product, c, result)
+        shadow_product = shadow_product + shadow * result
+        shadow_operand = shadow_operand + shadow * value
+        cross = cross + result * value
+        square = square + result * result
+    return lane_sum(shadow_product), lane_sum(shadow_operand), lane_sum(cross), lane_sum(square)
 
 
 @helper
 def _finish(
-    fronts: Fronts, entries: np.ndarray, work: np.ndarray, step: float, system: System, block: int
+    levels: Levels,
+    entries: np.ndarray,
+    work: np.ndarray,
+    step: float,
+    system: LevelSystem,
+    block: int,
 ) -> None:
-    """Add (I + U)⁻¹ (Y + step P) to the system's solution."""
-    (low, high), t, pair = chunks_of(fronts, block), work[T], system.pair
+    """Compute the solution (I + U)⁻¹ (Y + step P), and add it to the outputs of `system`."""
+    low, high = slices_of(levels, block)
+    t, split_values = work[T], system.split_values
     c = high
     while c > low:
         c -= _1
         value = stream(work[Y], c, -AHEAD) + step * stream(work[P], c, -AHEAD)
         stream(t, c, -AHEAD)
-        value = _add_slots(value, fronts, entries, t, fronts.upper[c], fronts.upper[c + _1])
+        value = _add_windows(value, levels, entries, t, levels.upper[c], levels.upper[c + _1])
         store(t, c, value)
-        if pair.size:
-            large = stream(pair[0], c, -AHEAD)
-            small = stream(pair[1], c, -AHEAD) + value * system.unit
-            store(pair[0], c, large + small)
-            store(pair[1], c, small - ((large + small) - large))
+        if split_values.size:  # compensated addition: the small part keeps the rounding error
+            large = stream(split_values[0], c, -AHEAD)
+            small = stream(split_values[1], c, -AHEAD) + value * system.unit
+            store(split_values[0], c, large + small)
+            store(split_values[1], c, small - ((large + small) - large))
     for i in range(low * _LANES, high * _LANES if system.x.size else uint(0)):
-        prefetch(system.x, later_state(fronts, i, 4))
-        if fronts.states[i] != PADDING:
-            system.x[fronts.states[i]] += system.unit * np.float64(t[i])
-
-
-START, FINISH = -1, -2
+        prefetch(system.x, state_ahead(levels, i, 4))
+        if levels.states[i] != PADDING:
+            system.x[levels.states[i]] += system.unit * np.float64(t[i])
 
 
 @kernel
 def _run_phase(
-    fronts: Fronts,
-    factors: Factors,
+    levels: Levels,
+    factors: LevelFactors,
     work: np.ndarray,
-    system: System,
+    system: LevelSystem,
     scalars: np.ndarray,
     sums: np.ndarray,
     phase: int,
     task: int,
 ) -> None:
-    # Going backward, a thread begins with the block that it still has in its cache.
-    block = task if phase % 2 else task ^ max(fronts.blocks // 2 - 1, 0)
+    """Make one pass over one block, and write the sums that it finds to sums[block].
+
+    Phases 0 and 1 are the backward and the forward pass of the product with P. Phases 2 and 3 are
+    those of the product with R.
+    """
+    # In a backward pass, a thread begins with the block that is still in its cache.
+    block = task if phase % 2 else task ^ max(levels.blocks // 2 - 1, 0)
     if phase == START:
-        sums[block, 0] = _start(fronts, factors, work, system, block)
+        sums[block, 0] = _start(levels, factors, work, system, block)
     elif phase == FINISH:
-        _finish(fronts, factors.entries, work, scalars[ALPHA], system, block)
+        _finish(levels, factors.entries, work, scalars[ALPHA], system, block)
     elif phase % 2 == 0:
-        sums[block, 0] = _backward(fronts, factors.entries, work, scalars, phase == 0, block)
+        sums[block, 0] = _backward(levels, factors.entries, work, scalars, phase == 0, block)
     else:
-        given, product = work[P if phase == 1 else R], work[V if phase == 1 else Z]
+        operand, product = work[P if phase == 1 else R], work[V if phase == 1 else Z]
         sums[block, 0], sums[block, 1], sums[block, 2], sums[block, 3] = _forward(
-            fronts, factors, work[T], given, product, block
+            levels, factors, work[T], operand, product, block
         )
 
 
 @Twins
 def bicgstab(
-    fronts: Fronts,
-    factors: Factors,
+    levels: Levels,
+    factors: LevelFactors,
     work: np.ndarray,
-    system: System,
+    system: LevelSystem,
     scalars: np.ndarray,
     sums: np.ndarray,
     reduction: float,
     passes: tuple[int, int, int],
 ) -> tuple[int, bool]:
-    """Run some of (first, last, limit) passes, four an iteration, from START and zero `scalars`.
+    """Run some passes of BiCGSTAB, and return the next pass and whether the solve is over.
 
-    A solve ends at the limit or once scalars[NORM] has shrunk by `reduction`, and adds its answer;
-    or on a breakdown, and adds nothing. Returns the next pass and whether it has ended.
+    There are four passes per iteration. `passes` is (first, last, limit): this call runs from
+    `first` to `last` - 1, and `limit` bounds the whole solve. A solve starts at pass START with
+    zero `scalars`. At the limit, or once scalars[NORM] has shrunk by the factor `reduction`, it
+    adds its solution to the outputs of `system`. After a breakdown it stops and adds nothing.
+    `sums` is work space (blocks, 4).
     """
-    count, ending = passes[0], False
-    while count < passes[1] or ending:
-        phase = FINISH if ending else count % 4 if count >= 0 else START
-        for task in prange(fronts.blocks):
-            _run_phase(fronts, factors, work, system, scalars, sums, phase, np.int64(task))
-        if ending or not advance(scalars, sums, phase):
+    count, finishing = passes[0], False
+    while count < passes[1] or finishing:
+        phase = count % 4 if count >= 0 else START
+        if finishing:
+            phase = FINISH
+        for task in prange(levels.blocks):
+            _run_phase(levels, factors, work, system, scalars, sums, phase, np.int64(task))
+        if finishing or not update_scalars(scalars, sums, phase):
             return count, True
         if phase % 2 == 0:
-            ending = count >= passes[2] or scalars[NORM] <= reduction * scalars[FIRST_NORM]
-            if ending and phase == 0:
-                scalars[ALPHA] = 0.0  # that pass has put its step into Y
+            finishing = count >= passes[2] or scalars[NORM] <= reduction * scalars[FIRST_NORM]
+            if finishing and phase == 0:
+                scalars[ALPHA] = 0.0  # this pass has already added the step to Y
         count += 1
     return count, False

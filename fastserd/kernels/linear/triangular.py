@@ -1,6 +1,7 @@
-"""Solving with the factors of a sparse LU for eight right-hand sides at once.
+"""Forward and back substitution with sparse LU factors, for eight right-hand sides at once.
 
-SuperLU takes them nearly one by one, and spends most of that time on reading the factors.
+SuperLU solves for them almost one by one, and spends most of that time reading the factors. Here
+each SIMD lane holds one right-hand side, so the factors are read once for all eight.
 """
 
 import numpy as np
@@ -17,29 +18,33 @@ _1, _16 = uint(1), uint(16)
 
 @helper
 def _eliminate(factor: tuple, j: int, scale: float, work: np.ndarray) -> None:
-    """Scale row j, and take it off the others as column j of a CSC factor says."""
-    (starts, rows, entries), x = factor, load(work, j) * scale
+    """Scale row j of `work`, and subtract its multiples given by column j of a CSC factor."""
+    starts, rows, entries = factor
+    x = load(work, j) * scale
     for e in range(uint(starts[j]), uint(starts[j + _1])):
         store(work, uint(rows[e]), load(work, uint(rows[e])) - entries[e] * x)
     store(work, j, x)
 
 
 @kernel
-def _solve_some(
+def _solve_columns(
     lower: tuple,
     upper: tuple,
     pivots: np.ndarray,
-    turns: tuple,
+    permutations: tuple,
     b: np.ndarray,
     work: np.ndarray,
     first: int,
 ) -> None:
-    n, width, stride = uint(pivots.size), uint(min(WIDTH, b.shape[1] - first)), uint(b.shape[1])
+    """Solve in place for up to eight columns of `b`, from column `first` on. `work` is (S, 8)."""
+    row_of, column_of = permutations
+    n, stride = uint(pivots.size), uint(b.shape[1])
+    width = uint(min(WIDTH, b.shape[1] - first))
     for s in range(n):
         prefetch(b, (s + _16) * stride + uint(first) + width)
-        store(work, uint(turns[0][s]), 0.0)
+        store(work, uint(row_of[s]), 0.0)
         for k in range(width):
-            work[uint(turns[0][s]), k] = b[s, uint(first) + k]
+            work[uint(row_of[s]), k] = b[s, uint(first) + k]
     for j in range(n):
         _eliminate(lower, j, 1.0, work)
     for j in range(n):
@@ -47,18 +52,27 @@ def _solve_some(
     for s in range(n):
         prefetch(b, (s + _16) * stride + uint(first) + width)
         for k in range(width):
-            b[s, uint(first) + k] = work[uint(turns[1][s]), k]
+            b[s, uint(first) + k] = work[uint(column_of[s]), k]
 
 
 @Twins
 def solve_in_place(
-    lower: tuple, upper: tuple, pivots: np.ndarray, turns: tuple, b: np.ndarray, work: np.ndarray
+    lower: tuple,
+    upper: tuple,
+    pivots: np.ndarray,
+    permutations: tuple,
+    b: np.ndarray,
+    work: np.ndarray,
 ) -> None:
-    """Replace b (S, n) by (L U)⁻¹ b. `turns` says which row, and which column, each state is.
+    """Replace `b` (S, n) by (L U)⁻¹ b.
 
-    `work` is (tasks, S, 8).
+    `lower` and `upper` are CSC matrices (indptr, indices, data), and `pivots` is the diagonal of U.
+    `permutations` holds each state's row and each state's column in the factors. `work` is work
+    space (tasks, S, 8).
     """
     for task in prange(len(work)):
         low, high = task_range(task, len(work), (b.shape[1] + WIDTH - 1) // WIDTH)
         for block in range(low, high):
-            _solve_some(lower, upper, pivots, turns, b, work[task], np.int64(block) * WIDTH)
+            _solve_columns(
+                lower, upper, pivots, permutations, b, work[task], np.int64(block) * WIDTH
+            )

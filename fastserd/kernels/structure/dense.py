@@ -1,4 +1,7 @@
-"""Finding the nonzeros of a dense matrix while reading it from memory only once."""
+"""Finding the nonzeros of a dense matrix while reading it from memory only once.
+
+The adapters use this to turn a dense transition array into sparse dynamics.
+"""
 
 from typing import NamedTuple
 
@@ -9,11 +12,11 @@ from ..jit.compile import reduction, uint
 from ..jit.threads import Twins
 from .rows import count_tasks, task_range
 
-_BITS = 64
+_BITS_PER_WORD = 64
 
 
-class Survey(NamedTuple):
-    """What one pass over a matrix finds."""
+class RowSummary(NamedTuple):
+    """The nonzeros and the sum of each row of a matrix."""
 
     masks: np.ndarray  # (rows, words) uint64: bit k of word j says that column 64 j + k is nonzero
     lengths: np.ndarray  # (rows,) the number of nonzeros
@@ -21,13 +24,15 @@ class Survey(NamedTuple):
 
 
 @reduction
-def _survey_some(matrix: np.ndarray, found: Survey, span: tuple[int, int]) -> None:
-    masks, lengths, sums = found
+def _summarise_range(matrix: np.ndarray, summary: RowSummary, span: tuple[int, int]) -> None:
+    """Fill `summary` for the rows in the range `span`."""
+    masks, lengths, sums = summary
     for row in range(uint(span[0]), uint(span[1])):
         length, total = 0, 0.0
         for word in range(uint(masks.shape[1])):
-            low, count, mask = word * uint(_BITS), 0, uint(0)
-            n = min(uint(_BITS), uint(matrix.shape[1]) - low)
+            low = word * uint(_BITS_PER_WORD)
+            count, mask = 0, uint(0)
+            n = min(uint(_BITS_PER_WORD), uint(matrix.shape[1]) - low)
             for k in range(n):
                 count += matrix[row, low + k] != 0
             if count:
@@ -41,24 +46,24 @@ def _survey_some(matrix: np.ndarray, found: Survey, span: tuple[int, int]) -> No
 
 
 @Twins
-def _survey(matrix: np.ndarray, found: Survey, tasks: int) -> None:
+def _summarise_all(matrix: np.ndarray, summary: RowSummary, tasks: int) -> None:
     for task in prange(tasks):
-        _survey_some(matrix, found, task_range(task, tasks, matrix.shape[0]))
+        _summarise_range(matrix, summary, task_range(task, tasks, matrix.shape[0]))
 
 
-def survey(matrix: np.ndarray) -> Survey:
-    """Mark, count and add up the nonzeros of each row."""
+def survey(matrix: np.ndarray) -> RowSummary:
+    """Mark, count and sum the nonzeros of each row of a matrix."""
     n_rows, width = matrix.shape
-    masks = np.empty((n_rows, -(-width // _BITS)), np.uint64)
-    found = Survey(masks, np.empty(n_rows, np.int64), np.empty(n_rows))
-    work = matrix.size // 4  # vectorised
-    _survey(work, matrix, found, count_tasks(work, n_rows))
-    return found
+    masks = np.empty((n_rows, -(-width // _BITS_PER_WORD)), np.uint64)
+    summary = RowSummary(masks, np.empty(n_rows, np.int64), np.empty(n_rows))
+    work = matrix.size // 4  # the loops are vectorised
+    _summarise_all(work, matrix, summary, count_tasks(work, n_rows))
+    return summary
 
 
 def marked(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The row and column of every bit that is set in `Survey.masks`, row after row."""
+    """Return the row and the column of every bit set in `RowSummary.masks`, in row-major order."""
     rows, words = np.divmod(np.flatnonzero(masks != 0), masks.shape[1])
     bits = np.unpackbits(masks[rows, words].astype("<u8").view(np.uint8), bitorder="little")
-    which, bit = np.divmod(np.flatnonzero(bits.view(bool)), _BITS)
-    return rows[which], words[which] * _BITS + bit
+    word_index, bit = np.divmod(np.flatnonzero(bits.view(bool)), _BITS_PER_WORD)
+    return rows[word_index], words[word_index] * _BITS_PER_WORD + bit

@@ -1,4 +1,9 @@
-"""Searches backwards from the terminal states: who can be sure of ending, and at what cost."""
+"""Backward searches from the terminal states.
+
+`prune` finds the states from which some policy terminates with probability 1 (almost-sure
+reachability). `cost_to_terminate` estimates what terminating costs, which gives Newton's method its
+starting values at discount 1.
+"""
 
 from typing import NamedTuple
 
@@ -9,16 +14,16 @@ from .rows import Rows, outcomes
 
 
 class Incoming(NamedTuple):
-    """The entries of `Rows.successors` that name each state. All arrays are uint32."""
+    """For each state, the entries of `Rows.successors` that lead to it. All arrays are uint32."""
 
-    starts: np.ndarray  # (S + 1,)
+    starts: np.ndarray  # (S + 1,) where each state's entries start in the next two arrays
     lists: np.ndarray  # the list that holds the entry
     ranks: np.ndarray  # its position in that list
 
 
 @helper
 def _owners(rows: Rows, index: int) -> tuple[int, int, int]:
-    """The state whose list this is, and the range of the actions that use it."""
+    """Return the state that owns list `index`, and the range of the actions that use the list."""
     n_actions, row = rows.offsets.shape[1], np.int64(index)
     if rows.shared:
         return row, 0, n_actions  # type: ignore[return-value]
@@ -26,11 +31,12 @@ def _owners(rows: Rows, index: int) -> tuple[int, int, int]:
 
 
 @helper
-def _leaves(rows: Rows, probabilities: np.ndarray, s: int, a: int) -> bool:
-    first, at, count = outcomes(rows, s, a)
+def _can_leave(rows: Rows, probabilities: np.ndarray, s: int, a: int) -> bool:
+    """Return whether action a can lead from state s to a different state."""
+    first, index, count = outcomes(rows, s, a)
     found = False
     for k in range(count):
-        found |= probabilities[at + k] > 0.0 and rows.successors[first + k] != s
+        found |= probabilities[index + k] > 0.0 and rows.successors[first + k] != s
     return found
 
 
@@ -40,72 +46,89 @@ def prune(
     probabilities: np.ndarray,
     incoming: Incoming,
     terminal: np.ndarray,
-    must_end: bool,
+    must_terminate: bool,
     usable: np.ndarray,
     dead: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Mark the dead states, and take each action that can lead to one out of `usable` (S, A).
+    """Mark the dead states in `dead` (S,), and remove actions that risk one from `usable` (S, A).
 
-    A state is dead if it has no usable action or, with `must_end`, no way to a terminal state.
-    Each finding can lead to others, so the two tests take turns. `work` is int32, (4, S).
+    A state is dead if it has no usable action. With `must_terminate`, it is also dead if usable
+    actions cannot lead from it to a terminal state. A state that one test finds dead can make
+    others fail the other test, so the two alternate until nothing changes. `terminal` is a mask
+    (S,), and `work` is int32 work space (4, S).
     """
-    exits, doomed, queue, reached, n = work[0], work[1], work[2], work[3], terminal.size
+    n_exits, dead_queue, queue, reached = work[0], work[1], work[2], work[3]
+    n = terminal.size
     for s in range(n):
-        exits[s] = 0
+        n_exits[s] = 0
         for a in range(usable.shape[1]):
-            # Staying put is no exit. Else each state of a long slope would take a search.
-            exits[s] += usable[s, a] and (not must_end or _leaves(rows, probabilities, s, a))
-        reached[s] = terminal[s] or exits[s] > 0
-    done = found = 0
-    searched = not must_end
+            # An action that only stays is not an exit. If it were, each state of a long chain
+            # into a dead end would need a search of its own.
+            n_exits[s] += usable[s, a] and (
+                not must_terminate or _can_leave(rows, probabilities, s, a)
+            )
+        reached[s] = terminal[s] or n_exits[s] > 0
+    n_handled = n_dead = 0
+    searched = not must_terminate
     while True:
         for s in range(n):
             if not (reached[s] or dead[s]):
-                dead[s], doomed[found], found = True, s, found + 1
-        if done == found and searched:
+                dead[s] = True
+                dead_queue[n_dead] = s
+                n_dead += 1
+        if n_handled == n_dead and searched:
             return
-        while done < found:
-            t, done = doomed[done], done + 1
+        # Remove the actions that can lead to a dead state, and find the states left without any.
+        while n_handled < n_dead:
+            t = dead_queue[n_handled]
+            n_handled += 1
             for e in range(incoming.starts[t], incoming.starts[t + 1]):
                 s, low, high = _owners(rows, incoming.lists[e])
                 for a in range(low, high):
-                    if (
-                        usable[s, a]
-                        and probabilities[uint(rows.offsets[s, a]) + incoming.ranks[e]] > 0.0
-                    ):
-                        usable[s, a], exits[s] = False, exits[s] - 1
-                if exits[s] <= 0 and not dead[s]:
-                    dead[s], doomed[found], found = True, s, found + 1
+                    index = uint(rows.offsets[s, a]) + incoming.ranks[e]
+                    if usable[s, a] and probabilities[index] > 0.0:
+                        usable[s, a] = False
+                        n_exits[s] -= 1
+                if n_exits[s] <= 0 and not dead[s]:
+                    dead[s] = True
+                    dead_queue[n_dead] = s
+                    n_dead += 1
+        # Search backwards from the terminal states, breadth first, along the usable actions.
         head = tail = 0
-        for s in range(n if must_end else 0):
-            reached[s], queue[tail] = terminal[s], s
+        for s in range(n if must_terminate else 0):
+            reached[s] = terminal[s]
+            queue[tail] = s
             tail += terminal[s]
         while head < tail:
-            t, head = queue[head], head + 1
+            t = queue[head]
+            head += 1
             for e in range(incoming.starts[t], incoming.starts[t + 1]):
                 s, low, high = _owners(rows, incoming.lists[e])
-                for a in range(low, low if reached[s] else high):
-                    if (
-                        usable[s, a]
-                        and probabilities[uint(rows.offsets[s, a]) + incoming.ranks[e]] > 0.0
-                    ):
-                        reached[s], queue[tail], tail = 1, s, tail + 1
+                if reached[s]:
+                    continue
+                for a in range(low, high):
+                    index = uint(rows.offsets[s, a]) + incoming.ranks[e]
+                    if usable[s, a] and probabilities[index] > 0.0:
+                        reached[s] = 1
+                        queue[tail] = s
+                        tail += 1
                         break
         searched = True
 
 
 @helper
-def _rise(heap: np.ndarray, place: np.ndarray, key: np.ndarray, s: int, i: int) -> None:
-    """Put state s into a binary heap, at position i or above."""
+def _sift_up(heap: np.ndarray, position: np.ndarray, key: np.ndarray, s: int, i: int) -> None:
+    """Put state s into a binary min-heap at position i, and move it up as far as its key asks."""
     while i > 0 and key[heap[(i - 1) // 2]] > key[s]:
         heap[i] = heap[(i - 1) // 2]
-        place[heap[i]], i = i, (i - 1) // 2
-    heap[i], place[s] = s, i
+        position[heap[i]] = i
+        i = (i - 1) // 2
+    heap[i], position[s] = s, i
 
 
 @kernel
-def cheapest_ends(
+def cost_to_terminate(
     rows: Rows,
     probabilities: np.ndarray,
     incoming: Incoming,
@@ -113,33 +136,40 @@ def cheapest_ends(
     total: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Dijkstra's search, where an outcome costs as much as trying until it happens.
+    """Write each state's least cost of reaching a terminal state to `total`, by Dijkstra's method.
 
-    `cost` is positive, (S, A) or (S, 1). `total` comes with a value for each terminal state and
-    inf for the rest. `work` is int32, (2, S).
+    An outcome costs as much as repeating its action until it happens: the action's cost divided by
+    the outcome's probability. `cost` is positive, (S, A) or (S, 1). On entry `total` (S,) holds a
+    cost for each terminal state and inf for the others. `work` is int32 work space (2, S).
     """
-    heap, place, size = work[0], work[1], 0
+    heap, position = work[0], work[1]
+    size = 0
     for s in range(total.size):
-        place[s] = -1
+        position[s] = -1
         if total[s] < np.inf:
-            _rise(heap, place, total, s, size)
+            _sift_up(heap, position, total, s, size)
             size += 1
     while size:
-        t, size, i = heap[0], size - 1, 0
-        while 2 * i + 1 < size:  # the gap at the root sinks to a leaf, where the last one fills it
+        # Pop the root. The hole that it leaves sinks to a leaf, where the last element fills it.
+        t = heap[0]
+        size -= 1
+        i = 0
+        while 2 * i + 1 < size:
             child = 2 * i + 1
             child += child + 1 < size and total[heap[child + 1]] < total[heap[child]]
             heap[i] = heap[child]
-            place[heap[i]], i = i, child
-        _rise(heap, place, total, np.int64(heap[size]), i)
+            position[heap[i]] = i
+            i = child
+        _sift_up(heap, position, total, np.int64(heap[size]), i)
         for e in range(incoming.starts[t], incoming.starts[t + 1]):
             s, low, high = _owners(rows, incoming.lists[e])
             best = total[s]
             for a in range(low, high if best > total[t] else low):
-                chance = probabilities[uint(rows.offsets[s, a]) + incoming.ranks[e]]
-                if chance > 0.0:
-                    best = min(best, total[t] + cost[s, min(a, cost.shape[1] - 1)] / chance)
+                probability = probabilities[uint(rows.offsets[s, a]) + incoming.ranks[e]]
+                if probability > 0.0:
+                    best = min(best, total[t] + cost[s, min(a, cost.shape[1] - 1)] / probability)
             if best < total[s]:
-                total[s], fresh = best, place[s] < 0
-                _rise(heap, place, total, s, size if fresh else np.int64(place[s]))
-                size += fresh
+                total[s] = best
+                is_new = position[s] < 0
+                _sift_up(heap, position, total, s, size if is_new else np.int64(position[s]))
+                size += is_new

@@ -1,4 +1,8 @@
-"""Questions about the graph of the dynamics: its shape, and which outcomes lead where."""
+"""Graph algorithms on the sparsity pattern of the dynamics.
+
+The solvers use them to order the states and to predict the cost of a factorisation. The likelihood
+uses `match_outcomes` to find the outcomes that explain an observed step.
+"""
 
 import numpy as np
 
@@ -6,36 +10,45 @@ from ..jit.compile import allocating, kernel, uint
 from ..jit.prefetch import prefetch
 from .rows import Rows, outcomes, task_range
 
-# A state's mark in a search: its distance times COLOURS, plus its colour; or one of the negatives.
-COLOURS, UNOBSERVED, SKIPPED = 32, -1, -2
+# A search marks each state with level * COLOURS + colour. A negative mark says that the state has
+# not been visited yet, or that the search must skip it.
+COLOURS, UNVISITED, SKIPPED = 32, -1, -2
 _1, _2, _8, _16 = map(uint, (1, 2, 8, 16))
 
 
 @kernel
-def transpose(matrix: tuple, order: np.ndarray, names: np.ndarray, out: tuple) -> None:
-    """Fill the CSR matrix `out` with another of places transposed, and with sorted rows.
+def transpose(matrix: tuple, order: np.ndarray, new_numbers: np.ndarray, out: tuple) -> None:
+    """Write the transpose of a CSR pattern to `out`, with sorted rows, by a counting sort.
 
-    State order[i] is renamed i, and `names` is the reverse. Each of these two, and the given
-    places, may be empty for 0, 1, 2 and so on. out[0] must be S + 2 zeros, of which one is spare.
+    Both patterns are (indptr, indices, sources), where `sources` gives each entry's index in some
+    array of data. State order[i] gets the number i, and `new_numbers` is the inverse permutation.
+    An empty `order`, `new_numbers` or input `sources` stands for 0, 1, 2 and so on. On entry out[0]
+    must be S + 2 zeros; its last element is only work space.
     """
-    (indptr, indices, places), (starts, rows, moved) = matrix, out
+    indptr, indices, sources = matrix
+    starts, out_indices, out_sources = out
     for e in range(uint(indices.size)):
-        starts[uint(names[uint(indices[e])] if names.size else indices[e]) + _2] += 1
+        starts[uint(new_numbers[uint(indices[e])] if new_numbers.size else indices[e]) + _2] += 1
     for i in range(_2, uint(starts.size)):
         starts[i] += starts[i - _1]
     for i in range(uint(indptr.size - 1)):
         s = uint(order[i]) if order.size else i
         for e in range(uint(indptr[s]), uint(indptr[s + _1])):
-            cursor = uint(names[uint(indices[e])] if names.size else indices[e]) + _1
-            at = uint(starts[cursor])
-            rows[at], moved[at], starts[cursor] = i, places[e] if places.size else e, at + _1
+            cursor = uint(new_numbers[uint(indices[e])] if new_numbers.size else indices[e]) + _1
+            index = uint(starts[cursor])
+            out_indices[index] = i
+            out_sources[index] = sources[e] if sources.size else e
+            starts[cursor] = index + _1
 
 
 @kernel
 def count_crossings(
     indptr: np.ndarray, indices: np.ndarray, skipped: np.ndarray, blocks: int
 ) -> int:
-    """How many entries join different blocks of consecutive states, `skipped` ones aside."""
+    """Count the entries of a CSR pattern that join different blocks of consecutive states.
+
+    Entries in the row or column of a state in the mask `skipped` are not counted.
+    """
     count = 0
     for block in range(blocks):
         low, high = task_range(block, blocks, indptr.size - 1)
@@ -46,65 +59,82 @@ def count_crossings(
 
 
 @kernel
-def search(
+def breadth_first_search(
     by_row: tuple, by_column: tuple, first: int, marks: np.ndarray, queue: np.ndarray
 ) -> tuple:
-    """Search breadth first, in both directions, from `first` and then from whatever is UNSEEN.
+    """Sort the states into levels by breadth-first search, and colour each level greedily.
 
-    `queue` gets the states in the order found. Neighbours in one front get different colours,
-    unless these run out at COLOURS - 1. Returns the highest colour and the size of a separator:
-    the widest front, but at most one more than the edges that close a cycle, as a tree has no fill.
+    The search follows edges in both directions, so it takes the (indptr, indices) of a pattern and
+    of its transpose. It starts from state `first`, and then from each state that is still UNVISITED
+    in `marks` (S,). `queue` (S,) receives the states in the order in which they are found.
+    Neighbours in the same level get different colours, unless the colours run out at COLOURS - 1.
+
+    Returns the highest colour and an estimate of the size of a separator. The estimate is the size
+    of the widest level, but at most one more than the number of edges that close a cycle, because a
+    tree has no fill.
     """
     head = tail = uint(0)
-    widest, cycles, highest, waiting = 1, 0, 0, COLOURS - 1
+    widest, cycles, max_colour = 1, 0, 0
+    uncoloured = COLOURS - 1  # the colour of a state that waits in the queue
     for candidate in range(-1, marks.size):
-        root, level = first if candidate < 0 else candidate, 0
-        if marks[root] == UNOBSERVED:
-            queue[tail], marks[root], tail = root, waiting, tail + _1
+        root = first if candidate < 0 else candidate
+        level_mark = 0
+        if marks[root] == UNVISITED:
+            queue[tail] = root
+            marks[root] = uncoloured
+            tail += _1
         while head < tail:
-            widest, end = max(widest, int(np.int64(tail - head))), tail
+            widest = max(widest, int(np.int64(tail - head)))
+            end = tail
             for i in range(head, end):
-                s, taken, parent = uint(queue[i]), 0, -1
-                for starts, others in by_row, by_column:
-                    if i + _16 < tail:  # a front crosses the numbering, so reads are not foreseen
+                s = uint(queue[i])
+                used_colours = 0  # a bit for each colour of a neighbour in this level
+                parent = -1
+                for starts, neighbours in by_row, by_column:
+                    # A level's states are scattered in memory, so the processor needs hints.
+                    if i + _16 < tail:
                         prefetch(starts, queue[i + _16])
-                        prefetch(others, starts[uint(queue[i + _8]) + _1])
+                        prefetch(neighbours, starts[uint(queue[i + _8]) + _1])
                     for e in range(uint(starts[s]), uint(starts[s + _1])):
-                        t = others[e]
+                        t = neighbours[e]
                         mark = marks[uint(t)]
-                        if mark == UNOBSERVED:
-                            queue[tail], marks[uint(t)], tail = (
-                                t,
-                                level + COLOURS + waiting,
-                                tail + _1,
-                            )
-                        elif 0 <= mark < level + waiting:
-                            taken |= np.int64(mark >= level) << (mark & waiting)
+                        if mark == UNVISITED:
+                            queue[tail] = t
+                            marks[uint(t)] = level_mark + COLOURS + uncoloured
+                            tail += _1
+                        elif 0 <= mark < level_mark + uncoloured:
+                            used_colours |= np.int64(mark >= level_mark) << (mark & uncoloured)
                             parent = t if parent < 0 else parent
                             cycles += t != parent
                 colour = 0
-                while taken >> colour & 1:
+                while used_colours >> colour & 1:
                     colour += 1
-                marks[s], highest = level + colour, max(highest, colour)
-            head, level = end, min(level + COLOURS, 2**30)
-    return highest, min(widest, cycles + 1)
+                marks[s] = level_mark + colour
+                max_colour = max(max_colour, colour)
+            head = end
+            level_mark = min(level_mark + COLOURS, 2**30)
+    return max_colour, min(widest, cycles + 1)
 
 
 @allocating
 def count_fill(indptr: np.ndarray, indices: np.ndarray, limit: int) -> int:
-    """The entries of L and U for a symmetric CSR pattern, or more than `limit`.
+    """Count the entries of L and U for a symmetric CSR pattern, by symbolic factorisation.
 
-    Row i of L holds the states on the elimination tree's paths from i's neighbours up to i.
+    Row i of L holds the states on the paths in the elimination tree from the neighbours of i up to
+    i. Counting stops once the count is above `limit`.
     """
     n = indptr.size - 1
-    parent, visitor, count = np.empty(n, np.int32), np.empty(n, np.int32), 2 * n
+    parent, visited_by = np.empty(n, np.int32), np.empty(n, np.int32)
+    count = 2 * n
     for i in range(n):
-        parent[i], visitor[i] = -1, i
+        parent[i], visited_by[i] = -1, i
         for j in indices[indptr[i] : indptr[i + 1]]:
-            while j < i and visitor[j] != i:
+            while j < i and visited_by[j] != i:
                 if parent[j] < 0:
                     parent[j] = i
-                visitor[j], j, count = i, parent[j], count + 2
+                visited_by[j] = i
+                j = parent[j]
+                count += 2
         if count > limit:
             break
     return count
@@ -112,19 +142,21 @@ def count_fill(indptr: np.ndarray, indices: np.ndarray, limit: int) -> int:
 
 @kernel
 def match_outcomes(
-    rows: Rows, pairs: np.ndarray, targets: np.ndarray, owners: np.ndarray, places: np.ndarray
+    rows: Rows, pairs: np.ndarray, targets: np.ndarray, owners: np.ndarray, indices: np.ndarray
 ) -> int:
-    """Find the outcomes by which pair i (s * A + a) reaches target i. Returns how many there are.
+    """Find the outcomes by which pairs[i] leads to targets[i], and return how many there are.
 
-    As far as there is room, `owners` gets each one's i and `places` its place in the table.
-    A negative target has one match, at place -1.
+    A pair is numbered s * A + a. For each match, as long as there is room, `owners` receives i and
+    `indices` receives the index of the outcome's probability. A negative target has exactly one
+    match, with index -1.
     """
     found, n_actions = 0, rows.offsets.shape[1]
     for i in range(pairs.size):
-        first, at, count = outcomes(rows, pairs[i] // n_actions, pairs[i] % n_actions)
+        first, index, count = outcomes(rows, pairs[i] // n_actions, pairs[i] % n_actions)
         for k in range(count if targets[i] >= 0 else uint(1)):
             if targets[i] < 0 or rows.successors[first + k] == targets[i]:
                 if found < owners.size:
-                    owners[found], places[found] = i, np.int64(at + k) if targets[i] >= 0 else -1
+                    owners[found] = i
+                    indices[found] = np.int64(index + k) if targets[i] >= 0 else -1
                 found += 1
     return found

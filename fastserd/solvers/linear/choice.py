@@ -1,69 +1,83 @@
-"""The rule by which `method="auto"` picks between iterating and factorising."""
+"""The cost model by which `method="auto"` chooses between BiCGSTAB and an LU factorisation."""
 
 import math
 
-from ..levels.linear import fronts_for
+from ...kernels.levels.layout import Levels
+from ..levels.solver import LevelSolver
 from .direct import DENSE_STATES, estimate_fill, exact_fill, lu_fits, too_large_for_superlu
-from .pattern import Pattern, Shape
+from .iterative import Iterative
+from .pattern import Pattern, PatternShape
 
 METHODS = ("auto", "iterative", "direct", "plain")
 
-# Costs are nanoseconds, fitted to the workloads in bench/; only their ratios matter. They ignore
-# the clock and the number of threads, so that a choice, and with it a result, repeats.
+# Costs are in nanoseconds, fitted to the workloads in bench/, and only their ratios matter. They
+# use neither the clock nor the number of threads, so that choices and results are reproducible.
+
+# Solves that take at most this many iterations are never replaced by an LU. This spares a short
+# solve the analysis of the pattern's shape.
 _FEW_ITERATIONS = 40
-# Factors this large must halve the time to be worth their memory.
+# Factors with more entries than this must halve the time to be worth their memory.
 _GIGABYTE_OF_FILL = 5e7
-_WORTH_A_COUNT = 20_000  # states
+_MIN_STATES_TO_COUNT_FILL = 20_000
 
 
-def _lu_cost(shape: Shape, fill: float, columns: int) -> float:
+def _lu_cost(shape: PatternShape, fill: float, columns: int) -> float:
+    """Return the cost of an LU with `fill` entries, and of solving for `columns` columns."""
     dense = min(shape.width, math.sqrt(fill)) ** 3
     cost = 2e5 + 300 * shape.n_states + 60 * fill + 0.1 * dense + columns * 0.4 * fill
     return cost * (2 if fill > _GIGABYTE_OF_FILL else 1)
 
 
-def _lu_wins(pattern: Pattern, columns: int, iterative_cost: float) -> bool:
+def _lu_costs_less(pattern: Pattern, columns: int, iterative_cost: float) -> bool:
+    """Return whether an LU fits in memory and costs less than `iterative_cost`."""
     if too_large_for_superlu(pattern.n_states, pattern.indices.size):
         return False
-    shape, fill = pattern.shape, estimate_fill(pattern.shape)
-    # A few long links widen the fronts of a flat network, but add little fill. Only a count can
-    # tell that from a problem in three dimensions, so make one where the choice is close.
+    shape = pattern.shape
+    fill = estimate_fill(shape)
+    # A few long links widen the levels of a planar network, but add little fill. Only an exact
+    # count can tell that from a three-dimensional problem, so count if the choice is close.
     close = iterative_cost <= _lu_cost(shape, fill, columns) < 2 * iterative_cost
-    if close and shape.n_states > _WORTH_A_COUNT and shape.width > 2 * math.sqrt(shape.n_states):
+    if (
+        close
+        and shape.n_states > _MIN_STATES_TO_COUNT_FILL
+        and shape.width > 2 * math.sqrt(shape.n_states)
+    ):
         fill = exact_fill(pattern)
     return _lu_cost(shape, fill, columns) < iterative_cost and lu_fits(pattern)
 
 
-def _iterative_cost(pattern: Pattern, one_minus_discount: float, iterations: float) -> float:
-    fronts = fronts_for(pattern, one_minus_discount, 1.0)
-    return 8e4 + (2 + iterations) * (fronts.sources.size if fronts else 4 * pattern.indices.size)
+def _iterative_cost(pattern: Pattern, levels: Levels | None, iterations: float) -> float:
+    """Return the cost of one solve by BiCGSTAB: in float32 on `levels`, or else in float64."""
+    per_iteration = 4 * pattern.indices.size if levels is None else levels.sources.size
+    return 8e4 + (2 + iterations) * per_iteration
 
 
 def choose_method(pattern: Pattern, one_minus_discount: float, columns: int, digits: float) -> str:
-    """The cheaper way to gain `digits` digits on each of `columns` systems in M."""
+    """Return the cheaper method to gain `digits` digits on each of `columns` systems in M."""
     if pattern.n_states <= DENSE_STATES:
         return "direct"
-    if columns == 1:  # factors pay only when they are used again
+    if columns == 1:  # factors are worth their cost only if they are reused
         return "iterative"
     shape = pattern.shape
-    # Iterations grow with how far values travel: across the problem, or until discounted away.
-    reach = min(shape.width, 4 * shape.n_states / shape.width, 3 / one_minus_discount)
-    iterative = columns * _iterative_cost(
-        pattern, one_minus_discount, digits * 0.5 * math.sqrt(reach)
-    )
-    return "direct" if _lu_wins(pattern, columns, iterative) else "iterative"
+    # The number of iterations grows with the distance over which states affect each other. That is
+    # limited by the size of the problem and by the discount.
+    distance = min(shape.width, 4 * shape.n_states / shape.width, 3 / one_minus_discount)
+    iterations = digits * 0.5 * math.sqrt(distance)
+    cost = columns * _iterative_cost(pattern, pattern.levels_for(one_minus_discount), iterations)
+    return "direct" if _lu_costs_less(pattern, columns, cost) else "iterative"
 
 
-def method_of_newton(pattern: Pattern, method: str) -> str:
-    """The method with which Newton's steps begin. "auto" iterates, but may yet turn to an LU."""
+def first_newton_method(pattern: Pattern, method: str) -> str:
+    """Return the method with which Newton's steps begin.
+
+    A result of "auto" means BiCGSTAB, with the freedom to change to an LU later.
+    """
     return "direct" if method == "auto" and pattern.n_states <= DENSE_STATES else method
 
 
-def lu_is_cheaper(pattern: Pattern, iterations: int, one_minus_discount: float = 0.0) -> bool:
-    """Whether an LU would have beaten solves that turned out to take so many iterations each.
-
-    Without a `one_minus_discount`, they are taken to be in float64.
-    """
-    if iterations <= _FEW_ITERATIONS:  # spares a short solve the analysis of its shape
+def lu_is_cheaper(pattern: Pattern, solver: Iterative | LevelSolver, iterations: int) -> bool:
+    """Return whether an LU costs less than a solve for which `solver` takes `iterations`."""
+    if iterations <= _FEW_ITERATIONS:
         return False
-    return _lu_wins(pattern, 1, _iterative_cost(pattern, one_minus_discount, iterations))
+    levels = solver.levels if isinstance(solver, LevelSolver) else None
+    return _lu_costs_less(pattern, 1, _iterative_cost(pattern, levels, iterations))

@@ -1,4 +1,8 @@
-"""Linear systems in M by sparse LU."""
+"""Linear systems in M by LU factorisation: LAPACK's for a tiny problem, and else SuperLU's.
+
+The fill of a factorisation is the number of entries in L and U. This file also predicts it, so that
+no factorisation starts that would not fit in memory.
+"""
 
 import math
 from functools import cached_property
@@ -16,30 +20,31 @@ from ...kernels.simd.vectors import WIDTH
 from ...kernels.structure.graph import count_fill
 from ..batch.blocks import aligned
 from ..errors import ConvergenceError
-from .pattern import Pattern, Shape
+from .pattern import Pattern, PatternShape
 
 # SuperLU counts the bytes of its work arrays in 32 bits.
 _MAX_FILL = 4 * 10**8
-# Before it factorises, it sets aside 30 places for each entry and 47 integers for each state.
+# Before it factorises, it reserves 30 elements per entry and 47 integers per state.
 _MAX_ENTRIES = 2**31 // 30
 _MAX_STATES = 2**31 // (47 * 4)
-_BYTES_AN_ENTRY = 24
-# Up to this many states a dense LU is the quickest of all, and needs no kernel to be compiled.
+_BYTES_PER_ENTRY = 24
+# Up to this many states a dense LU is the fastest method, and it needs no kernel to be compiled.
 DENSE_STATES = 32
-# From this many, solving eight columns at once is worth compiling.
-_WORTH_A_KERNEL = 4000  # states
-# SuperLU's wide panels pay only where separators are wider than this.
-_NARROW = 600  # states
+# From this many states on, the kernel that solves eight columns at once is worth compiling.
+_MIN_STATES_FOR_KERNEL = 4000
+# SuperLU's wide panels are faster only if separators have more states than this.
+_MAX_NARROW_WIDTH = 600
 
 
-def estimate_fill(shape: Shape) -> float:
-    """About how many entries L and U will have: nested separators, and a line for each hub."""
+def estimate_fill(shape: PatternShape) -> float:
+    """Estimate the fill as that of nested dissection, plus a full row and column per hub."""
     n, width = shape.n_states, shape.width
     nested = min(n, 4 * width**2) * math.log2(1 + min(width, math.sqrt(n))) ** 2 + 2 * width**2
     return min(n * n, 2 * shape.entries + nested + 2 * n * shape.hubs)
 
 
-def _options(pattern: Pattern) -> dict[str, Any]:
+def _superlu_options(pattern: Pattern) -> dict[str, Any]:
+    """Return SuperLU's options for ordering and pivoting."""
     # M is diagonally dominant, so no pivoting is needed. Minimum degree gives the least fill,
     # but takes quadratic time on a hub, which COLAMD sets aside.
     ordering = "COLAMD" if pattern.shape.hubs else "MMD_AT_PLUS_A"
@@ -47,93 +52,95 @@ def _options(pattern: Pattern) -> dict[str, Any]:
 
 
 def too_large_for_superlu(n_states: int, entries: int) -> bool:
-    """Whether SuperLU would overflow on such a matrix, however little its factors fill in."""
+    """Return whether SuperLU's integers would overflow on such a matrix, whatever its fill."""
     return entries > _MAX_ENTRIES or n_states > _MAX_STATES
 
 
-def _room_for(fill: float) -> bool:
-    return fill <= _MAX_FILL and fits_in_memory(_BYTES_AN_ENTRY * fill)
+def _has_room_for(fill: float) -> bool:
+    return fill <= _MAX_FILL and fits_in_memory(_BYTES_PER_ENTRY * fill)
 
 
 def exact_fill(pattern: Pattern) -> int:
-    """How many entries L and U will have. Counting takes an ordering, but little memory."""
+    """Return the exact fill. This needs an ordering of the states, but little memory."""
     if pattern.fill is None:
         data = np.full(pattern.indices.size, -1 / pattern.n_states)
         data[pattern.indptr[:-1]] = 2.0
         matrix = pattern.columns(data)
-        # An incomplete LU that drops everything is SciPy's one way to SuperLU's ordering.
-        order = np.argsort(spilu(matrix, 1.0, 1, "basic", **_options(pattern)).perm_c)
-        both = (matrix + matrix.T)[:, order].tocsr()[order]
-        indptr, indices = (np.asarray(x, np.int32) for x in (both.indptr, both.indices))
+        # An incomplete LU that drops everything is the only way to get SuperLU's ordering in SciPy.
+        order = np.argsort(spilu(matrix, 1.0, 1, "basic", **_superlu_options(pattern)).perm_c)
+        symmetric = (matrix + matrix.T)[:, order].tocsr()[order]
+        indptr, indices = (np.asarray(x, np.int32) for x in (symmetric.indptr, symmetric.indices))
         pattern.fill = count_fill(indptr, indices, _MAX_FILL)
     return pattern.fill
 
 
-def _sure_fill(pattern: Pattern) -> float:
-    """The fill, exactly if the estimate leaves a doubt whether there is room."""
-    n, estimate = pattern.n_states, estimate_fill(pattern.shape)
-    # A band as wide as two fronts holds the factors of an ordering far worse than SuperLU's.
+def _reliable_fill(pattern: Pattern) -> float:
+    """Return the fill: exactly if an estimate cannot decide whether it fits, else estimated."""
+    n = pattern.n_states
+    estimate = estimate_fill(pattern.shape)
+    # A band as wide as two levels holds the factors even of an ordering far worse than SuperLU's.
     band = min(n * n, 2 * n * (2 * pattern.shape.width + pattern.shape.hubs + 1))
-    if _room_for(band) or not _room_for(estimate / 2):
+    if _has_room_for(band) or not _has_room_for(estimate / 2):
         return min(estimate, band)
     return exact_fill(pattern)
 
 
 def lu_fits(pattern: Pattern) -> bool:
-    """Whether there is room for the factors."""
+    """Return whether the factors fit in memory and within SuperLU's limits."""
     if too_large_for_superlu(pattern.n_states, pattern.indices.size):
         return False
-    return pattern.n_states <= DENSE_STATES or _room_for(_sure_fill(pattern))
+    return pattern.n_states <= DENSE_STATES or _has_room_for(_reliable_fill(pattern))
 
 
-class _Dense:
-    """LAPACK's factors, with the `solve` of SuperLU's."""
+class _DenseLU:
+    """A dense LU from LAPACK, with the same `solve` method as SuperLU's factors."""
 
     def __init__(self, pattern: Pattern, data: np.ndarray) -> None:
         matrix = np.zeros((pattern.n_states, pattern.n_states))
-        matrix.reshape(-1)[pattern.dense_places] = data
-        self._lu, self._pivots, zero_pivot = dgetrf(matrix.T, overwrite_a=True)  # of Mᵀ, in place
+        matrix.reshape(-1)[pattern.dense_indices] = data
+        # LAPACK expects columns to be contiguous, so it can factorise Mᵀ without a copy.
+        self._lu, self._pivots, zero_pivot = dgetrf(matrix.T, overwrite_a=True)
         if zero_pivot:
             raise ConvergenceError(f"an LU of {len(matrix)} states failed: it is exactly singular")
 
     def solve(self, b: np.ndarray, trans: str) -> np.ndarray:
+        """Return M⁻¹ b if `trans` is "N", and M⁻ᵀ b if it is "T"."""
         return dgetrs(self._lu, self._pivots, b, trans=trans == "N")[0]
 
 
 class Direct:
-    """The factors of M, which serve any number of right-hand sides, and Mᵀ too."""
+    """The LU factors of M. They solve systems in M and in Mᵀ, for any number of columns."""
 
     _order: np.ndarray | None
     _factors: Any
 
     def __init__(self, pattern: Pattern, data: np.ndarray) -> None:
         if pattern.n_states <= DENSE_STATES:
-            self._order, self._factors = None, _Dense(pattern, data)
+            self._order, self._factors = None, _DenseLU(pattern, data)
             return
-        what, way_out = f"an LU of {pattern.n_states:,} states", 'Use method="iterative".'
+        what = f"an LU of {pattern.n_states:,} states"
+        advice = 'Use method="iterative".'
         if too_large_for_superlu(pattern.n_states, pattern.indices.size):
             raise TooLargeError(
                 f"{what} and {pattern.indices.size:,} entries is beyond SuperLU's limits of "
-                f"{_MAX_STATES:,} states and {_MAX_ENTRIES:,} entries. {way_out}"
+                f"{_MAX_STATES:,} states and {_MAX_ENTRIES:,} entries. {advice}"
             )
-        fill = _sure_fill(pattern)
-        require_memory(_BYTES_AN_ENTRY * fill, what, way_out)
+        fill = _reliable_fill(pattern)
+        require_memory(_BYTES_PER_ENTRY * fill, what, advice)
         if fill > _MAX_FILL:
-            raise TooLargeError(
-                f"{what} has over {_MAX_FILL:,} entries, SuperLU's limit. {way_out}"
-            )
-        self._order = pattern.order  # it halves SuperLU's time on states that are scattered
+            raise TooLargeError(f"{what} has over {_MAX_FILL:,} entries, SuperLU's limit. {advice}")
+        self._order = pattern.order  # this halves SuperLU's time if the numbering is scattered
         try:
-            narrow = pattern.shape.width <= min(_NARROW, pattern.n_states / 8)
+            narrow = pattern.shape.width <= min(_MAX_NARROW_WIDTH, pattern.n_states / 8)
             panels = {"panel_size": 2} if narrow else {}
-            self._factors = splu(pattern.columns(data), **_options(pattern), **panels)
+            self._factors = splu(pattern.columns(data), **_superlu_options(pattern), **panels)
         except MemoryError:
-            raise TooLargeError(f"{what} ran out of memory. {way_out}") from None
+            raise TooLargeError(f"{what} ran out of memory. {advice}") from None
         except RuntimeError as error:
             raise ConvergenceError(f"{what} failed: {error}") from None
 
     def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """M⁻¹ b, or M⁻ᵀ b, for b (S,) or (S, n)."""
+        """Return M⁻¹ b or M⁻ᵀ b, for `b` of shape (S,) or (S, n)."""
         trans = "T" if transposed else "N"
         if self._order is None:
             return self._factors.solve(b, trans)
@@ -143,19 +150,19 @@ class Direct:
 
     @cached_property
     def _triangles(self) -> tuple | None:
-        """Copies of the factors for `solve_in_place`, if they are large and there is room."""
+        """Copies of the factors for `solve_in_place`, or None if they are small or do not fit."""
         factors = self._factors
-        if isinstance(factors, _Dense) or factors.shape[0] < _WORTH_A_KERNEL:
+        if isinstance(factors, _DenseLU) or factors.shape[0] < _MIN_STATES_FOR_KERNEL:
             return None
-        if numba.config.DISABLE_JIT or not fits_in_memory(_BYTES_AN_ENTRY * factors.nnz):
+        if numba.config.DISABLE_JIT or not fits_in_memory(_BYTES_PER_ENTRY * factors.nnz):
             return None
-        places = slice(None) if self._order is None else np.argsort(self._order)
-        turns = tuple(x[places].astype(np.int32) for x in (factors.perm_r, factors.perm_c))
+        inverse = slice(None) if self._order is None else np.argsort(self._order)
+        permutations = tuple(x[inverse].astype(np.int32) for x in (factors.perm_r, factors.perm_c))
         lower, upper = ((x.indptr, x.indices, x.data) for x in (factors.L, factors.U))
-        return lower, upper, factors.U.diagonal(), turns
+        return lower, upper, factors.U.diagonal(), permutations
 
     def solve_columns(self, b: np.ndarray) -> None:
-        """Replace b (S, n) by M⁻¹ b."""
+        """Replace `b` (S, n) by M⁻¹ b."""
         if b.shape[1] >= WIDTH // 2 and b.flags.c_contiguous and self._triangles:
             work = aligned(min(usable_threads(), -(-b.shape[1] // WIDTH)), len(b))
             solve_in_place(b.shape[1] * self._factors.nnz, *self._triangles, b, work)

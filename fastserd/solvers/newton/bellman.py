@@ -1,21 +1,39 @@
-"""The soft Bellman operator T, and the bookkeeping that every method of solving V = T(V) shares."""
+"""The soft Bellman operator T of Eq. 3 and 4, with the bookkeeping for solving V = T(V).
+
+Every method works through one `Bellman` object. It counts the iterations, bounds the error, and
+says when the tolerance is met. It also holds the two methods that use only sweeps.
+"""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
-from ...kernels.bellman.backup import Plan, soft_backup
-from ...kernels.structure.rows import WORK_A_CALL, count_outcomes
+from ...kernels.bellman.backup import SweepPlan, soft_backup
+from ...kernels.structure.rows import WORK_PER_CALL, count_outcomes
 from ...problem.dynamics.layout import Layout
 from ..errors import ConvergenceError
-from ..linear.chain import EPS
+from ..linear.refinement import EPS
+
+MAX_VALUE = 1e120  # starting values are clipped to this size
+_Size = TypeVar("_Size", float, np.ndarray)
 
 
 class Bellman:
-    """T (Eq. 3 and 4), applied at one point after another.
+    """Applies T to one vector of values after another, and keeps the results of the last sweep.
 
-    After `apply(v)`, `new_v` is T(v) and lies within `error_bound` of the fixed point.
-    `one_minus_discount` is 1 - γ, or at discount 1 one over the longest expected time to the end.
+    Attributes
+    ----------
+    v, new_v : (S,)
+        The input of the last sweep, and T(v). `new_v` is within `error_bound` of the fixed point.
+    q, policy : (S, A)
+        Eq. 4 and 5 at `v`, if the last sweep wrote them; see `need_policy`.
+    residual, rounding : float
+        max|T(v) - v|, and the rounding error of the last sweep.
+    one_minus_discount : float
+        1 - γ. At discount 1 it is one over the longest expected time to termination.
+    iterations, inner_iterations : int
+        The number of sweeps and Newton steps so far, and of BiCGSTAB iterations.
     """
 
     def __init__(
@@ -27,31 +45,33 @@ class Bellman:
         tol: float,
         max_iter: int,
     ) -> None:
-        self.layout, self.probabilities, self.reward, self.discount = (
-            layout,
-            probabilities,
-            reward,
-            discount,
-        )
-        self.tol, self.max_iter, self.one_minus_discount = tol, max_iter, 1 - discount
+        self.layout = layout
+        self.probabilities = probabilities
+        self.reward = reward
+        self.discount = discount
+        self.one_minus_discount = 1 - discount
+        self.tol = tol
+        self.max_iter = max_iter
         shape = layout.rows.offsets.shape
         self.q, self.policy = np.empty(shape), np.empty(shape)
         self.iterations = self.inner_iterations = 0
         self.residual, self.rounding = math.inf, 0.0
-        self._least_rounding = rounding_error(layout, 0.0)
-        self._rounding_a_unit = self._least_rounding / math.log(2 * layout.n_actions)
+        # `rounding_error` is linear in the size of the values, so each sweep needs only these two.
+        self._base_rounding = rounding_error(layout, 0.0)
+        self._rounding_per_unit = self._base_rounding / math.log(2 * layout.n_actions)
 
     def apply(self, v: np.ndarray, *, policy: bool) -> None:
-        """One sweep from `v`; with `policy`, it also writes Q and the policy."""
-        self._run(v, Plan(policy=policy))
+        """Make one sweep from `v`. With `policy`, also write Q and the policy."""
+        self._run(v, SweepPlan(policy=policy))
 
     def need_policy(self) -> None:
-        """Make sure that Q and the policy belong to the last sweep."""
-        if not self._last.policy:
+        """Repeat the last sweep if it did not write Q and the policy. This is not counted."""
+        if not self._last.wrote_policy:
             self.iterations -= 1
             self.apply(self.v, policy=True)
 
-    def _run(self, v: np.ndarray, plan: Plan) -> None:
+    def _run(self, v: np.ndarray, plan: SweepPlan) -> None:
+        """Make the sweeps of `plan` from `v`, or raise if `max_iter` has been reached."""
         if self.iterations >= self.max_iter:
             raise ConvergenceError(
                 f"after {self.iterations} iterations the error may still be "
@@ -61,65 +81,78 @@ class Bellman:
         problem = self.layout.rows, self.probabilities, self.reward, self.discount
         self._last = last = soft_backup(*problem, v, self.new_v, self.q, self.policy, plan)
         self.iterations += last.sweeps
-        self.residual = max(last.most, -last.least)
-        self.rounding = self._least_rounding + self._rounding_a_unit * last.size
+        self.residual = max(last.max_change, -last.min_change)
+        self.rounding = self._base_rounding + self._rounding_per_unit * last.size
 
     @property
-    def _sweeps_a_call(self) -> int:
-        most = min(1000, WORK_A_CALL // (count_outcomes(self.layout.rows) + self.q.size))
-        return max(1, min(most, self.max_iter - self.iterations))
+    def _sweeps_per_call(self) -> int:
+        """How many sweeps one compiled call may make, so that Ctrl-C and `max_iter` work."""
+        limit = min(1000, WORK_PER_CALL // (count_outcomes(self.layout.rows) + self.q.size))
+        return max(1, min(limit, self.max_iter - self.iterations))
 
     @property
     def target(self) -> float:
-        """The residual that meets `tol`, or else the least that float64 can tell from zero."""
+        """The residual that meets `tol`, or the smallest that float64 can tell from zero."""
         return max(self.tol * self.one_minus_discount - self.rounding, self.rounding)
 
     @property
     def done(self) -> bool:
+        """Whether the last sweep met the target."""
         return self.discount * self.residual <= self.target
 
     @property
     def error_bound(self) -> float:
+        """A bound on the distance of `new_v` from the fixed point, in the maximum norm."""
         return (self.discount * self.residual + self.rounding) / self.one_minus_discount
 
     def sweep_while_mixing(self, v: np.ndarray | None) -> None:
-        """Sweep for as long as that beats Newton, which on a chain that mixes fast is to the end.
+        """Make centred sweeps from `v`, or from zero, while they beat Newton's method.
 
-        With no terminal state, T(V + c) = T(V) + γ c. So the part of the residual that all states
-        share, which sweeps are slowest to remove, goes in one move to the middle of MacQueen's
-        bounds, and half the residual's spread bounds the error.
+        Without terminal states, T(V + c) = T(V) + γ c. So the part of the residual that all states
+        share, which plain sweeps remove most slowly, is removed at once by a shift to the middle of
+        MacQueen's bounds. Half the spread of T(V) - V then serves as the residual. On a chain that
+        mixes fast, these sweeps reach the tolerance.
         """
-        spread, from_zero = math.inf, v is None
-        v = np.zeros(self.layout.n_states) if v is None else v
+        from_zero = v is None
+        if v is None:
+            v = np.zeros(self.layout.n_states)
+        spread = math.inf
         while True:
-            stop = self.target / max(self.discount, EPS)
-            self._run(v, Plan(self._sweeps_a_call, stop, True, spread, from_zero, False))
-            least, most = self._last.least, self._last.most
-            shift, spread = (
-                self.discount * (most + least) / (2 * self.one_minus_discount),
-                most - least,
+            plan = SweepPlan(
+                sweeps=self._sweeps_per_call,
+                stop=self.target / max(self.discount, EPS),
+                centred=True,
+                spread=spread,
+                from_zero=from_zero,
+                policy=False,
             )
-            v, from_zero = self.new_v + shift, False
+            self._run(v, plan)
+            from_zero = False
+            last = self._last
+            spread = last.max_change - last.min_change
+            middle = (last.max_change + last.min_change) / 2
+            shift = self.discount * middle / self.one_minus_discount
+            v = self.new_v + shift
             if self.discount * spread <= 2 * self.target:
-                # From a start far above the answer, the rounding so far is needlessly coarse.
-                if (
-                    2 * self.rounding <= self.tol * self.one_minus_discount
-                    or 2 * np.abs(v).max() >= self._last.size
-                ):
+                # After a start far above the solution, the rounding so far is needlessly coarse.
+                # One more sweep, at the size of the solution, then gives a better bound.
+                accurate = 2 * self.rounding <= self.tol * self.one_minus_discount
+                if accurate or 2 * np.abs(v).max() >= last.size:
                     break
                 spread = math.inf
-            elif self._last.slow:
+            elif last.slow:
                 return
         self.need_policy()
         self.new_v = v
         self.q += shift
-        self.residual, self.rounding = (
-            spread / 2,
-            self.rounding + EPS * abs(shift) * self.one_minus_discount,
-        )
+        self.residual = spread / 2
+        self.rounding += EPS * abs(shift) * self.one_minus_discount
 
     def sweep_until(self, residual: float = 0.0) -> None:
-        """The paper's soft Q-iteration, until done or down to `residual`."""
+        """Run the paper's soft Q-iteration until `done`, or until the residual is `residual`.
+
+        It also stops if the residual is at the rounding floor and has not fallen for a long time.
+        """
         best, best_at = math.inf, 0
         while not self.done and self.residual > residual:
             if self.residual < best:
@@ -127,7 +160,7 @@ class Bellman:
             elif self.at_floor and self.iterations - best_at > 10 / self.one_minus_discount:
                 return
             stop = max(residual, self.target / self.discount)
-            self._run(self.new_v, Plan(self._sweeps_a_call, stop, policy=False))
+            self._run(self.new_v, SweepPlan(self._sweeps_per_call, stop, policy=False))
 
     @property
     def at_floor(self) -> bool:
@@ -135,6 +168,6 @@ class Bellman:
         return self.residual <= 16 * self.rounding
 
 
-def rounding_error(layout: Layout, size: float) -> float:
-    """The error of one sweep in float64, over values of at most `size`."""
+def rounding_error(layout: Layout, size: _Size) -> _Size:
+    """Return the rounding error of one sweep in float64, for values up to `size`."""
     return EPS * (size + math.log(2 * layout.n_actions)) * (2 + math.sqrt(layout.longest) / 4)
