@@ -1,8 +1,8 @@
-"""Compiling a function that another kernel calls.
+"""Faster compilation of a function that another kernel calls (a callee).
 
-Numba optimises such a function and makes machine code of it, and then does both again inside each
-of its callers, and theirs. Here a callee is only translated, and the outermost kernel optimises
-everything once.
+By default, Numba optimises a callee and generates its machine code. It then repeats both steps
+inside each caller, and inside each caller of those. With the classes here, which `compile` uses,
+a callee is only translated to LLVM IR. The outermost kernel then optimises everything once.
 """
 
 import functools
@@ -13,31 +13,39 @@ from typing import Any
 from numba.core import codegen, compiler, registry
 
 
-class _Unoptimised(codegen.JITCodeLibrary):
-    """Code to be linked into a caller. Should Numba rename these methods, it is merely slower."""
+class _UnoptimisedLibrary(codegen.JITCodeLibrary):
+    """LLVM IR that is only linked into callers, and is never optimised or run by itself.
+
+    This overrides private methods. If Numba renames them, compilation is slower but still correct.
+    """
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self.codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         self._finalized = True
-        self._get_module_for_linking()  # this keeps a copy for the callers
+        self._get_module_for_linking()  # This call stores the copy that callers link in.
         self._finalized = False
         for function in self._final_module.functions:
             if not function.is_declaration:
-                function.linkage = "available_externally"  # for which no machine code is made
+                function.linkage = "available_externally"  # LLVM makes no machine code for these.
 
 
-class Pipeline(compiler.Compiler):
-    """Numba's own, into a library that is not optimised."""
+class CalleeCompiler(compiler.Compiler):
+    """Numba's compiler pipeline, which here writes into an `_UnoptimisedLibrary`."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _Unoptimised(self.state.targetctx.codegen(), function.__qualname__)
+        generator = self.state.targetctx.codegen()
+        self.state.library = _UnoptimisedLibrary(generator, function.__qualname__)
         return super().compile_extra(function)
 
 
 class Kernel(registry.CPUDispatcher):
-    """A compiled function, for which `make_callee()` stands in when compiled code calls it."""
+    """A compiled function with two versions: one for calls from Python, and one for kernels.
+
+    A call from Python runs the optimised version. A call from compiled code is linked to the
+    unoptimised version, which `make_callee()` creates on first use.
+    """
 
     make_callee: Callable[[], Any]
 
@@ -46,15 +54,19 @@ class Kernel(registry.CPUDispatcher):
         return self.make_callee()
 
     def compile(self, signature: Any) -> Any:
-        # The compiler makes millions of small objects, and collecting them takes much time.
-        collecting = gc.isenabled()
+        """Compile for a signature, with the garbage collector paused.
+
+        The compiler creates millions of small objects, and collecting them takes much time.
+        """
+        was_enabled = gc.isenabled()
         gc.disable()
         try:
             return super().compile(signature)
         finally:
-            if collecting:
+            if was_enabled:
                 gc.enable()
 
     @property
     def _numba_type_(self) -> Any:
+        """The type that Numba gives this function inside a kernel: that of the callee version."""
         return self._callee._numba_type_

@@ -1,4 +1,7 @@
-"""A hint to the processor to load memory early, for loops too busy for its own look-ahead."""
+"""Software prefetching: a hint to the processor to load memory before a kernel reads it.
+
+It helps in loops whose reads the processor's own prefetcher cannot predict or keep up with.
+"""
 
 from typing import Any
 
@@ -8,25 +11,38 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
+# Values of the "locality" argument of `llvm.prefetch`, by the cache that they load into.
+L1_CACHE, L2_CACHE = 3, 2
+_FOR_READING, _DATA_CACHE = 0, 1
+
+
+def emit_prefetch(builder: Any, pointer: Any, cache: int) -> None:
+    """Emit the instruction that prefetches `pointer` into `L1_CACHE` or `L2_CACHE`."""
+    arguments = [builder.bitcast(pointer, cgutils.voidptr_t)]
+    arguments += [cgutils.int32_t(flag) for flag in (_FOR_READING, cache, _DATA_CACHE)]
+    function_type = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+    builder.call(function, arguments)
+
 
 @intrinsic
-def _prefetch(context: Any, array: Any, index: Any) -> Any:
+def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        flags = [cgutils.int32_t(x) for x in (0, 2, 1)]  # to read, into the L2 cache, as data
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *(x.type for x in flags)])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, *flags])
+        emit_prefetch(builder, builder.gep(data, [arguments[1]]), L2_CACHE)
         return context.get_dummy_value()
 
     return types.void(array, index), generate
 
 
 def prefetch(array: np.ndarray, index: int) -> None:
-    """Ask for `array.flat[index]`. It is never read, so the index may be out of range."""
+    """Ask the processor to load `array.flat[index]` into its L2 cache.
+
+    The entry is never read, so the index may be out of range. In plain Python this does nothing.
+    """
 
 
+# Numba requires the signatures of this function and of the lambda to be equal, annotations too.
 @overload(prefetch, jit_options={"forceinline": True})
-def _compiled(array, index):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+def _compile_prefetch(array, index):  # type: ignore[no-untyped-def]
     return lambda array, index: _prefetch(array, index)

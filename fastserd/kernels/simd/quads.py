@@ -1,42 +1,28 @@
-"""Arithmetic on four floats at once, for straight-line code, which Numba does not vectorise.
+"""Vectors of 4 float64, for straight-line code, which Numba does not vectorise.
 
-A quad is a tuple. Each function here is plain Python, with a vector instruction in its place
-when it is compiled.
+A quad is an ordinary tuple, so a kernel can build one from any four numbers and index into it. It
+becomes a SIMD vector only inside `multiply_add`.
 """
 
 from typing import Any
 
-from llvmlite import ir
+import numpy as np
 from numba import types
-from numba.extending import intrinsic, overload
+
+from .factory import INT32, Simd
 
 Quad = tuple[float, float, float, float]
-_QUAD = types.UniTuple(types.float64, 4)
+_SIMD = Simd(np.float64, 4)
+_QUAD_TYPE = types.UniTuple(types.float64, _SIMD.width)
 
 
-def _vector(builder: Any, quad: Any) -> Any:
-    vector = ir.Constant(ir.VectorType(ir.DoubleType(), 4), ir.Undefined)
-    for i in range(4):
-        vector = builder.insert_element(vector, builder.extract_value(quad, i), ir.IntType(32)(i))
-    return vector
+def _emit_multiply_add(context: Any, builder: Any, a: Any, b: Any, c: Any) -> Any:
+    result = builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+    lanes = [builder.extract_element(result, INT32(lane)) for lane in range(_SIMD.width)]
+    return context.make_tuple(builder, _QUAD_TYPE, lanes)
 
 
-@intrinsic
-def _multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, quads: Any) -> Any:
-        a, b, c = (_vector(builder, quad) for quad in quads)
-        result = builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
-        lanes = [builder.extract_element(result, ir.IntType(32)(i)) for i in range(4)]
-        return context.make_tuple(builder, _QUAD, lanes)
-
-    return _QUAD(_QUAD, _QUAD, _QUAD), generate
-
-
+@_SIMD.operation(_emit_multiply_add, returns=_QUAD_TYPE)
 def multiply_add(a: Quad, b: Quad, c: Quad) -> Quad:
-    """a * b + c, lane by lane."""
+    """Return a * b + c in each lane."""
     return a[0] * b[0] + c[0], a[1] * b[1] + c[1], a[2] * b[2] + c[2], a[3] * b[3] + c[3]
-
-
-@overload(multiply_add, jit_options={"forceinline": True})
-def _compiled(a, b, c):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
-    return lambda a, b, c: _multiply_add(a, b, c)
