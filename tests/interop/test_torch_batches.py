@@ -107,7 +107,7 @@ def test_warm_starts_save_steps_and_change_nothing(monkeypatch):
     expected = soft_q(mdp, reward, batched=True, warm_start=warm)
     far = soft_q(mdp, reward, batched=True, warm_start=100 * reward[0])
     assert_allclose(far, expected, atol=1e-7)
-    monkeypatch.setattr("fastserd.solvers.batch.newton.Newton._step", None)
+    monkeypatch.setattr("fastserd.solvers.batch.newton.BatchNewton._step", None)
     for start in warm, expected.logsumexp(-1):
         assert_allclose(soft_q(mdp, reward, batched=True, warm_start=start, tol=1e-7), expected)
 

@@ -112,8 +112,8 @@ def test_small_waves_and_a_small_warm_start_change_nothing(case, monkeypatch):
         )
 
     expected = everything()
-    monkeypatch.setattr(batch_solve, "_SMALL", 0)
-    monkeypatch.setattr(batch_solve, "_LARGE", 0)
+    monkeypatch.setattr(batch_solve, "_CHUNK_BYTES", 0)
+    monkeypatch.setattr(batch_solve, "_MAX_CHUNK_BYTES", 0)
     monkeypatch.setattr(goal_values, "_KEPT_VALUES", 8 * 9)
     model.value_and_grad(1.2 * theta, demos, warm_start=warm)
     assert vars(warm)["_guess"].v.size <= 8 * 9

@@ -1,4 +1,4 @@
-"""Many problems as vector lanes, against the same problems one by one."""
+"""A batch of problems, one in each SIMD lane, against the same problems solved one by one."""
 
 import numpy as np
 import pytest
@@ -15,23 +15,31 @@ from fastserd.solvers.newton.undiscounted import InfiniteValuesError
 from tests import goal_twins, twins
 
 
-@pytest.fixture(params=["own", "complete"])
+@pytest.fixture(params=["incomplete", "complete"])
 def factors(request, monkeypatch):
-    """Each kind of LU in turn, with no falling back on the other."""
+    """Force each kind of LU in turn, and prevent the switch to the other kind."""
     monkeypatch.setattr(solve, "choose_factors", lambda x, *_: getattr(x, request.param))
-    monkeypatch.setattr(systems.Systems, "_complete_if_possible", lambda _: None)
+    monkeypatch.setattr(systems.BatchSystems, "_complete_if_possible", lambda _: None)
 
 
 def batch_of(moves, discount, reward, goals, probabilities=(1.0,)):
-    """Problems with a reward for each move, whose goals pay nothing."""
-    reward, terminal_reward = np.atleast_2d(reward), np.zeros((1, moves.n_states))
-    regions, name = regions_of(np.reshape(goals, (len(goals), -1))), "problem {}, state {}".format
-    arrays = reward, True, terminal_reward, np.atleast_2d(probabilities)
-    return ProblemBatch(len(goals), moves, discount, None, *arrays, regions, name)
+    """Return a batch with a reward for each move, and terminal rewards of zero."""
+    return ProblemBatch(
+        size=len(goals),
+        moves=moves,
+        discount=discount,
+        horizon=None,
+        reward=np.atleast_2d(reward),
+        by_move=True,
+        terminal_reward=np.zeros((1, moves.n_states)),
+        probabilities=np.atleast_2d(probabilities),
+        goals=regions_of(np.reshape(goals, (len(goals), -1))),
+        name="problem {}, state {}".format,
+    )
 
 
 def network(sources, targets):
-    """Sure moves, whose sources are sorted."""
+    """Return deterministic moves along some edges, which must be sorted by their source."""
     n, m = max(*sources, *targets) + 1, len(sources)
     first = np.searchsorted(sources, np.arange(n + 1))
     lists = (np.array(x, np.uint32) for x in (first, range(m + 1), targets, np.zeros(m)))
@@ -39,7 +47,7 @@ def network(sources, targets):
 
 
 def values(batch, tol=1e-8, start=None):
-    """V, and the most steps that a wave took."""
+    """Return V (problems, S), and the largest number of Newton steps that a chunk took."""
     parts, steps = [], 0
     for chunk in solve.chunks_of(batch):
         steps = max(steps, solve.solve_chunk(chunk, tol, start))
@@ -48,29 +56,31 @@ def values(batch, tol=1e-8, start=None):
     return np.concatenate(parts), steps
 
 
-def varied(dynamics, discount, size=9):
-    """Problems that differ in goal, reward and table, and the twin's values for them."""
+def varied_batch(dynamics, discount, size=9):
+    """Return problems that differ in goal, reward and probabilities, and their dense values."""
     rng, mdp = np.random.default_rng(0), fs.MDP(dynamics, discount, goals=True)
     goals = rng.integers(mdp.n_states, size=size)
     rewards = -1.7 - rng.random((size, *mdp.allowed.shape))
     rewards[np.arange(size), goals] = 0.0
-    own = [
+    all_dynamics = [
         dynamics.with_parameters(x + dynamics.parameters)
         for x in rng.normal(size=(size, dynamics.parameters.size)) / 3
     ]
-    tables = [x.probabilities.ravel() for x in own]
+    probabilities = [x.probabilities.ravel() for x in all_dynamics]
     expected = [
         goal_twins.solve(mdp, twins.dense(x), *problem)[0][0]
-        for x, *problem in zip(own, rewards, goals, strict=True)
+        for x, *problem in zip(all_dynamics, rewards, goals, strict=True)
     ]
-    batch = batch_of(moves_of(record_of(mdp)), discount, rewards.reshape(size, -1), goals, tables)
+    batch = batch_of(
+        moves_of(record_of(mdp)), discount, rewards.reshape(size, -1), goals, probabilities
+    )
     return batch, np.array(expected)
 
 
 @pytest.mark.parametrize("discount", [0.0, 0.9, 0.9999, 1.0])
 @pytest.mark.parametrize("dynamics", [twins.grid(7), twins.random_boltzmann(30, 4, 4)])
-def test_each_lane_is_within_the_tolerance_from_any_start(dynamics, discount, factors):
-    batch, expected = varied(dynamics, discount)
+def test_each_problem_is_within_the_tolerance_from_any_start(dynamics, discount, factors):
+    batch, expected = varied_batch(dynamics, discount)
     for tol in 1e-2, 1e-9:
         for start in None, 1.1 * expected, np.full_like(expected, 1e30), -1e6 * expected[::-1]:
             assert np.abs(values(batch, tol, start)[0] - expected).max() <= tol
@@ -79,7 +89,7 @@ def test_each_lane_is_within_the_tolerance_from_any_start(dynamics, discount, fa
 
 
 def test_threads_change_no_digit(monkeypatch):
-    batch = varied(twins.grid(5), 1.0, size=20)[0]
+    batch = varied_batch(twins.grid(5), 1.0, size=20)[0]
     with threads.serial_kernels():
         expected = values(batch)[0]
     monkeypatch.setattr(threads, "_PARALLEL_WORK", 0)
@@ -88,8 +98,8 @@ def test_threads_change_no_digit(monkeypatch):
 
 @pytest.mark.parametrize("gain", [1.0, 1e-4, 0.0])
 @pytest.mark.parametrize("warm", [False, True])
-def test_a_loop_that_does_not_lose_is_refused(gain, warm, factors):
-    # 1 and 2 form a loop, which is broken where the goal is one of them.
+def test_a_loop_without_a_cost_is_rejected(gain, warm, factors):
+    # States 1 and 2 form a loop, which does no harm if one of them is the goal.
     moves = network([0, 1, 1, 2], [1, 2, 3, 1])
     assert np.isfinite(values(batch_of(moves, 1.0, [-1, gain, -1, 0], [1]))[0][0, :3]).all()
     batch = batch_of(moves, 1.0, [-1, gain, -1, 0], [1, 3])
@@ -98,27 +108,27 @@ def test_a_loop_that_does_not_lose_is_refused(gain, warm, factors):
     np.testing.assert_allclose(caught.value.loop.frequencies, [0, 0.5, 0, 0.5], atol=1e-6)
 
 
-def test_a_grid_whose_steps_are_too_cheap_is_refused(factors):
+def test_a_grid_whose_steps_are_too_cheap_is_rejected(factors):
     process = record_of(fs.MDP(twins.grid(20)))
     batch = batch_of(moves_of(process), 1.0, np.full(2000, -1.0), range(8), process.probabilities)
     with pytest.raises(InfiniteValuesError):
         values(batch)
 
 
-@pytest.mark.parametrize(("loop", "way_out"), [(-1e-5, -1.0), (-1.0, -1e10), (-800.0, -900.0)])
-def test_a_loop_and_a_way_out_in_closed_form(loop, way_out, factors):
-    v = values(batch_of(network([0, 0], [0, 1]), 1.0, [loop, way_out], [1]))[0]
-    assert v[0, 0] == pytest.approx(way_out - np.log(-np.expm1(loop)), abs=1e-8, rel=1e-14)
+@pytest.mark.parametrize(("loop", "exit_reward"), [(-1e-5, -1.0), (-1.0, -1e10), (-800.0, -900.0)])
+def test_a_loop_and_an_exit_in_closed_form(loop, exit_reward, factors):
+    v = values(batch_of(network([0, 0], [0, 1]), 1.0, [loop, exit_reward], [1]))[0]
+    assert v[0, 0] == pytest.approx(exit_reward - np.log(-np.expm1(loop)), abs=1e-8, rel=1e-14)
 
 
 @pytest.mark.parametrize("discount", [0.9, 1.0])
-def test_dead_ends_and_loops_without_a_way_out(discount):
-    # 0 leads to 1, 2 and 4; 2 leads only to the dead end 3; 4 loops.
+def test_dead_ends_and_loops_without_an_exit(discount):
+    # State 0 leads to 1, 2 and 4. State 2 leads only to the dead end 3. State 4 leads to itself.
     moves = network([0, 0, 0, 2, 4], [1, 2, 4, 3, 4])
     v = values(batch_of(moves, discount, np.full(5, -1.0), [1, 3]))[0]
-    endless = -10.0 if discount < 1 else -np.inf
-    first = -1 + np.logaddexp([0.0, -discount], discount * endless)
-    expected = [[first[0], 0, -np.inf, -np.inf, endless], [first[1], -np.inf, -1, 0, endless]]
+    looping = -10.0 if discount < 1 else -np.inf
+    first = -1 + np.logaddexp([0.0, -discount], discount * looping)
+    expected = [[first[0], 0, -np.inf, -np.inf, looping], [first[1], -np.inf, -1, 0, looping]]
     np.testing.assert_allclose(v, expected, atol=1e-8)
 
 

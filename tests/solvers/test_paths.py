@@ -1,4 +1,4 @@
-"""Sums over paths by sparse elimination, against a dense one in logarithms."""
+"""Path sums by multifrontal elimination, against a dense elimination in logarithms."""
 
 import numba
 import numpy as np
@@ -13,6 +13,7 @@ from fastserd.solvers.paths.elimination import DivergenceError, Elimination
 
 
 def all_pairs(n, sources, targets, rewards):
+    """Return log Z (n, n), by the Floyd-Warshall algorithm with log-sum-exp for the maximum."""
     logs = np.full((n, n), -np.inf)
     np.logaddexp.at(logs, (sources, targets), rewards)
     for k in range(n):
@@ -23,16 +24,16 @@ def all_pairs(n, sources, targets, rewards):
 @pytest.mark.parametrize("seed", range(24))
 def test_sums_flows_and_curvature_at_costs_of_any_size(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    if seed % 5 == 0:  # many batches, one direction at a time, and dissection
-        monkeypatch.setattr(elimination, "_ROOM", 1)
-        monkeypatch.setattr(ordering, "_SMALLEST_PART", 10)
+    if seed % 5 == 0:  # Force many groups of pairs, one direction per pass, and dissection.
+        monkeypatch.setattr(elimination, "_MAX_PASS_FLOATS", 1)
+        monkeypatch.setattr(ordering, "_MAX_UNDISSECTED", 10)
     n = int(rng.integers(1, 130))
     m = int(n * rng.uniform(1, 4))
     sources = rng.integers(n, size=m)
     targets = (sources + rng.integers(-4, 5, m)) % n if seed % 2 else rng.integers(n, size=m)
     rewards = -2.5 - rng.exponential([1, 30, 300, 1e4][seed // 2 % 4], m)
     rewards[rng.random(m) < 0.03] = -np.inf
-    if seed % 3 == 0:  # a potential makes some rewards large, and changes no cycle
+    if seed % 3 == 0:  # A potential makes some rewards large, but changes no cycle's reward.
         potential = rng.normal(0, 200, n)
         rewards += potential[sources] - potential[targets]
     origins, goals = rng.integers(n, size=(2, 200))
@@ -46,7 +47,7 @@ def test_sums_flows_and_curvature_at_costs_of_any_size(seed, monkeypatch):
     o, g = origins[found], goals[found]
     uses = np.exp(logs[o][:, sources] + rewards + logs[targets][:, g].T - logs[o, g][:, None])
     np.testing.assert_allclose(got.flows, amounts[found] @ uses, atol=1e-8)
-    np.testing.assert_allclose(got.slopes[:, found], directions @ uses.T, atol=1e-8)
+    np.testing.assert_allclose(got.derivatives[:, found], directions @ uses.T, atol=1e-8)
     for direction, row in zip(directions, got.curvature, strict=True):
         up, down = (sums(rewards + h * direction, None, amounts).flows for h in (1e-5, -1e-5))
         np.testing.assert_allclose(row, directions @ (up - down) / 2e-5, rtol=1e-5, atol=1e-5)
@@ -60,9 +61,8 @@ def test_roads_agree_with_superlu_on_any_number_of_threads(monkeypatch):
     for threads in 1, 2, 5:
         with monkeypatch.context() as patch:
             patch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
-            assert len(assembly.batch(origins, goals, np.arange(1000)).shares) == threads + (
-                threads > 1
-            )
+            tasks = assembly.plan_pairs(origins, goals, np.arange(1000)).tasks
+            assert len(tasks) == (threads + 1 if threads > 1 else 1)
             sums = Elimination(assembly, origins, goals)
         with pytest.raises(DivergenceError) as error:
             sums(0.4 * rewards)
@@ -77,8 +77,8 @@ def test_roads_agree_with_superlu_on_any_number_of_threads(monkeypatch):
     np.testing.assert_allclose(got.logs[:20], np.log(columns[origins[:20], range(20)]), rtol=1e-11)
 
 
-def test_a_dear_grid_counts_its_shortest_paths():
-    """At a cost of 40 a step, each detour weighs e⁻⁸⁰."""
+def test_an_expensive_grid_counts_its_shortest_paths():
+    """At a cost of 40 per step, a detour has a relative weight of only e⁻⁸⁰."""
     grid = lattice(60)
     sums = Elimination(Assembly(3600, grid.sources, grid.targets), np.array([0]), np.array([3599]))
     got = sums(np.full(grid.sources.size, -40.0), None, np.ones(1))
@@ -87,7 +87,7 @@ def test_a_dear_grid_counts_its_shortest_paths():
     assert got.flows.sum() == pytest.approx(118, rel=1e-12)
 
 
-def test_a_cycle_that_pays_is_named():
+def test_the_error_names_a_state_of_a_cycle_without_a_cost():
     sources, targets = np.array([0, 1, 2, 2]), np.array([1, 2, 1, 3])
     sums = Elimination(Assembly(4, sources, targets), np.array([0]), np.array([3]))
     with pytest.raises(DivergenceError, match=r"[12]"):

@@ -1,1 +1,29 @@
-"""Sparse elimination over dense fronts, for sums over paths."""
+"""Kernels that sum the weights of all paths between pairs of states. Start with `fronts`.
+
+The sums are entries of (I - W)⁻¹, and are computed by the multifrontal method of sparse Gaussian
+elimination. `solvers/paths` calls these kernels.
+
+The symbolic phase depends only on the graph:
+
+- `separator`: a minimum vertex cut, for the nested dissection ordering.
+- `tree`: the elimination tree and the fill, which the other sparse factorisations also use.
+- `supernodes`: groups the states into supernodes, and lays out their frontal matrices.
+
+The numerical phase:
+
+- `fronts`: assembles and eliminates the frontal matrices, from the leaves to the root.
+- `panels`: eliminates one block of pivots from a frontal matrix.
+- `adjoint`: the reverse-mode derivative of `fronts` and `panels`.
+- `blocks`: dense arithmetic with derivatives and with an extended range of exponents.
+
+Terms:
+
+- A *step* is a state's position in the order of elimination.
+- A *supernode* is a group of states that are eliminated together. They are its *pivots*.
+- Its *front* (frontal matrix) is a dense matrix over its pivots and its *boundary*, which consists
+  of the later states that the pivots are joined to. A supernode and its front share one index.
+- The *update matrix* is what remains of a front after its pivots are eliminated.
+- *Extend-add* adds an update matrix to the matching rows and columns of the parent's front.
+- The supernodes form the *assembly tree*. They are numbered in postorder, so a subtree is a range
+  of indices that ends with its root.
+"""

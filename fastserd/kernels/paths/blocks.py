@@ -1,8 +1,12 @@
-"""Dense blocks of numbers that carry their derivatives, and exponents of any size.
+"""Dense matrix blocks that carry forward-mode derivatives and, if needed, an extended range.
 
-Every block lies in one flat array, `memory`, as layers of one shape. Layer 0 has the values, and
-the next `layers - 1` their derivatives in as many directions. In a wide block one more layer has a
-power of two for each entry, by which the others are to be multiplied.
+All blocks lie in one flat float64 array, `memory`, and a `Block` only describes where. A block
+consists of `layers` matrices of the same shape. Layer 0 holds the values, and each further layer
+holds their derivatives in one direction.
+
+Path weights can lie far outside the range of float64. An *extended* block therefore has one more
+layer, which holds an exponent for each entry. The true entry is the stored one (the mantissa) times
+2 to that exponent, in every layer. A block without that layer is called *plain*.
 """
 
 from typing import Any, NamedTuple
@@ -15,198 +19,226 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from ..jit.compile import helper, kernel, uint
 from ..simd.elementary import larger, smaller
+from ..simd.factory import emit_call
 
-# A symbol, unlike an address, stays valid in a cached kernel.
+# BLAS is called by a symbol's name, because an address would not stay valid in a cached kernel.
 llvmlite.binding.add_symbol(
     "fastserd_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
 )
 
-NO_EXPONENT = -1e300  # that of zero
-# Only the adjoint of an entry that is zero grows so large, and it must not become inf.
-_LARGEST = 2.0**950
-ADD, PUT, GET = range(3)
+ZERO_EXPONENT = -1e300  # the exponent that stands for the number zero
+# Plain numbers are clipped to this size. Only the adjoint of an entry that is zero grows so large,
+# and it must not become inf.
+_LARGEST_PLAIN = 2.0**950
+# The modes of `transfer`.
+SCATTER_ADD, SCATTER, GATHER = range(3)
 
 
 class Block(NamedTuple):
-    """Entry (i, j) of layer t is at `at + t * layer + i * step + j`; if flipped, (j, i) is."""
+    """The position and shape of a matrix in `memory`.
 
-    at: int
+    Entry (i, j) of layer t is at `start + t * layer_stride + i * row_stride + j`. If the block is
+    transposed, that is the position of entry (j, i).
+    """
+
+    start: int
     rows: int
     columns: int
-    step: int
-    layer: int
-    flipped: int
+    row_stride: int
+    layer_stride: int
+    transposed: int  # 0 or 1
 
 
 @helper
-def packed(at: int, rows: int, columns: int) -> Block:
-    """A block without gaps."""
-    return Block(at, rows, columns, columns, rows * columns, 0)
+def contiguous(start: int, rows: int, columns: int) -> Block:
+    """Return a block whose rows and layers follow each other without gaps."""
+    return Block(start, rows, columns, columns, rows * columns, 0)
 
 
 @helper
-def part(block: Block, row: int, rows: int, column: int, columns: int) -> Block:
-    """Some rows and columns of a block that is not flipped."""
-    return Block(block.at + row * block.step + column, rows, columns, block.step, block.layer, 0)
+def submatrix(block: Block, row: int, rows: int, column: int, columns: int) -> Block:
+    """Return `block[row : row + rows, column : column + columns]`. It must not be transposed."""
+    start = block.start + row * block.row_stride + column
+    return Block(start, rows, columns, block.row_stride, block.layer_stride, 0)
 
 
 @helper
-def layer_of(block: Block, t: int) -> Block:
-    """The block whose first layer is layer t of one that is not flipped."""
-    return Block(block.at + t * block.layer, block.rows, block.columns, block.step, block.layer, 0)
+def from_layer(block: Block, t: int) -> Block:
+    """Return the block that begins at layer t of a block."""
+    start = block.start + t * block.layer_stride
+    return Block(
+        start, block.rows, block.columns, block.row_stride, block.layer_stride, block.transposed
+    )
 
 
 @helper
-def flip(block: Block) -> Block:
-    """The transpose."""
-    return Block(block.at, block.columns, block.rows, block.step, block.layer, 1)
+def transpose(block: Block) -> Block:
+    """Return the transpose of a block that is not transposed yet. No data is moved."""
+    return Block(block.start, block.columns, block.rows, block.row_stride, block.layer_stride, 1)
 
 
 @helper
 def power_of_two(exponent: float) -> float:
-    """2 to a whole power: zero below -1022, and no more than 2¹⁰⁰⁰."""
+    """Return 2 to a whole power. The result is zero below 2⁻¹⁰²², and is at most 2¹⁰⁰⁰."""
+    # The addition leaves the biased exponent in the low bits, and the shift moves it into place.
     biased = smaller(larger(exponent, -1023.0), 1000.0) + (1.5 * 2.0**52 + 1023)
     return np.int64(np.float64(biased).view(np.int64) << 52).view(np.float64)
 
 
 @helper
-def magnitude(value: float, exponent: float) -> float:
-    """The floor of log₂(value 2^exponent), for a value that is not negative."""
-    bits = (np.float64(value).view(np.int64) >> 52) & 0x7FF
-    own = np.int64(bits | 0x4330000000000000).view(np.float64) - (2.0**52 + 1023)
-    return own + exponent if value > 0.0 else NO_EXPONENT
+def floor_log2(mantissa: float, exponent: float) -> float:
+    """Return floor(log₂(mantissa * 2^exponent)) for mantissa > 0, and `ZERO_EXPONENT` for zero."""
+    bits = (np.float64(mantissa).view(np.int64) >> 52) & 0x7FF
+    # Placing the bits in the mantissa of 2⁵² converts them to a float.
+    own_exponent = np.int64(bits | 0x4330000000000000).view(np.float64) - (2.0**52 + 1023)
+    return own_exponent + exponent if mantissa > 0.0 else ZERO_EXPONENT
 
 
 @intrinsic
-def _dgemm(typing: Any, memory: Any, left: Any, right: Any, out: Any, keep: Any) -> Any:
-    """out = left @ right + keep * out, in the first layer."""
+def _dgemm(typing_context: Any, memory: Any, left: Any, right: Any, out: Any, beta: Any) -> Any:
+    """Compute out = left @ right + beta * out in the blocks' first layer, by BLAS's dgemm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         a, b, c = (Block(*cgutils.unpack_tuple(builder, block)) for block in arguments[1:4])
 
-        def slot(value: Any) -> Any:
+        def by_reference(value: Any) -> Any:
             return cgutils.alloca_once_value(builder, value)
 
-        def count(value: Any) -> Any:
-            return slot(builder.trunc(value, ir.IntType(32)))
+        def integer(value: Any) -> Any:
+            return by_reference(builder.trunc(value, ir.IntType(32)))
 
-        def letter(block: Any) -> Any:
-            t, n = (ir.IntType(8)(ord(x)) for x in "TN")
-            return slot(builder.select(cgutils.is_true(builder, block.flipped), t, n))
+        def transposition(block: Any) -> Any:
+            yes, no = (ir.IntType(8)(ord(letter)) for letter in "TN")
+            return by_reference(builder.select(cgutils.is_true(builder, block.transposed), yes, no))
 
-        # BLAS stores by columns, so it is asked for the transpose: outᵀ = rightᵀ leftᵀ.
-        given = [letter(b), letter(a), count(c.columns), count(c.rows), count(a.columns)]
-        given.append(slot(ir.DoubleType()(1.0)))
+        # BLAS stores matrices by columns, so it is asked for the transpose: outᵀ = rightᵀ leftᵀ.
+        operands = [transposition(b), transposition(a)]
+        operands += [integer(c.columns), integer(c.rows), integer(a.columns)]
+        operands.append(by_reference(ir.DoubleType()(1.0)))
         for block in b, a:
-            given += [builder.gep(data, [block.at]), count(block.step)]
-        given += [slot(arguments[4]), builder.gep(data, [c.at]), count(c.step)]
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "fastserd_dgemm"), given)
+            operands += [builder.gep(data, [block.start]), integer(block.row_stride)]
+        operands.append(by_reference(arguments[4]))
+        operands += [builder.gep(data, [c.start]), integer(c.row_stride)]
+        emit_call(builder, "fastserd_dgemm", ir.VoidType(), *operands)
 
     return types.void(memory, left, right, out, types.float64), generate
 
 
 @kernel
 def multiply(
-    memory: np.ndarray, layers: int, left: Block, right: Block, out: Block, keep: float
+    memory: np.ndarray, layers: int, left: Block, right: Block, out: Block, beta: float
 ) -> None:
-    """out = left @ right + keep * out, with the product rule in the other layers."""
+    """Compute out = left @ right + beta * out for plain blocks, and its derivatives."""
     if out.rows == 0 or out.columns == 0:
         return
     for t in range(layers):
-        a, b = left, right
-        moved = Block(b.at + t * b.layer, b.rows, b.columns, b.step, b.layer, b.flipped)
-        _dgemm(memory, left, moved, layer_of(out, t), keep)
-        if t:
-            moved = Block(a.at + t * a.layer, a.rows, a.columns, a.step, a.layer, a.flipped)
-            _dgemm(memory, moved, right, layer_of(out, t), 1.0)
+        _dgemm(memory, left, from_layer(right, t), from_layer(out, t), beta)
+        if t:  # the second term of the product rule
+            _dgemm(memory, from_layer(left, t), right, from_layer(out, t), 1.0)
 
 
 @kernel
-def clear(memory: np.ndarray, at: int, count: int) -> None:
-    """Set a stretch of memory to zero."""
+def clear(memory: np.ndarray, start: int, count: int) -> None:
+    """Set `memory[start : start + count]` to zero."""
     for j in range(count):
-        memory[uint(at + j)] = 0.0
+        memory[uint(start + j)] = 0.0
 
 
 @kernel
 def copy(memory: np.ndarray, layers: int, source: Block, target: Block) -> None:
-    """Copy a block, which may be flipped, to one that is not."""
+    """Copy as many entries as `target` has from `source`. Only `source` may be transposed."""
     for t in range(layers):
         for i in range(target.rows):
-            a, b = source.at + t * source.layer, target.at + t * target.layer + i * target.step
-            if source.flipped:
+            layer = source.start + t * source.layer_stride
+            row = target.start + t * target.layer_stride + i * target.row_stride
+            if source.transposed:
                 for j in range(target.columns):
-                    memory[uint(b + j)] = memory[uint(a + i + j * source.step)]
+                    memory[uint(row + j)] = memory[uint(layer + i + j * source.row_stride)]
             else:
                 for j in range(target.columns):
-                    memory[uint(b + j)] = memory[uint(a + i * source.step + j)]
+                    memory[uint(row + j)] = memory[uint(layer + i * source.row_stride + j)]
 
 
 @kernel
-def exchange(
-    memory: np.ndarray, layers: int, small: Block, large: Block, places: np.ndarray, how: int
+def transfer(
+    memory: np.ndarray, layers: int, small: Block, large: Block, indices: np.ndarray, mode: int
 ) -> None:
-    """ADD or PUT a block into the rows `places` of a larger one, or GET it from there.
+    """Move entries between a block and the rows `indices` of a larger block.
 
-    If the larger has more columns too, `places` also says which of those.
+    If the larger block also has more columns, `indices` selects the columns too. `SCATTER_ADD` adds
+    the small block to the selected entries, `SCATTER` overwrites them with it, and `GATHER` copies
+    them into the small block.
     """
     for t in range(layers):
         for i in range(small.rows):
-            a = small.at + t * small.layer + i * small.step
-            b = large.at + t * large.layer + places[uint(i)] * large.step
-            if small.columns == large.columns and how == ADD:
+            a = small.start + t * small.layer_stride + i * small.row_stride
+            b = large.start + t * large.layer_stride + indices[uint(i)] * large.row_stride
+            if small.columns == large.columns and mode == SCATTER_ADD:
                 for j in range(small.columns):
                     memory[uint(b + j)] += memory[uint(a + j)]
             elif small.columns == large.columns:
-                a, b = (b, a) if how == GET else (a, b)
+                source, target = (b, a) if mode == GATHER else (a, b)
                 for j in range(small.columns):
-                    memory[uint(b + j)] = memory[uint(a + j)]
-            elif how == GET:
+                    memory[uint(target + j)] = memory[uint(source + j)]
+            elif mode == GATHER:
                 for j in range(small.columns):
-                    memory[uint(a + j)] = memory[uint(b + places[uint(j)])]
-            elif how == PUT:
+                    memory[uint(a + j)] = memory[uint(b + indices[uint(j)])]
+            elif mode == SCATTER:
                 for j in range(small.columns):
-                    memory[uint(b + places[uint(j)])] = memory[uint(a + j)]
+                    memory[uint(b + indices[uint(j)])] = memory[uint(a + j)]
             else:
                 for j in range(small.columns):
-                    memory[uint(b + places[uint(j)])] += memory[uint(a + j)]
+                    memory[uint(b + indices[uint(j)])] += memory[uint(a + j)]
 
 
 @kernel
-def add_wide(memory: np.ndarray, layers: int, source: Block, target: Block) -> None:
-    """Add one wide block to another. It spoils the first, and neither has a negative value."""
+def add_extended(memory: np.ndarray, layers: int, source: Block, target: Block) -> None:
+    """Add the extended block `source` to the extended block `target`, and overwrite `source`.
+
+    No value may be negative. Each sum gets the exponent of its larger term.
+    """
     for i in range(source.rows):
-        a, b = source.at + i * source.step, target.at + i * target.step
-        a_top, b_top = a + layers * source.layer, b + layers * target.layer
+        a = source.start + i * source.row_stride
+        b = target.start + i * target.row_stride
+        a_exponents = a + layers * source.layer_stride
+        b_exponents = b + layers * target.layer_stride
         for j in range(source.columns):
-            x, e = memory[uint(a + j)], memory[uint(a_top + j)]
-            y, f = memory[uint(b + j)], memory[uint(b_top + j)]
-            top = larger(magnitude(x, e), magnitude(y, f))
-            p, q = power_of_two(e - top), power_of_two(f - top)
-            memory[uint(b + j)], memory[uint(b_top + j)] = x * p + y * q, top
-            memory[uint(a + j)], memory[uint(a_top + j)] = p, q
+            x, x_exponent = memory[uint(a + j)], memory[uint(a_exponents + j)]
+            y, y_exponent = memory[uint(b + j)], memory[uint(b_exponents + j)]
+            exponent = larger(floor_log2(x, x_exponent), floor_log2(y, y_exponent))
+            x_scale = power_of_two(x_exponent - exponent)
+            y_scale = power_of_two(y_exponent - exponent)
+            memory[uint(b + j)] = x * x_scale + y * y_scale
+            memory[uint(b_exponents + j)] = exponent
+            # The derivatives need the same two scales, which are kept in the source's row.
+            memory[uint(a + j)], memory[uint(a_exponents + j)] = x_scale, y_scale
         for t in range(1, layers):
-            c, d = a + t * source.layer, b + t * target.layer
+            d_a = a + t * source.layer_stride
+            d_b = b + t * target.layer_stride
             for j in range(source.columns):
-                p, q = memory[uint(a + j)], memory[uint(a_top + j)]
-                memory[uint(d + j)] = memory[uint(c + j)] * p + memory[uint(d + j)] * q
+                x_scale, y_scale = memory[uint(a + j)], memory[uint(a_exponents + j)]
+                d_x, d_y = memory[uint(d_a + j)], memory[uint(d_b + j)]
+                memory[uint(d_b + j)] = d_x * x_scale + d_y * y_scale
 
 
 @kernel
-def narrow(
-    memory: np.ndarray, layers: int, source: Block, target: Block, scales: tuple[int, int]
+def to_plain(
+    memory: np.ndarray, layers: int, source: Block, target: Block, shifts: tuple[int, int]
 ) -> None:
-    """A wide block as plain numbers, times a power of two for each row and each column.
+    """Convert the extended block `source` to the plain block `target`, which may be the same.
 
-    `scales` says where the exponents for the rows start, and those for the columns.
+    The exponent of entry (i, j) is first raised by `memory[shifts[0] + i] + memory[shifts[1] + j]`.
     """
     for t in range(layers):
         for i in range(source.rows):
-            a, b = source.at + i * source.step, target.at + t * target.layer + i * target.step
-            top, a, scale = a + layers * source.layer, a + t * source.layer, memory[scales[0] + i]
+            source_row = source.start + i * source.row_stride
+            target_row = target.start + t * target.layer_stride + i * target.row_stride
+            exponents = source_row + layers * source.layer_stride
+            mantissas = source_row + t * source.layer_stride
+            row_shift = memory[shifts[0] + i]
             for j in range(source.columns):
-                exponent = memory[uint(top + j)] + (scale + memory[uint(scales[1] + j)])
-                value = memory[uint(a + j)] * power_of_two(exponent)
-                memory[uint(b + j)] = smaller(larger(value, -_LARGEST), _LARGEST)
+                exponent = memory[uint(exponents + j)] + (row_shift + memory[uint(shifts[1] + j)])
+                value = memory[uint(mantissas + j)] * power_of_two(exponent)
+                clipped = smaller(larger(value, -_LARGEST_PLAIN), _LARGEST_PLAIN)
+                memory[uint(target_row + j)] = clipped

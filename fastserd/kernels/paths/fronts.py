@@ -1,7 +1,12 @@
-"""Sums over all paths between pairs of states, by one multifrontal elimination, and its adjoint.
+"""The numerical phase of the multifrontal method, which sums all paths between pairs of states.
 
-With W the weights of the moves, the sum from s to g is entry (s, g) of (I - W)⁻¹. An origin or a
-goal is one more column of each front from its own to the root, so a pair costs a path of the tree.
+Let W be the matrix of edge weights. The total weight of the paths from s to g is entry (s, g) of
+(I - W)⁻¹. The fronts are processed from the leaves of the assembly tree to its root. Each one is
+assembled from its own edges and its children's update matrices, and its pivots are then eliminated
+panel by panel.
+
+Each origin and each goal is one more column of the fronts between its own front and the root. A
+pair therefore costs work only along paths of the tree.
 """
 
 from typing import NamedTuple
@@ -9,196 +14,247 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit.compile import helper, kernel, uint
-from .blocks import ADD, GET, PUT, Block, add_wide, clear, exchange, narrow, packed, part
+from .blocks import (
+    GATHER,
+    SCATTER,
+    SCATTER_ADD,
+    Block,
+    add_extended,
+    clear,
+    contiguous,
+    submatrix,
+    to_plain,
+    transfer,
+)
 from .panels import (
-    MOST_PIVOTS,
+    MAX_PANEL_PIVOTS,
     Front,
-    Pairs,
-    Space,
+    FrontalWorkspace,
+    FrontPairs,
     apply_panel,
-    factor_panel,
+    factorise_panel,
     panel_at,
-    reverse_panel,
 )
 
-# The columns of `Plan.fronts`. From FIRST on they say where a front's own pivots, places, moves,
-# origins, goals and pairs start; the next front's say where they end.
-PIVOTS, SIZE, LOWEST, OFFSET, FIRST, PLACES, MOVES, ORIGINS, GOALS, PAIRS = range(10)
+# The columns of `AssemblyPlan.fronts`. The first four hold the number of pivots, the number of
+# states, the first front of the subtree, and the offset in the stacks for a single layer.
+N_PIVOTS, SIZE, FIRST_DESCENDANT, OFFSET = range(4)
+# The others say where a front's own items start. The next front's row says where they end.
+FIRST_PIVOT, FIRST_INDEX, FIRST_EDGE, FIRST_ORIGIN, FIRST_GOAL, FIRST_PAIR = range(4, 10)
+N_COLUMNS = 10
 
 
-class Plan(NamedTuple):
-    """The fronts, each after its descendants, and what enters them. All arrays are integers."""
+class AssemblyPlan(NamedTuple):
+    """The fronts in postorder, and what is assembled into each. All arrays hold integers."""
 
-    fronts: np.ndarray  # (fronts + 1, 10)
-    places: np.ndarray  # where a front's states, after its pivots, are among its parent's
-    move_rows: np.ndarray  # where each move is in its front
-    move_columns: np.ndarray
-    origins: np.ndarray  # the distinct ones, by their turn in the elimination
-    goals: np.ndarray
-    pair_origins: np.ndarray  # into `origins`; pairs go by the lowest front that has both ends
-    pair_goals: np.ndarray
+    fronts: np.ndarray  # (fronts + 1, N_COLUMNS)
+    relative_indices: np.ndarray  # for each front's boundary, the indices in the parent's front
+    edge_rows: np.ndarray  # (edges,): the row of each edge in its front
+    edge_columns: np.ndarray  # (edges,): the column of each edge in its front
+    origins: np.ndarray  # the steps of the distinct origins, in ascending order
+    goals: np.ndarray  # the steps of the distinct goals, in ascending order
+    # The pairs are sorted by the lowest front that has both their origin and their goal.
+    pair_origins: np.ndarray  # (pairs,): indices into `origins`
+    pair_goals: np.ndarray  # (pairs,): indices into `goals`
 
 
 class Tape(NamedTuple):
-    """What an elimination takes, gives, and keeps for its adjoint."""
+    """The input and output of an elimination, and what it stores for the adjoint pass."""
 
-    moves: Block  # wide, one row: the weights, whose place their adjoints take in the end
-    sums: Block  # wide, one row: an entry for each pair
-    fronts: int  # where the fronts' offsets count from
-    wide: np.ndarray  # for each front
-    widths: np.ndarray  # of each panel, at the turn of its last pivot
+    edges: Block  # extended, (1, edges): the weights. The adjoint pass puts their adjoints here.
+    sums: Block  # extended, (1, pairs): the path sums. The adjoint pass reads their adjoints here.
+    stacks_start: int  # the position in memory from which the fronts' offsets count
+    extended: np.ndarray  # (fronts,) bool: whether each front is an extended block
+    panel_pivots: np.ndarray  # (S,): each panel's number of pivots, at the step of its last pivot
 
 
 @helper
-def _span(plan: Plan, f: int, column: int) -> tuple[int, int]:
-    """The first origin, goal or pair of a front's subtree, and how many there are."""
-    first = plan.fronts[plan.fronts[f, LOWEST], column]
+def _subtree_range(plan: AssemblyPlan, f: int, column: int) -> tuple[int, int]:
+    """Return the first index and the number of the origins, goals or pairs in f's subtree.
+
+    `column` is `FIRST_ORIGIN`, `FIRST_GOAL` or `FIRST_PAIR`.
+    """
+    first = plan.fronts[plan.fronts[f, FIRST_DESCENDANT], column]
     return first, plan.fronts[f + 1, column] - first
 
 
 @kernel
-def _front(space: Space, plan: Plan, tape: Tape, f: int, gone: int) -> Front:
-    """A front without its first few states."""
-    n, goals, origins = plan.fronts[f, SIZE], _span(plan, f, GOALS)[1], _span(plan, f, ORIGINS)[1]
-    at = tape.fronts + plan.fronts[f, OFFSET] * (space.layers + 1)
-    whole, left = packed(at, n, n + goals + origins), n - gone
-    states = part(whole, gone, left, gone, left + goals)
-    return Front(states, part(whole, gone, left, n + goals, origins), tape.wide[f])
+def remaining_front(
+    workspace: FrontalWorkspace, plan: AssemblyPlan, tape: Tape, f: int, n_eliminated: int
+) -> Front:
+    """Return front f without the rows and columns of its first `n_eliminated` states."""
+    n = plan.fronts[f, SIZE]
+    n_goals = _subtree_range(plan, f, FIRST_GOAL)[1]
+    n_origins = _subtree_range(plan, f, FIRST_ORIGIN)[1]
+    start = tape.stacks_start + plan.fronts[f, OFFSET] * (workspace.layers + 1)
+    whole = contiguous(start, n, n + n_goals + n_origins)
+    rest = n - n_eliminated
+    states = submatrix(whole, n_eliminated, rest, n_eliminated, rest + n_goals)
+    origins = submatrix(whole, n_eliminated, rest, n + n_goals, n_origins)
+    return Front(states, origins, tape.extended[f])
 
 
 @kernel
-def _pairs(plan: Plan, tape: Tape, f: int) -> Pairs:
-    first, count = _span(plan, f, PAIRS)
-    origins, goals = plan.pair_origins[first:][:count], plan.pair_goals[first:][:count]
-    sums = part(tape.sums, 0, 1, first, count)
-    return Pairs(origins, goals, _span(plan, f, ORIGINS)[0], _span(plan, f, GOALS)[0], sums)
+def pairs_of_front(plan: AssemblyPlan, tape: Tape, f: int) -> FrontPairs:
+    """Return the pairs whose origin and goal both lie in the subtree of front f."""
+    first, count = _subtree_range(plan, f, FIRST_PAIR)
+    return FrontPairs(
+        plan.pair_origins[first:][:count],
+        plan.pair_goals[first:][:count],
+        _subtree_range(plan, f, FIRST_ORIGIN)[0],
+        _subtree_range(plan, f, FIRST_GOAL)[0],
+        submatrix(tape.sums, 0, 1, first, count),
+    )
 
 
 @kernel
-def _pass_on(space: Space, plan: Plan, tape: Tape, f: int, front: Front, how: int) -> None:
-    """ADD what is left of each child's front to its parent's, or GET its adjoint from there."""
-    memory, layers, n = space.memory, space.layers, front.states.rows
-    depth, child = layers + front.wide, f - 1
-    while child >= plan.fronts[f, LOWEST]:
-        states, origins, wide = _front(space, plan, tape, child, plan.fronts[child, PIVOTS])
-        places, left = plan.places[plan.fronts[child, PLACES] :], states.rows
-        if front.wide and not wide and how == ADD:
-            clear(
-                memory,
-                states.at + layers * states.layer,
-                left * states.step - states.step + states.columns + origins.columns,
-            )
-        small, large = part(states, 0, left, 0, left), part(front.states, 0, n, 0, n)
-        if front.wide and how == ADD:
-            spare = packed(space.spare, left, left)
-            exchange(memory, depth, spare, large, places, np.int64(GET))
-            add_wide(memory, layers, small, spare)
-            exchange(memory, depth, spare, large, places, np.int64(PUT))
+def extend_add(
+    workspace: FrontalWorkspace, plan: AssemblyPlan, tape: Tape, f: int, front: Front, mode: int
+) -> None:
+    """Add the update matrices of f's children to its `front`, if `mode` is `SCATTER_ADD`.
+
+    With `GATHER`, do the adjoint: copy the matching entries of `front` to the update matrices.
+    """
+    memory, layers = workspace.memory, workspace.layers
+    n = front.states.rows
+    stored_layers = layers + front.extended
+    child = f - 1
+    while child >= plan.fronts[f, FIRST_DESCENDANT]:
+        update = remaining_front(workspace, plan, tape, child, plan.fronts[child, N_PIVOTS])
+        states, origins = update.states, update.origins
+        indices = plan.relative_indices[plan.fronts[child, FIRST_INDEX] :]
+        m = states.rows
+        only_parent_extended = front.extended and not update.extended
+        if only_parent_extended and mode == SCATTER_ADD:  # Give the child exponents of zero.
+            length = (m - 1) * states.row_stride + states.columns + origins.columns
+            clear(memory, states.start + layers * states.layer_stride, length)
+
+        # The columns of the states.
+        small, large = submatrix(states, 0, m, 0, m), submatrix(front.states, 0, n, 0, n)
+        if front.extended and mode == SCATTER_ADD:
+            scratch = contiguous(workspace.scratch, m, m)
+            transfer(memory, stored_layers, scratch, large, indices, np.int64(GATHER))
+            add_extended(memory, layers, small, scratch)
+            transfer(memory, stored_layers, scratch, large, indices, np.int64(SCATTER))
         else:
-            exchange(memory, depth, small, large, places, how)
-        small = part(states, 0, left, left, states.columns - left)
-        first = _span(plan, child, GOALS)[0] - _span(plan, f, GOALS)[0]
-        large = part(front.states, 0, n, n + first, small.columns)
-        exchange(memory, depth, small, large, places, how)
-        first = _span(plan, child, ORIGINS)[0] - _span(plan, f, ORIGINS)[0]
-        large = part(front.origins, 0, n, first, origins.columns)
-        exchange(memory, depth, origins, large, places, how)
-        if front.wide and not wide and how == GET:
-            whole = part(states, 0, left, 0, states.columns + origins.columns)
-            narrow(memory, layers, whole, whole, (space.zeros, space.zeros))
-        child = plan.fronts[child, LOWEST] - 1
+            transfer(memory, stored_layers, small, large, indices, mode)
+
+        # The columns of the goals and the origins. Each comes from only one child, and is added to
+        # zeros. So an ordinary addition is right even for the exponents.
+        small = submatrix(states, 0, m, m, states.columns - m)
+        first = _subtree_range(plan, child, FIRST_GOAL)[0] - _subtree_range(plan, f, FIRST_GOAL)[0]
+        large = submatrix(front.states, 0, n, n + first, small.columns)
+        transfer(memory, stored_layers, small, large, indices, mode)
+        first = _subtree_range(plan, child, FIRST_ORIGIN)[0]
+        first -= _subtree_range(plan, f, FIRST_ORIGIN)[0]
+        large = submatrix(front.origins, 0, n, first, origins.columns)
+        transfer(memory, stored_layers, origins, large, indices, mode)
+
+        if only_parent_extended and mode == GATHER:
+            whole = submatrix(states, 0, m, 0, states.columns + origins.columns)
+            to_plain(memory, layers, whole, whole, (workspace.zeros, workspace.zeros))
+        child = plan.fronts[child, FIRST_DESCENDANT] - 1
+
+
+@helper
+def entry_of_edge(plan: AssemblyPlan, front: Front, e: int) -> Block:
+    """Return the entry of a whole front that edge e is assembled into, as a (1, 1) block."""
+    row, column = np.int64(plan.edge_rows[e]), np.int64(plan.edge_columns[e])
+    return submatrix(front.states, row, 1, column, 1)
 
 
 @kernel
-def _assemble(space: Space, plan: Plan, tape: Tape, f: int) -> None:
-    memory, layers, moves, fronts = space.memory, space.layers, tape.moves, plan.fronts
-    wide, child = False, f - 1
-    while child >= fronts[f, LOWEST]:
-        wide, child = wide or tape.wide[child], fronts[child, LOWEST] - 1
-    for m in range(fronts[f, MOVES], fronts[f + 1, MOVES]):
-        wide |= memory[uint(moves.at + layers * moves.layer + m)] != 0.0
-    tape.wide[f] = wide
-    front = _front(space, plan, tape, f, np.int64(0))
-    states, first = front.states, fronts[f, FIRST]
-    clear(memory, states.at, (layers + wide) * states.layer)
-    _pass_on(space, plan, tape, f, front, np.int64(ADD))
-    for m in range(fronts[f, MOVES], fronts[f + 1, MOVES]):
-        entry = part(states, np.int64(plan.move_rows[m]), 1, np.int64(plan.move_columns[m]), 1)
-        if wide:
-            add_wide(memory, layers, part(moves, 0, 1, m, 1), entry)
+def _assemble(workspace: FrontalWorkspace, plan: AssemblyPlan, tape: Tape, f: int) -> None:
+    """Assemble front f from its children, its edges, and its own origins and goals."""
+    memory, layers = workspace.memory, workspace.layers
+    edges, fronts = tape.edges, plan.fronts
+
+    # The front is extended if a child is, or if one of its edges has an exponent.
+    extended = False
+    child = f - 1
+    while child >= fronts[f, FIRST_DESCENDANT]:
+        extended = extended or tape.extended[child]
+        child = fronts[child, FIRST_DESCENDANT] - 1
+    for e in range(fronts[f, FIRST_EDGE], fronts[f + 1, FIRST_EDGE]):
+        extended |= memory[uint(edges.start + layers * edges.layer_stride + e)] != 0.0
+    tape.extended[f] = extended
+
+    front = remaining_front(workspace, plan, tape, f, np.int64(0))
+    states = front.states
+    clear(memory, states.start, (layers + extended) * states.layer_stride)
+    extend_add(workspace, plan, tape, f, front, np.int64(SCATTER_ADD))
+    for e in range(fronts[f, FIRST_EDGE], fronts[f + 1, FIRST_EDGE]):
+        entry = entry_of_edge(plan, front, e)
+        if extended:
+            add_extended(memory, layers, submatrix(edges, 0, 1, e, 1), entry)
         else:
             for t in range(layers):
-                memory[uint(entry.at + t * entry.layer)] += memory[
-                    uint(moves.at + t * moves.layer + m)
-                ]
-    at = states.at + states.rows - _span(plan, f, GOALS)[0]
-    for i in range(fronts[f, GOALS], fronts[f + 1, GOALS]):
-        memory[uint(at + (plan.goals[i] - first) * states.step + i)] = 1.0
-    at = front.origins.at - _span(plan, f, ORIGINS)[0]
-    for i in range(fronts[f, ORIGINS], fronts[f + 1, ORIGINS]):
-        memory[uint(at + (plan.origins[i] - first) * states.step + i)] = 1.0
+                weight = memory[uint(edges.start + t * edges.layer_stride + e)]
+                memory[uint(entry.start + t * entry.layer_stride)] += weight
+
+    # A goal or origin that is a pivot here starts as a unit column: the empty path has weight 1.
+    first_pivot = fronts[f, FIRST_PIVOT]
+    base = states.start + states.rows - _subtree_range(plan, f, FIRST_GOAL)[0]
+    for i in range(fronts[f, FIRST_GOAL], fronts[f + 1, FIRST_GOAL]):
+        memory[uint(base + (plan.goals[i] - first_pivot) * states.row_stride + i)] = 1.0
+    base = front.origins.start - _subtree_range(plan, f, FIRST_ORIGIN)[0]
+    for i in range(fronts[f, FIRST_ORIGIN], fronts[f + 1, FIRST_ORIGIN]):
+        memory[uint(base + (plan.origins[i] - first_pivot) * states.row_stride + i)] = 1.0
+
+
+@helper
+def _panel_size(front: Front, n_remaining: int) -> int:
+    """Return the number of pivots for the next panel, if `n_remaining` pivots are left."""
+    # Inverting the pivot block is slow scalar arithmetic, so it must be a small part of the work.
+    limit = min(MAX_PANEL_PIVOTS, 10 + (front.states.columns + front.origins.columns) // 16)
+    # The panels are made equally large. Both divisions round up.
+    n_panels = -(-n_remaining // limit)
+    return -(-n_remaining // n_panels)
 
 
 @kernel
 def eliminate(
-    space: Space, plan: Plan, tape: Tape, share: np.ndarray, at: int, least_pivot: float, keep: bool
+    workspace: FrontalWorkspace,
+    plan: AssemblyPlan,
+    tape: Tape,
+    front_indices: np.ndarray,
+    panels_end: int,
+    min_pivot: float,
+    keep_panels: bool,
 ) -> int:
-    """Add the paths through a `share` of the fronts to `tape.sums`. It spoils `tape.moves`.
+    """Assemble and eliminate the listed fronts, and add the paths through them to `tape.sums`.
 
-    The panels start `at`, and are overwritten unless `keep`. Returns where they end; or, if a pivot
-    is too small, -1 less its turn.
+    `tape.edges` is overwritten. Panels are stored in memory from `panels_end` on. Each overwrites
+    the previous one, unless `keep_panels` asks to keep them for the adjoint pass.
+
+    Return the new end of the panels. If the pivot of step k is not above `min_pivot`, stop and
+    return -1 - k instead.
     """
-    for f in share:
-        _assemble(space, plan, tape, f)
-        pairs, pivots, first = _pairs(plan, tape, f), plan.fronts[f, PIVOTS], plan.fronts[f, FIRST]
-        gone, most = np.int64(0), pivots
-        while gone < pivots:
-            front, left = _front(space, plan, tape, f, gone), pivots - gone
-            # A panel's inverse is slow arithmetic, and must stay a small part of its work.
-            b = min(MOST_PIVOTS, 10 + (front.states.columns + front.origins.columns) // 16)
-            b = min(most, -(-left // -(-left // b)))
-            panel = panel_at(at, front, b)
-            fitting = factor_panel(space, front, panel, least_pivot)
-            if fitting == b:
-                apply_panel(space, front, panel, pairs)
-                gone, most = gone + b, pivots
-                tape.widths[first + gone - 1] = b
-                at = panel.at + space.layers * panel.layer if keep else at
-            elif not front.wide:
-                tape.wide[f], whole = True, _front(space, plan, tape, f, np.int64(0)).states
-                clear(space.memory, whole.at + space.layers * whole.layer, whole.layer)
-            elif fitting:
-                most = fitting
+    for f in front_indices:
+        _assemble(workspace, plan, tape, f)
+        pairs = pairs_of_front(plan, tape, f)
+        n_pivots, first_pivot = plan.fronts[f, N_PIVOTS], plan.fronts[f, FIRST_PIVOT]
+        n_eliminated = np.int64(0)
+        max_pivots = n_pivots  # This is lowered while a failed panel is tried again.
+        while n_eliminated < n_pivots:
+            front = remaining_front(workspace, plan, tape, f, n_eliminated)
+            b = min(max_pivots, _panel_size(front, n_pivots - n_eliminated))
+            panel = panel_at(panels_end, front, b)
+            n_fitting = factorise_panel(workspace, front, panel, min_pivot)
+            if n_fitting == b:
+                apply_panel(workspace, front, panel, pairs)
+                n_eliminated += b
+                max_pivots = n_pivots
+                tape.panel_pivots[first_pivot + n_eliminated - 1] = b
+                if keep_panels:
+                    panels_end = panel.start + workspace.layers * panel.layer_stride
+            elif not front.extended:  # Try again as an extended front, with exponents of zero.
+                tape.extended[f] = True
+                whole = remaining_front(workspace, plan, tape, f, np.int64(0)).states
+                exponents = whole.start + workspace.layers * whole.layer_stride
+                clear(workspace.memory, exponents, whole.layer_stride)
+            elif n_fitting:
+                max_pivots = n_fitting
             else:
-                return -1 - (first + gone)
-    return at
-
-
-@kernel
-def reverse(space: Space, plan: Plan, tape: Tape, share: np.ndarray, at: int) -> None:
-    """From the adjoints in `tape.sums` to those in `tape.moves`. `at` is where the panels end.
-
-    The moves' exponents must have been restored. The adjoints are those of their mantissas.
-    """
-    memory, layers, moves, fronts = space.memory, space.layers, tape.moves, plan.fronts
-    for i in range(share.size - 1, -1, -1):
-        f = share[i]
-        pairs, gone = _pairs(plan, tape, f), fronts[f, PIVOTS]
-        while gone > 0:
-            b = np.int64(tape.widths[fronts[f, FIRST] + gone - 1])
-            gone -= b
-            front = _front(space, plan, tape, f, gone)
-            at -= panel_at(at, front, b).columns * (1 + layers * b)
-            reverse_panel(space, front, panel_at(at, front, b), pairs)
-        front = _front(space, plan, tape, f, gone)
-        for m in range(fronts[f, MOVES], fronts[f + 1, MOVES]):
-            row, column = np.int64(plan.move_rows[m]), np.int64(plan.move_columns[m])
-            entry = part(front.states, row, 1, column, 1)
-            if front.wide:
-                scales = moves.at + layers * moves.layer + m, space.zeros
-                narrow(memory, layers, entry, part(moves, 0, 1, m, 1), scales)
-            else:
-                for t in range(layers):
-                    adjoint = memory[uint(entry.at + t * entry.layer)]
-                    memory[uint(moves.at + t * moves.layer + m)] = adjoint
-        _pass_on(space, plan, tape, f, front, np.int64(GET))
+                return -1 - (first_pivot + n_eliminated)
+    return panels_end

@@ -1,12 +1,18 @@
-"""Eliminating a few states from a dense front, and the same step backwards.
+"""Eliminates one block of pivots from a front: a step of blocked Gaussian elimination.
 
-A front has a row for each of its n states. The columns are those states, then some goals, then
-some origins. An entry is the summed weight of the paths through states that are gone: from the
-row's state to the column's state or goal, or from the origin to the row's state.
+A front has one row for each of its states. Its columns are those states, then some goals, and then
+some origins. An entry is the total weight of the paths whose inner states are all eliminated. These
+paths lead from the row's state to the column's state or goal, or from the column's origin to the
+row's state.
 
-With P the weights among b pivots, U those from them and L those to them, the rest of the front
-gains L (I - P)⁻¹ U. The panel [N | U | M], with N = (I - P)⁻¹ and M = (L N)ᵀ, has b rows. In a
-wide front each column of U and M has one exponent, so that the products are still BLAS's.
+Take the first b states as pivots. Let P be the pivot block (the weights among the pivots), U the
+weights from the pivots, and L the weights to the pivots. Eliminating the pivots adds L (I - P)⁻¹ U
+to the rest of the front, which gives the Schur complement.
+
+The factors of this step are stored as a *panel* [N | U | (L N)ᵀ] with b rows, where N = (I - P)⁻¹.
+U has a column for each remaining state and each goal. (L N)ᵀ has one for each remaining state and
+each origin. A panel is a plain block with one exponent for each column, so that BLAS can compute
+its products even if the front is extended. The exponents are stored just before the panel.
 """
 
 from typing import NamedTuple
@@ -16,288 +22,283 @@ import numpy as np
 from ..jit.compile import helper, kernel, uint
 from ..simd.elementary import larger, smaller
 from .blocks import (
-    NO_EXPONENT,
+    ZERO_EXPONENT,
     Block,
-    add_wide,
+    add_extended,
     clear,
+    contiguous,
     copy,
-    flip,
-    layer_of,
-    magnitude,
+    floor_log2,
+    from_layer,
     multiply,
-    narrow,
-    packed,
-    part,
+    submatrix,
+    to_plain,
+    transpose,
 )
 
-MOST_PIVOTS = 64
+MAX_PANEL_PIVOTS = 64
+# An extended front is updated in tiles of at most this shape. A plain front is a single tile.
 TILE_ROWS, TILE_COLUMNS = 48, 384
-# While a panel's nonzero entries lie between these powers of two, no product of three of them
-# underflows, and no adjoint overflows.
-_LEAST, _MOST = -280.0, 30.0
+_UNLIMITED = 1 << 30
+# The safe range. While the nonzero entries of a panel lie between these powers of two, no product
+# of three of them underflows, and no adjoint overflows.
+_MIN_EXPONENT, _MAX_EXPONENT = -280.0, 30.0
 
 
-class Space(NamedTuple):
-    """The memory, and where its parts start."""
+class FrontalWorkspace(NamedTuple):
+    """The memory of an elimination, and where the scratch areas of one thread start in it."""
 
     memory: np.ndarray
-    layers: int
-    zeros: int  # a line that stays zero
-    tile: int
-    adjoint: int  # room for a panel
-    spare: int  # room for a panel, or for a front's states
+    layers: int  # 1 + the number of directions in which derivatives are taken
+    zeros: int  # a row of zeros, which is never written
+    tile: int  # room for a tile
+    adjoint: int  # room for the adjoint of a panel
+    scratch: int  # room for a panel, for the state columns of a front, or for a row of all pairs
 
 
 class Front(NamedTuple):
-    """What is left of a front. The first states are the next pivots."""
+    """The part of a frontal matrix that is not yet eliminated. Its first states are next."""
 
-    states: Block  # n rows, and n columns followed by the goals
-    origins: Block  # n rows
-    wide: bool
+    states: Block  # n rows; a column for each of the n states, and then one for each goal
+    origins: Block  # n rows; a column for each origin
+    extended: bool
 
 
-class Pairs(NamedTuple):
-    """The pairs of an origin and a goal that a front has both of."""
+class FrontPairs(NamedTuple):
+    """The (origin, goal) pairs for which a front has both the origin's and the goal's column."""
 
-    origins: np.ndarray  # less `first_origin`, a column among the front's origins
-    goals: np.ndarray
+    origins: np.ndarray  # (pairs,): minus `first_origin`, the index among the front's origins
+    goals: np.ndarray  # (pairs,): minus `first_goal`, the index among the front's goals
     first_origin: int
     first_goal: int
-    sums: Block  # wide, one row: each pair's paths so far, or the adjoint of that
+    sums: Block  # extended, (1, pairs): the path sums so far, or their adjoints
 
 
 @helper
-def panel_at(at: int, front: Front, b: int) -> Block:
-    """The panel of the first b pivots, whose columns' exponents start at `at` and precede it."""
-    width = front.states.columns + front.states.rows - b + front.origins.columns
-    return packed(at + width, b, width)
+def panel_at(start: int, front: Front, n_pivots: int) -> Block:
+    """Return the panel of a front's first pivots, if the exponents before it begin at `start`."""
+    width = front.states.columns + front.states.rows - n_pivots + front.origins.columns
+    return contiguous(start + width, n_pivots, width)
+
+
+@helper
+def exponents_start(panel: Block) -> int:
+    """Return the position in memory of the exponents of a panel's columns."""
+    return panel.start - panel.columns
+
+
+@helper
+def tile_shape(front: Front) -> tuple[int, int]:
+    """Return the largest number of rows and of columns that are updated at a time."""
+    return (TILE_ROWS, TILE_COLUMNS) if front.extended else (_UNLIMITED, _UNLIMITED)
 
 
 @kernel
-def _is_narrow(memory: np.ndarray, block: Block) -> bool:
-    outside = 0
+def _in_safe_range(memory: np.ndarray, block: Block) -> bool:
+    """Return whether every value of a plain block is zero or lies in the safe range."""
+    n_outside = 0
     for i in range(block.rows):
         for j in range(block.columns):
-            value = memory[uint(block.at + i * block.step + j)]
-            outside += (value != 0.0) & ~((value >= 2.0**_LEAST) & (value <= 2.0**_MOST))
-    return outside == 0
+            value = memory[uint(block.start + i * block.row_stride + j)]
+            inside = (value >= 2.0**_MIN_EXPONENT) & (value <= 2.0**_MAX_EXPONENT)
+            n_outside += (value != 0.0) & ~inside
+    return n_outside == 0
 
 
 @kernel
-def _scale(space: Space, panel: Block) -> int:
-    """Give each column of a wide panel one exponent, zero in P. If its entries do not all fit,
-    return instead how many of its first pivots are likely to."""
-    memory, b, width = space.memory, panel.rows, panel.columns
-    scales, tops = panel.at - width, panel.at + space.layers * panel.layer
+def _share_column_exponents(workspace: FrontalWorkspace, panel: Block) -> int:
+    """Convert an extended panel to a plain one with an exponent per column, which is 0 within P.
+
+    Return the number of pivots. If the entries would leave the safe range, convert nothing, and
+    return a smaller number of leading pivots that is likely to fit. One pivot is always accepted.
+    """
+    memory = workspace.memory
+    b, width = panel.rows, panel.columns
+    maxima = exponents_start(panel)  # A column's exponent is that of its largest entry.
+    minima = workspace.scratch
+    exponents = panel.start + workspace.layers * panel.layer_stride
     for j in range(width):
-        memory[uint(scales + j)] = NO_EXPONENT if j >= b else 0.0
-        memory[uint(space.spare + j)] = -NO_EXPONENT
+        memory[uint(maxima + j)] = ZERO_EXPONENT if j >= b else 0.0
+        memory[uint(minima + j)] = -ZERO_EXPONENT
     for k in range(b):
-        outside = 0
+        n_outside = 0
         for j in range(k + 1):
-            for at in k * width + j, j * width + k:
-                size = magnitude(memory[uint(panel.at + at)], memory[uint(tops + at)])
-                outside += (size != NO_EXPONENT) & ((size < _LEAST) | (size >= _MOST))
+            for entry in k * width + j, j * width + k:
+                mantissa = memory[uint(panel.start + entry)]
+                size = floor_log2(mantissa, memory[uint(exponents + entry)])
+                outside = (size < _MIN_EXPONENT) | (size >= _MAX_EXPONENT)
+                n_outside += (size != ZERO_EXPONENT) & outside
         for j in range(b, width):
-            value = memory[uint(panel.at + k * width + j)]
-            size = magnitude(value, memory[uint(tops + k * width + j)])
-            most = larger(memory[uint(scales + j)], size)
-            least = smaller(memory[uint(space.spare + j)], size if value > 0.0 else -NO_EXPONENT)
-            memory[uint(scales + j)], memory[uint(space.spare + j)] = most, least
-            outside += least - most < _LEAST
-        if outside and b > 1:
+            mantissa = memory[uint(panel.start + k * width + j)]
+            size = floor_log2(mantissa, memory[uint(exponents + k * width + j)])
+            largest = larger(memory[uint(maxima + j)], size)
+            smallest = smaller(memory[uint(minima + j)], size if mantissa > 0.0 else -ZERO_EXPONENT)
+            memory[uint(maxima + j)], memory[uint(minima + j)] = largest, smallest
+            n_outside += smallest - largest < _MIN_EXPONENT
+        if n_outside and b > 1:
             return max(k, 1)
+    shifts = workspace.scratch
     for j in range(width):
-        memory[uint(space.spare + j)] = -memory[uint(scales + j)]
-    narrow(memory, space.layers, panel, panel, (space.zeros, space.spare))
+        memory[uint(shifts + j)] = -memory[uint(maxima + j)]
+    to_plain(memory, workspace.layers, panel, panel, (workspace.zeros, shifts))
     return b
 
 
 @kernel
-def _invert(space: Space, block: Block, least_pivot: float) -> bool:
-    """P becomes (I - P)⁻¹, with no subtraction but the pivots'. Fails if one is too small."""
-    memory, b = space.memory, block.rows
+def _invert_pivot_block(workspace: FrontalWorkspace, block: Block, min_pivot: float) -> bool:
+    """Replace the pivot block P by N = (I - P)⁻¹, by Gauss-Jordan elimination.
+
+    The only subtractions are those that form the pivots, so no other digits cancel. Return False
+    if a pivot is not above `min_pivot`.
+    """
+    memory = workspace.memory
+    b = block.rows
     for k in range(b):
-        row = block.at + k * block.step
-        pivot = 1.0 - memory[uint(row + k)]
-        if not pivot > least_pivot:
+        pivot_row = block.start + k * block.row_stride
+        pivot = 1.0 - memory[uint(pivot_row + k)]
+        if not pivot > min_pivot:
             return False
-        memory[uint(row + k)], inverse = 1.0, 1.0 / pivot
+        memory[uint(pivot_row + k)] = 1.0
+        inverse = 1.0 / pivot
         for j in range(b):
-            memory[uint(row + j)] *= inverse
+            memory[uint(pivot_row + j)] *= inverse
         for i in range(b):
-            other = block.at + i * block.step
-            weight = memory[uint(other + k)]
+            row = block.start + i * block.row_stride
+            weight = memory[uint(row + k)]
             if i != k and weight != 0.0:
-                memory[uint(other + k)] = 0.0
+                memory[uint(row + k)] = 0.0
                 for j in range(b):
-                    memory[uint(other + j)] += weight * memory[uint(row + j)]
-    spare, one = packed(space.spare, b, b), np.int64(1)
-    for t in range(1, space.layers):
-        multiply(memory, one, layer_of(block, t), block, spare, 0.0)
-        multiply(memory, one, block, spare, layer_of(block, t), 0.0)
+                    memory[uint(row + j)] += weight * memory[uint(pivot_row + j)]
+    scratch = contiguous(workspace.scratch, b, b)
+    one_layer = np.int64(1)  # For a literal 1, Numba would compile `multiply` a second time.
+    for t in range(1, workspace.layers):  # dN = N dP N
+        multiply(memory, one_layer, from_layer(block, t), block, scratch, 0.0)
+        multiply(memory, one_layer, block, scratch, from_layer(block, t), 0.0)
     return True
 
 
 @kernel
-def factor_panel(space: Space, front: Front, panel: Block, least_pivot: float) -> int:
-    """Fill a panel from a front, and return its number of pivots; or a smaller one to try instead,
-    if its entries differ too much in size or its paths have no finite sum. A wide front gives 0
-    only for the second reason."""
-    memory, layers, (states, origins, wide) = space.memory, space.layers, front
-    b, rest, depth = panel.rows, states.rows - panel.rows, layers + wide
-    inverse = part(panel, 0, b, 0, b)
-    lower = part(panel, 0, b, states.columns, rest + origins.columns)
-    copy(memory, depth, states, part(panel, 0, b, 0, states.columns))
-    copy(memory, depth, flip(part(states, b, rest, 0, b)), part(lower, 0, b, 0, rest))
-    copy(memory, depth, origins, part(lower, 0, b, rest, origins.columns))
-    if wide:
-        fitting = _scale(space, panel)
+def factorise_panel(
+    workspace: FrontalWorkspace, front: Front, panel: Block, min_pivot: float
+) -> int:
+    """Compute a panel from a front, which is not changed. On success, return its number of pivots.
+
+    It fails if the entries differ too much in size, or if the paths among the pivots have no finite
+    sum. It then returns a smaller number of pivots to try instead. For an extended front, that
+    number is 0 only if the sum is not finite.
+    """
+    memory, layers = workspace.memory, workspace.layers
+    states, origins, extended = front
+    b = panel.rows
+    rest = states.rows - b
+    stored_layers = layers + extended
+    pivot_block = submatrix(panel, 0, b, 0, b)
+    lower = submatrix(panel, 0, b, states.columns, rest + origins.columns)
+    copy(memory, stored_layers, states, submatrix(panel, 0, b, 0, states.columns))
+    to_pivots = transpose(submatrix(states, b, rest, 0, b))
+    copy(memory, stored_layers, to_pivots, submatrix(lower, 0, b, 0, rest))
+    copy(memory, stored_layers, origins, submatrix(lower, 0, b, rest, origins.columns))
+    if extended:
+        n_fitting = _share_column_exponents(workspace, panel)
     else:
-        clear(memory, panel.at - panel.columns, panel.columns)
-        fitting = b * _is_narrow(memory, panel)
-    if fitting < b:
-        return fitting
-    if not _invert(space, inverse, least_pivot):
+        clear(memory, exponents_start(panel), panel.columns)
+        n_fitting = b if _in_safe_range(memory, panel) else 0
+    if n_fitting < b:
+        return n_fitting
+    if not _invert_pivot_block(workspace, pivot_block, min_pivot):
         return b // 2
-    spare = packed(space.spare, b, lower.columns)
-    copy(memory, layers, lower, spare)
-    multiply(memory, layers, flip(inverse), spare, lower, 0.0)
-    return b if _is_narrow(memory, inverse) else max(b // 2, 1)
+    scratch = contiguous(workspace.scratch, b, lower.columns)
+    copy(memory, layers, lower, scratch)
+    multiply(memory, layers, transpose(pivot_block), scratch, lower, 0.0)  # (L N)ᵀ = Nᵀ Lᵀ
+    return b if _in_safe_range(memory, pivot_block) else max(b // 2, 1)
 
 
 @helper
-def _updates(front: Front, panel: Block, origins: int) -> tuple[Block, int, int]:
-    """The states' or the origins' part of the front, and the panel's columns for its rows and for
-    its columns."""
-    b, lower = panel.rows, front.states.columns
+def updated_part(front: Front, panel: Block, of_origins: int) -> tuple[Block, int, int]:
+    """Return the rows after the pivots of `front.origins`, or else of `front.states`.
+
+    The update of that part is Xᵀ Y, where X and Y are ranges of the panel's columns. The other two
+    results are the first column of X and the first column of Y.
+    """
+    b = panel.rows
+    first_lower = front.states.columns  # the panel's first column of (L N)ᵀ
     rest = front.states.rows - b
-    if origins:
-        return part(front.origins, b, rest, 0, front.origins.columns), b, lower + rest
-    return part(front.states, b, rest, b, lower - b), lower, b
+    if of_origins:
+        return submatrix(front.origins, b, rest, 0, front.origins.columns), b, first_lower + rest
+    return submatrix(front.states, b, rest, b, first_lower - b), first_lower, b
 
 
 @helper
-def _starts(front: Front, panel: Block, pairs: Pairs) -> tuple[int, int]:
-    """What to add to a pair's origin, and to its goal, for their columns in the panel."""
-    origins = panel.columns - front.origins.columns
-    return origins - pairs.first_origin, front.states.rows - pairs.first_goal
+def pair_column_offsets(front: Front, panel: Block, pairs: FrontPairs) -> tuple[int, int]:
+    """Return what to add to `pairs.origins` and to `pairs.goals` to get columns of the panel."""
+    first_origin_column = panel.columns - front.origins.columns
+    return first_origin_column - pairs.first_origin, front.states.rows - pairs.first_goal
 
 
 @helper
-def _exponent(memory: np.ndarray, origins: int, goals: int, pairs: Pairs, q: int) -> float:
-    return (
-        memory[uint(origins + pairs.origins[uint(q)])] + memory[uint(goals + pairs.goals[uint(q)])]
-    )
+def pair_exponent(memory: np.ndarray, origins: int, goals: int, pairs: FrontPairs, q: int) -> float:
+    """Return the sum of the exponents of pair q's two columns in a panel.
+
+    `origins` and `goals` are the panel's `exponents_start` plus its `pair_column_offsets`.
+    """
+    origin_exponent = memory[uint(origins + pairs.origins[uint(q)])]
+    return origin_exponent + memory[uint(goals + pairs.goals[uint(q)])]
 
 
-@kernel
-def apply_panel(space: Space, front: Front, panel: Block, pairs: Pairs) -> None:
-    """Add the paths through a panel's pivots to the rest of the front, and to the pairs."""
-    memory, layers, b = space.memory, space.layers, panel.rows
-    scales = panel.at - panel.columns
-    for origins in range(2):
-        target, left, right = _updates(front, panel, origins)
-        down, across = (TILE_ROWS, TILE_COLUMNS) if front.wide else (1 << 30, 1 << 30)
-        for j in range(0, target.columns, across):
-            for i in range(0, target.rows, down):
-                rows, columns = min(down, target.rows - i), min(across, target.columns - j)
-                piece = part(target, i, rows, j, columns)
-                tile = packed(space.tile, rows, columns) if front.wide else piece
-                u, v = part(panel, 0, b, left + i, rows), part(panel, 0, b, right + j, columns)
-                multiply(memory, layers, flip(u), v, tile, 0.0 if front.wide else 1.0)
-                if front.wide:
-                    for r in range(rows):
-                        at = tile.at + layers * tile.layer + r * columns
-                        scale = memory[uint(scales + left + i + r)]
-                        for c in range(columns):
-                            memory[uint(at + c)] = scale + memory[uint(scales + right + j + c)]
-                    add_wide(memory, layers, tile, piece)
-    found = packed(space.spare, 1, pairs.origins.size)
-    clear(memory, found.at, layers * found.layer)
-    origins_at, goals_at = _starts(front, panel, pairs)
-    # The product rule: in layer t, the goal's derivative and then the origin's.
+@helper
+def _update_pairs(
+    workspace: FrontalWorkspace, front: Front, panel: Block, pairs: FrontPairs
+) -> None:
+    """Add to each pair's sum the dot product of the panel's columns of its origin and its goal."""
+    memory, layers = workspace.memory, workspace.layers
+    exponents = exponents_start(panel)
+    products = contiguous(workspace.scratch, 1, pairs.origins.size)
+    clear(memory, products.start, layers * products.layer_stride)
+    origin_offset, goal_offset = pair_column_offsets(front, panel, pairs)
+    # Term 0 is the value. By the product rule, each further layer t has two terms: an odd one with
+    # the derivative of the goal's column, and an even one with that of the origin's column.
     for term in range(2 * layers - 1):
         t = (term + 1) // 2
-        x, y = (
-            origins_at + t * panel.layer * (1 - term % 2),
-            goals_at + t * panel.layer * (term % 2),
-        )
-        for row in range(panel.at, panel.at + panel.layer, panel.step):
-            for q in range(found.columns):
+        x = origin_offset + t * panel.layer_stride * (1 - term % 2)
+        y = goal_offset + t * panel.layer_stride * (term % 2)
+        for row in range(panel.start, panel.start + panel.layer_stride, panel.row_stride):
+            for q in range(products.columns):
                 origin, goal = pairs.origins[uint(q)], pairs.goals[uint(q)]
                 product = memory[uint(row + x + origin)] * memory[uint(row + y + goal)]
-                memory[uint(found.at + t * found.layer + q)] += product
-    for q in range(found.columns):
-        exponent = _exponent(memory, scales + origins_at, scales + goals_at, pairs, q)
-        memory[uint(found.at + layers * found.layer + q)] = exponent
-    add_wide(memory, layers, found, pairs.sums)
-
-
-@helper
-def _reverse_pairs(space: Space, front: Front, panel: Block, pairs: Pairs) -> None:
-    memory, layers, sums = space.memory, space.layers, pairs.sums
-    scales, (origins_at, goals_at) = panel.at - panel.columns, _starts(front, panel, pairs)
-    weights = packed(space.spare, 1, sums.columns)
-    for q in range(sums.columns):
-        exponent = _exponent(memory, scales + origins_at, scales + goals_at, pairs, q)
-        memory[uint(weights.at + q)] = exponent
-    narrow(memory, layers, sums, layer_of(weights, 1), (space.zeros, weights.at))
-    for term in range(2 * layers - 1):
-        t = (term + 1) // 2
-        at, moved = weights.at + (1 + t * (term % 2)) * weights.layer, t * (1 - term % 2)
-        for row in range(0, panel.layer, panel.step):
-            source, target = (
-                panel.at + row + moved * panel.layer,
-                space.adjoint + row + t * panel.layer,
-            )
-            for q in range(sums.columns):
-                origin, goal = origins_at + pairs.origins[uint(q)], goals_at + pairs.goals[uint(q)]
-                weight = memory[uint(at + q)]
-                x, y = memory[uint(source + origin)], memory[uint(source + goal)]
-                memory[uint(target + goal)] += weight * x
-                memory[uint(target + origin)] += weight * y
+                memory[uint(products.start + t * products.layer_stride + q)] += product
+    for q in range(products.columns):
+        exponent = pair_exponent(
+            memory, exponents + origin_offset, exponents + goal_offset, pairs, q
+        )
+        memory[uint(products.start + layers * products.layer_stride + q)] = exponent
+    add_extended(memory, layers, products, pairs.sums)
 
 
 @kernel
-def reverse_panel(space: Space, front: Front, panel: Block, pairs: Pairs) -> None:
-    """From the adjoints of the rest of the front, those of the pivots' rows and columns."""
-    memory, layers, (states, origins, wide) = space.memory, space.layers, front
-    b, width, scales = panel.rows, panel.columns, panel.at - panel.columns
-    adjoint, rest = packed(space.adjoint, b, width), states.rows - b
-    clear(memory, adjoint.at, layers * adjoint.layer)
-    _reverse_pairs(space, front, panel, pairs)
+def apply_panel(workspace: FrontalWorkspace, front: Front, panel: Block, pairs: FrontPairs) -> None:
+    """Add the paths through a panel's pivots to the rest of the front, and to the pairs' sums."""
+    memory, layers = workspace.memory, workspace.layers
+    b = panel.rows
+    exponents = exponents_start(panel)
     for of_origins in range(2):
-        source, left, right = _updates(front, panel, of_origins)
-        down, across = (TILE_ROWS, TILE_COLUMNS) if wide else (1 << 30, 1 << 30)
-        for j in range(0, source.columns, across):
-            for i in range(0, source.rows, down):
-                rows, columns = min(down, source.rows - i), min(across, source.columns - j)
-                tile = piece = part(source, i, rows, j, columns)
-                if wide:
-                    tile = packed(space.tile, rows, columns)
-                    narrow(memory, layers, piece, tile, (scales + left + i, scales + right + j))
-                u, v = part(panel, 0, b, left + i, rows), part(panel, 0, b, right + j, columns)
-                multiply(memory, layers, u, tile, part(adjoint, 0, b, right + j, columns), 1.0)
-                multiply(memory, layers, v, flip(tile), part(adjoint, 0, b, left + i, rows), 1.0)
-    # Where there is no path the adjoint has no use, and no bound.
-    for at in range(adjoint.at, adjoint.at + layers * adjoint.layer, adjoint.layer):
-        for j in range(adjoint.layer):
-            value = memory[uint(at + j)]
-            memory[uint(at + j)] = value if memory[uint(panel.at + j)] != 0.0 else 0.0
-    lower = part(adjoint, 0, b, states.columns, rest + origins.columns)
-    spare, ahead = packed(space.spare, b, lower.columns), part(adjoint, 0, b, 0, b)
-    copy(memory, layers, lower, spare)
-    multiply(memory, layers, part(panel, 0, b, 0, b), spare, lower, 0.0)
-    multiply(
-        memory, layers, part(panel, 0, b, states.columns, lower.columns), flip(lower), ahead, 0.0
-    )
-    if wide:
-        for k in range(b):
-            at = adjoint.at + layers * adjoint.layer + k * width
-            for j in range(width):
-                memory[uint(at + j)] = -memory[uint(scales + j)]
-    depth = layers + wide
-    copy(memory, depth, adjoint, part(states, 0, b, 0, states.columns))
-    copy(memory, depth, flip(part(lower, 0, b, 0, rest)), part(states, b, rest, 0, b))
-    copy(memory, depth, part(lower, 0, b, rest, 0), part(origins, 0, b, 0, origins.columns))
+        target, first_x, first_y = updated_part(front, panel, of_origins)
+        max_rows, max_columns = tile_shape(front)
+        for j in range(0, target.columns, max_columns):
+            for i in range(0, target.rows, max_rows):
+                rows = min(max_rows, target.rows - i)
+                columns = min(max_columns, target.columns - j)
+                part = submatrix(target, i, rows, j, columns)
+                # BLAS adds to a plain front directly. For an extended one, it fills a tile first.
+                tile = contiguous(workspace.tile, rows, columns) if front.extended else part
+                x = submatrix(panel, 0, b, first_x + i, rows)
+                y = submatrix(panel, 0, b, first_y + j, columns)
+                multiply(memory, layers, transpose(x), y, tile, 0.0 if front.extended else 1.0)
+                if front.extended:
+                    for r in range(rows):
+                        tile_exponents = tile.start + layers * tile.layer_stride + r * columns
+                        x_exponent = memory[uint(exponents + first_x + i + r)]
+                        for c in range(columns):
+                            y_exponent = memory[uint(exponents + first_y + j + c)]
+                            memory[uint(tile_exponents + c)] = x_exponent + y_exponent
+                    add_extended(memory, layers, tile, part)
+    _update_pairs(workspace, front, panel, pairs)

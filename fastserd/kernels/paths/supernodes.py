@@ -1,180 +1,143 @@
-"""The shape of an elimination: its tree, its dense fronts, and where each is stored."""
+"""The symbolic phase of the multifrontal method: supernodes, index maps and storage of the fronts.
+
+`solvers/paths/assembly` calls these kernels. States are numbered by their step of elimination. In
+shapes, S is the number of states and F the number of fronts.
+"""
 
 import numpy as np
 
-from ..jit.compile import kernel, uint
+from ..jit.compile import kernel
 
-# What a front costs by itself, and what passing on one of its entries does, in multiplications.
+# Costs in multiplications: the overhead of one front, and the extend-add of one entry.
 _FRONT_COST, _ENTRY_COST = 1000.0, 10.0
 
 
 @kernel
-def elimination_tree(
-    starts: np.ndarray, earlier: np.ndarray, parent: np.ndarray, later: np.ndarray, mark: np.ndarray
+def amalgamate(
+    parent: np.ndarray,
+    column_counts: np.ndarray,
+    last_pivot: np.ndarray,
+    subtree_start: np.ndarray,
+    work: np.ndarray,
 ) -> None:
-    """From each state's `earlier` neighbours, its parent or -1, and how many `later` neighbours
-    it has at its turn. Those of i lie on the tree's paths from its first ones up to i."""
-    for i in range(parent.size):
-        parent[i], later[i], mark[i] = -1, 0, i
-        for e in range(starts[i], starts[i + 1]):
-            j = uint(earlier[uint(e)])
-            while mark[j] != i:
-                if parent[j] < 0:
-                    parent[j] = i
-                mark[j] = i
-                later[j] += 1
-                j = uint(parent[j])
+    """Merge the states of an elimination tree into supernodes, by relaxed amalgamation.
 
+    A supernode is merged into its parent if the explicit zeros that this adds cost less than a
+    front of its own. `last_pivot` (S,) receives the last pivot of each state's supernode.
 
-@kernel
-def group_states(
-    parent: np.ndarray, later: np.ndarray, top: np.ndarray, start: np.ndarray, work: np.ndarray
-) -> None:
-    """Join states into fronts where the zeros that this adds cost less than it saves.
-
-    `top` gets the last pivot of each state's front. For such a pivot, `start` gets the first turn
-    of its subtree, in an order in which every subtree is contiguous. `work` is (3, n) zeros.
+    The other results are valid at those last pivots. `subtree_start` (S,) receives the first step
+    of the supernode's subtree, in a postorder. `work` is (3, S) zeros. Its first row receives the
+    number of pivots, and its second row the number of states in the subtree.
     """
-    n, pivots, sizes, cursor, free = parent.size, work[0], work[1], work[2], 0
+    n = parent.size
+    n_pivots, subtree_sizes, next_free = work[0], work[1], work[2]
     for i in range(n):
-        pivots[i] += 1
-        sizes[i] += 1
-        up, top[i] = parent[i], i
-        if up >= 0:
-            sizes[up] += sizes[i]
-            front = 1.0 + pivots[up] + later[up]
-            added = (
-                pivots[i] * (front - later[i]) * (front + later[i] + pivots[i] + 4 * _ENTRY_COST)
-            )
-            if added <= _FRONT_COST + _ENTRY_COST * later[i] * later[i]:
-                top[i] = up
-                pivots[up] += pivots[i]
+        n_pivots[i] += 1
+        subtree_sizes[i] += 1
+        last_pivot[i] = i
+        p = parent[i]
+        if p >= 0:
+            subtree_sizes[p] += subtree_sizes[i]
+            boundary = column_counts[i]
+            parent_size = 1.0 + n_pivots[p] + column_counts[p]
+            added_zeros = n_pivots[i] * (parent_size - boundary)
+            added_cost = added_zeros * (parent_size + boundary + n_pivots[i] + 4 * _ENTRY_COST)
+            if added_cost <= _FRONT_COST + _ENTRY_COST * boundary * boundary:
+                last_pivot[i] = p
+                n_pivots[p] += n_pivots[i]
+    next_free_for_roots = 0
     for i in range(n - 1, -1, -1):
-        if top[i] != i:
-            top[i] = top[top[i]]
+        if last_pivot[i] != i:
+            last_pivot[i] = last_pivot[last_pivot[i]]
         elif parent[i] < 0:
-            start[i] = cursor[i] = free
-            free += sizes[i]
+            subtree_start[i] = next_free[i] = next_free_for_roots
+            next_free_for_roots += subtree_sizes[i]
         else:
-            start[i] = cursor[i] = cursor[top[parent[i]]]
-            cursor[top[parent[i]]] += sizes[i]
+            subtree_start[i] = next_free[i] = next_free[last_pivot[parent[i]]]
+            next_free[last_pivot[parent[i]]] += subtree_sizes[i]
 
 
 @kernel
-def place_states(
+def find_relative_indices(
     starts: np.ndarray,
     earlier: np.ndarray,
     front_of: np.ndarray,
     fronts: np.ndarray,
-    places: np.ndarray,
-    found: np.ndarray,
+    relative_indices: np.ndarray,
+    edge_indices: np.ndarray,
 ) -> None:
-    """Where each state is in each front that has it.
+    """Compute the index of each state within each front that contains it.
 
-    The rows of `fronts` are the parent, the first pivot, the number of pivots, the start in
-    `places`, and two to work in, of -1 and of the number of pivots. `found` gets the place of the
-    state in the front of each of its `earlier` neighbours.
+    State i has the earlier neighbours `earlier[starts[i] : starts[i + 1]]`, and is a pivot of the
+    front `front_of[i]`. `fronts` is (6, F). Its rows are the parent, the first pivot, the number of
+    pivots, the start in `relative_indices`, and two scratch rows that must hold -1 and the number
+    of pivots.
+
+    `relative_indices` receives, for the boundary of each front, the indices in the parent's front.
+    These drive the extend-add. `edge_indices[e]` receives the index of i in the front of its
+    neighbour `earlier[e]`.
     """
-    parent, first, pivots, offset, mark, size = (
-        fronts[0],
-        fronts[1],
-        fronts[2],
-        fronts[3],
-        fronts[4],
-        fronts[5],
-    )
+    parent, first_pivot, n_pivots, offset = fronts[0], fronts[1], fronts[2], fronts[3]
+    last_added, size = fronts[4], fronts[5]  # the last state of each front so far, and its size
     for i in range(front_of.size):
         own = front_of[i]
         for e in range(starts[i], starts[i + 1]):
-            f = bottom = front_of[earlier[e]]
-            while f != own and mark[f] != i:
-                up = parent[f]
-                place = i - first[up] if up == own else size[up] - (mark[up] == i)
-                places[offset[f] + size[f] - pivots[f]] = place
-                mark[f] = i
+            # Append i to each front on the tree's path from the neighbour's front up to its own.
+            f = neighbour_front = front_of[earlier[e]]
+            while f != own and last_added[f] != i:
+                p = parent[f]
+                index = i - first_pivot[p] if p == own else size[p] - (last_added[p] == i)
+                relative_indices[offset[f] + size[f] - n_pivots[f]] = index
+                last_added[f] = i
                 size[f] += 1
-                f = up
-            found[e] = i - first[own] if bottom == own else size[bottom] - 1
+                f = p
+            if neighbour_front == own:
+                edge_indices[e] = i - first_pivot[own]
+            else:
+                edge_indices[e] = size[neighbour_front] - 1
 
 
 @kernel
-def meeting_fronts(parent: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """Move each front in `low` up to the first that has `high` in its subtree, or else to -1."""
+def lowest_common_ancestors(parent: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    """Replace each front `low[q]` by its lowest common ancestor with the front `high[q]`.
+
+    The fronts must be in postorder, with low <= high. The result is -1 for different trees.
+    """
     for q in range(low.size):
         while 0 <= low[q] < high[q]:
             low[q] = parent[low[q]]
 
 
 @kernel
-def stack_fronts(
-    lowest: np.ndarray, stack: np.ndarray, sizes: np.ndarray, offsets: np.ndarray, tops: np.ndarray
+def allocate_on_stacks(
+    first_descendant: np.ndarray,
+    stack_of: np.ndarray,
+    sizes: np.ndarray,
+    offsets: np.ndarray,
+    heights: np.ndarray,
 ) -> None:
-    """Each front's offset in its stack. It frees those of its children that lie in the other stack
-    of its pair. The two rows of `tops`, zeros, get each stack's height: its last, and its most."""
+    """Write the offset of each front f, of `sizes[f]` entries, in the stack `stack_of[f]`.
+
+    Stacks 2k and 2k + 1 form a pair. Once a front is assembled, it frees those of its children that
+    lie on the other stack of its pair. `heights` is (2, stacks) zeros. Its rows receive the final
+    and the greatest height of each stack.
+    """
     for f in range(sizes.size):
-        own, child = stack[f], f - 1
-        offsets[f] = tops[0, own]
-        tops[0, own] += sizes[f]
-        tops[1, own] = max(tops[1, own], tops[0, own])
-        while child >= lowest[f]:
-            if stack[child] == own ^ 1:
-                tops[0, own ^ 1] = offsets[child]
-            child = lowest[child] - 1
+        stack = stack_of[f]
+        offsets[f] = heights[0, stack]
+        heights[0, stack] += sizes[f]
+        heights[1, stack] = max(heights[1, stack], heights[0, stack])
+        other_stack = stack ^ 1
+        child = f - 1
+        while child >= first_descendant[f]:
+            if stack_of[child] == other_stack:
+                heights[0, other_stack] = offsets[child]
+            child = first_descendant[child] - 1
 
 
 @kernel
-def alternate_sides(parent: np.ndarray, sides: np.ndarray) -> None:
-    """Put each front on the other side, 0 or 1, than its parent."""
+def depth_parities(parent: np.ndarray, parities: np.ndarray) -> None:
+    """Write the depth of each front in the tree, modulo 2, to `parities`, which is (F,) zeros."""
     for f in range(parent.size - 1, -1, -1):
         if parent[f] >= 0:
-            sides[f] = 1 - sides[parent[f]]
-
-
-@kernel
-def least_cut(
-    starts: np.ndarray, others: np.ndarray, edge: int, low: int, high: int, work: np.ndarray
-) -> int:
-    """The fewest states that separate those below `low` from those from `high` on.
-
-    No edge joins the two, and none leaves the first from below `edge`. Rounds of searches add
-    disjoint paths, in which `before` is each state's predecessor. `work` is (7, high), of -1. Its
-    first rows get the last round that entered each state, and that left it. Returns the last round:
-    the cut is what that entered and could not leave.
-    """
-    entered, left, before, came, via, root, queue = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-        work[6],
-    )
-    for stamp in range(high):
-        tail, found = 0, False
-        for v in range(edge, low):
-            queue[tail], root[v], via[v], tail = v, v, -1, tail + 1
-        for head in range(high):
-            if head == tail:
-                break
-            v = queue[uint(head)]
-            if via[root[uint(v)]] == stamp:  # each tree of the search gives one path a round
-                continue
-            for e in range(starts[uint(v)] - (before[uint(v)] >= 0), starts[uint(v + 1)]):
-                u = others[uint(e)] if e >= starts[uint(v)] else v
-                if u >= high:
-                    via[root[v]], found = stamp, True
-                    while v >= low:
-                        u = via[v]
-                        v = came[u]
-                        before[u] = v if v != u else -1
-                    break
-                if u >= low and entered[uint(u)] != stamp:
-                    entered[uint(u)], came[uint(u)] = stamp, v
-                    w = u if before[uint(u)] < 0 else before[uint(u)]
-                    if w >= low and left[uint(w)] != stamp:
-                        left[uint(w)], via[uint(w)], root[uint(w)] = stamp, u, root[uint(v)]
-                        queue[uint(tail)], tail = w, tail + 1
-        if not found:
-            break
-    return stamp
+            parities[f] = 1 - parities[parent[f]]

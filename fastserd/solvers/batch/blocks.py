@@ -1,71 +1,54 @@
-"""Arrays with a row for each problem, and the same in blocks of eight lanes."""
+"""Allocates arrays in the layout of the batch kernels, and converts from and to that layout.
 
-import collections
-import contextlib
+Callers hold one row per problem, (problems, n). The kernels take blocks of eight problems with one
+problem in each lane, (blocks, n, 8). Flags are (blocks, n) uint8, with one bit per problem.
+"""
+
 import math
-import weakref
 from typing import Any
 
 import numpy as np
 
-from ...kernels.simd.vectors import WIDTH
+from ...kernels.simd.vectors import WIDTH, align
+from ..buffers import BufferPool
 
-# Fresh pages would cost a quarter of a warm solve, so buffers of these sizes, in floats, are used
-# again. So many floats in all may lie idle.
-_LEAST_KEPT, _MOST_KEPT = 2**14, 2**24
-_idle: collections.deque[memoryview] = collections.deque()
+_MIN_POOLED_SIZE = 2**14  # floats
+_pool = BufferPool(max_size=2**24, max_idle=2**24, exact=True)
 
 
 def borrow(size: int) -> np.ndarray:
-    """An empty array, whose memory goes back to `_idle` once nothing refers to it."""
-    if not _LEAST_KEPT <= size <= _MOST_KEPT:
-        return np.empty(size)
-    buffer = None
-    with contextlib.suppress(IndexError):  # another thread was quicker
-        for _ in range(len(_idle)):
-            if len(buffer := _idle.popleft()) == size:
-                break
-            _idle.append(buffer)
-    if buffer is None or len(buffer) != size:
-        buffer = np.empty(size).data
-    array = np.frombuffer(buffer)
-    weakref.finalize(array, _give_back, buffer).atexit = False
-    return array
-
-
-def _give_back(buffer: memoryview) -> None:
-    _idle.append(buffer)
-    with contextlib.suppress(IndexError, RuntimeError):
-        while sum(map(len, list(_idle))) > _MOST_KEPT:
-            _idle.popleft()
+    """Return an uninitialised flat array, whose memory is reused once nothing refers to it."""
+    return np.empty(size) if size < _MIN_POOLED_SIZE else _pool.borrow(size)
 
 
 def count_blocks(problems: int) -> int:
+    """Return the number of blocks that hold so many problems."""
     return -(-problems // WIDTH)
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """An empty array (*shape, 8) in which each vector is one cache line."""
-    size = math.prod(shape) * WIDTH
-    room = borrow(size + WIDTH)
-    skip = -room.__array_interface__["data"][0] // 8 % WIDTH
-    return room[skip : skip + size].reshape(*shape, WIDTH)
+    """Return an uninitialised array (*shape, 8) in which each vector is one cache line."""
+    return align(borrow((math.prod(shape) + 1) * WIDTH)).reshape(*shape, WIDTH)
 
 
 def zeros(*shape: int) -> np.ndarray:
-    """The same, filled with zeros."""
+    """Return an array of zeros (*shape, 8) in which each vector is one cache line."""
     array = aligned(*shape)
     array.fill(0.0)
     return array
 
 
 def to_lanes(rows: np.ndarray, *, repeat: bool = True) -> np.ndarray:
-    """From (..., problems, n) to (..., blocks, n, 8). Spare lanes repeat the last, or are zero."""
-    *outer, count, n = rows.shape
-    whole, rest = divmod(count, WIDTH)
-    out = aligned(*outer, count_blocks(count), n)
+    """Convert (..., problems, n) to (..., blocks, n, 8).
+
+    The unused lanes of the last block repeat the last problem. Without `repeat`, they are zero.
+    """
+    *outer, problems, n = rows.shape
+    full_blocks, rest = divmod(problems, WIDTH)
+    out = aligned(*outer, count_blocks(problems), n)
     by_lane = out.swapaxes(-1, -2)
-    by_lane[..., :whole, :, :] = rows[..., : whole * WIDTH, :].reshape(*outer, whole, WIDTH, n)
+    full_rows = rows[..., : full_blocks * WIDTH, :]
+    by_lane[..., :full_blocks, :, :] = full_rows.reshape(*outer, full_blocks, WIDTH, n)
     if rest:
         by_lane[..., -1, :rest, :] = rows[..., -rest:, :]
         by_lane[..., -1, rest:, :] = rows[..., -1:, :] if repeat else 0.0
@@ -73,27 +56,27 @@ def to_lanes(rows: np.ndarray, *, repeat: bool = True) -> np.ndarray:
 
 
 def from_lanes(blocks: np.ndarray, problems: int) -> np.ndarray:
-    """From (..., blocks, n, 8) to a new array (..., problems, n)."""
-    *outer, count, n, _ = blocks.shape
-    return blocks.swapaxes(-1, -2).copy().reshape(*outer, count * WIDTH, n)[..., :problems, :]
+    """Convert (..., blocks, n, 8) to a new array (..., problems, n)."""
+    *outer, n_blocks, n, _ = blocks.shape
+    return blocks.swapaxes(-1, -2).copy().reshape(*outer, n_blocks * WIDTH, n)[..., :problems, :]
 
 
 def add_lanes(blocks: np.ndarray) -> np.ndarray:
-    """The sum over all problems of (blocks, n, 8), (n,)."""
+    """Return the sum of an array (blocks, n, 8) over all blocks and lanes, (n,)."""
     return np.einsum("nl->n", blocks.sum(axis=0))
 
 
 def from_flags(flags: np.ndarray, problems: int) -> np.ndarray:
-    """From a bit for each lane, (blocks, n), to booleans (problems, n)."""
+    """Convert flags (blocks, n) to booleans (problems, n)."""
     bits = np.unpackbits(flags, axis=0, bitorder="little")
     return bits[:problems].view(bool)
 
 
 def flags_at(flags: np.ndarray, problems: Any, items: np.ndarray) -> np.ndarray:
-    """Whether each problem's bit is set for its item."""
-    return (flags[problems // WIDTH, items] >> problems % WIDTH & 1).astype(bool)
+    """Return, for each i, whether problem `problems[i]` has its flag set for item `items[i]`."""
+    return ((flags[problems // WIDTH, items] >> (problems % WIDTH)) & 1).astype(bool)
 
 
 def place_of(problems: Any, items: Any, n: int) -> np.ndarray:
-    """Where each problem's item is in a flat array of (blocks, n, 8)."""
+    """Return the flat index of each (problem, item) in an array (blocks, n, 8)."""
     return (problems // WIDTH * n + items) * WIDTH + problems % WIDTH

@@ -1,40 +1,45 @@
-"""As many problems as are solved at once: their values, and derivatives of those."""
+"""The problems that are solved at the same time: their arrays, their sweeps and their derivatives.
+
+`solve` creates chunks and brings them to their fixed point. A solved chunk then gives gradients
+(`pull_back`), directional derivatives (`differentiate`) and expected visits (`visit`).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.batch import backup, derivatives, reach
-from ...kernels.batch.backup import Inputs, Sweep
-from ...kernels.batch.lu import Triangle
+from ...kernels.batch import backup, derivatives
+from ...kernels.batch.backup import MoveLists, ProblemInputs, SweepArrays
+from ...kernels.batch.lu import UpperTriangle
+from ...kernels.batch.reach import find_lost_states
 from ...kernels.simd.vectors import ALL, WIDTH
 from ...problem.mdp.moves import Moves, Regions
 from ..linear.chain import TOL
 from .blocks import aligned, count_blocks, to_lanes, zeros
 from .pattern import pattern_of
-from .systems import Systems
+from .systems import BatchSystems
 
-_NO_SLOTS = np.empty(0, np.uint32)
+_NO_INDICES = np.empty(0, np.uint32)
 
 
 class ProblemBatch(NamedTuple):
-    """Problems over one set of moves. Each array has a row for each, or one row for all."""
+    """Problems with the same moves. Each array has one row per problem, or one row for all."""
 
-    size: int
+    size: int  # the number of problems
     moves: Moves
     discount: float
     horizon: int | None
-    reward: np.ndarray  # of each move, or else of each state
+    reward: np.ndarray  # of each move if `by_move`, and otherwise of each state
     by_move: bool
-    terminal_reward: np.ndarray  # the value of each state, should it be terminal
+    terminal_reward: np.ndarray  # the value of each state if it is terminal
     probabilities: np.ndarray
-    goals: Regions | None  # for each problem, more terminal states
-    name: Callable[[int, int], str]  # of a problem and a state, for errors
+    goals: Regions | None  # each problem's own terminal states, besides those of `moves`
+    name: Callable[[int, int], str]  # gives the words for (problem, state) in an error message
 
 
 class Change(NamedTuple):
-    """A direction in which all problems change alike."""
+    """A direction in which to differentiate, which is the same for all problems."""
 
     reward: np.ndarray
     terminal_reward: np.ndarray
@@ -42,118 +47,174 @@ class Change(NamedTuple):
     discount: float = 0.0
 
 
-def flag_goals(goals: Regions, span: range, n_states: int) -> np.ndarray:
-    """The goal of each problem in `span`, as flags (blocks, S). Spare lanes repeat the last."""
+def _goal_flags(goals: Regions, span: range, n_states: int) -> np.ndarray:
+    """Return the goals of the problems in `span` as flags (blocks, S).
+
+    The unused lanes of the last block repeat the last problem.
+    """
     flags = np.zeros((count_blocks(len(span)), n_states), np.uint8)
-    chosen = np.minimum(span.start + np.arange(len(flags) * WIDTH), span.stop - 1)
-    lanes, states = goals.members(chosen)
-    np.bitwise_or.at(flags, (lanes // WIDTH, states), (1 << lanes % WIDTH).astype(np.uint8))
+    problems = np.minimum(span.start + np.arange(len(flags) * WIDTH), span.stop - 1)
+    owners, states = goals.members(problems)
+    blocks, lanes = np.divmod(owners, WIDTH)
+    np.bitwise_or.at(flags, (blocks, states), (1 << lanes).astype(np.uint8))
     return flags
 
 
-def _search(
-    moves: Moves, probabilities: np.ndarray, ends: np.ndarray, must_end: bool
+def _open_moves_and_lost_states(
+    moves: Moves, probabilities: np.ndarray, is_terminal: np.ndarray, must_terminate: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Flags of the moves that may be taken, and of the states whose value is -inf."""
-    if not must_end and (moves.first[1:] > moves.first[:-1]).all():
-        return np.repeat(~ends, np.diff(moves.first), axis=1), np.zeros_like(ends)
-    opened, lost = np.empty((len(ends), moves.n_moves), np.uint8), np.empty_like(ends)
-    work, arrivals = np.empty((len(ends), 2, moves.n_states), np.uint32), pattern_of(moves).arrivals
-    size = 8 * len(ends) * moves.successors.size
-    reach.search(size, arrivals, probabilities, must_end, ends, opened, lost, work, passes=2)
-    return opened, lost
+    """Return the flags of the moves that may be taken, and of the states whose value is -inf."""
+    has_dead_ends = (moves.first[1:] == moves.first[:-1]).any()
+    if not must_terminate and not has_dead_ends:
+        return np.repeat(~is_terminal, np.diff(moves.first), axis=1), np.zeros_like(is_terminal)
+    blocks = len(is_terminal)
+    is_open = np.empty((blocks, moves.n_moves), np.uint8)
+    is_lost = np.empty_like(is_terminal)
+    scratch = np.empty((blocks, 2, moves.n_states), np.uint32)
+    work = 8 * blocks * moves.successors.size
+    problem = pattern_of(moves).predecessors, probabilities, must_terminate, is_terminal
+    find_lost_states(work, *problem, is_open, is_lost, scratch, passes=2)
+    return is_open, is_lost
 
 
-def _shared(row: np.ndarray) -> np.ndarray:
-    """One row as an input for all lanes. Numba would compile anew for a read-only one."""
+def _shared_input(row: np.ndarray) -> np.ndarray:
+    """Return one row as a kernel input (1, n, 1) that all problems share."""
+    # It must be writable, because Numba would compile the kernels again for a read-only array.
     return np.require(row, float, ["C", "W"]).reshape(1, row.size, 1)
 
 
 class Chunk:
-    """The problems in `span`, in lanes. Results have a time axis, of length 1 without a horizon.
+    """The problems of a batch whose indices are in `span`, with one problem in each lane.
 
-    A state that is `lost` has value -inf, for which `v` holds 0, and no open move leads to it.
+    Results have a leading time axis, which has length 1 if there is no horizon.
+
+    Attributes
+    ----------
+    blocks
+        The number of blocks.
+    ends, lost
+        Flags (blocks, S) of the terminal states, and of the states whose value is -inf.
+    opened
+        Flags (blocks, moves) of the moves that may be taken. None of them leads to a lost state.
+    v
+        The values, (times, blocks, S, 8). A lost state has 0 here.
+    policy, log_policy
+        π and log π, (times, blocks, moves, 8).
+    start
+        The values (blocks, S, 8) that the sweeps start from. Without a horizon, this is the current
+        iterate of Newton's method.
+    residuals, statistics
+        T(V) - V in the last sweep, and the summary of it that `kernels.batch.backup` describes.
+    systems
+        The linear systems in M, or None if there is a horizon.
     """
 
-    def __init__(self, batch: ProblemBatch, span: range, part: Triangle | None) -> None:
-        self.batch, self.span, self.blocks = batch, span, count_blocks(len(span))
-        moves, times = batch.moves, batch.horizon or 1
-        self._pattern, n_states = pattern_of(moves), moves.n_states
-        self._work = 2 * (moves.successors.size + 8 * moves.n_moves)
+    def __init__(
+        self, batch: ProblemBatch, span: range, factor_pattern: UpperTriangle | None
+    ) -> None:
+        moves = batch.moves
+        n_states, times = moves.n_states, batch.horizon or 1
+        self.batch = batch
+        self.span = span
+        self.blocks = count_blocks(len(span))
+        self._pattern = pattern_of(moves)
+        self._work_per_block = 2 * (moves.successors.size + 8 * moves.n_moves)
         reward, terminal_reward, probabilities = (
-            _shared(rows) if len(rows) == 1 else to_lanes(rows[span.start : span.stop])
+            _shared_input(rows) if len(rows) == 1 else to_lanes(rows[span.start : span.stop])
             for rows in (batch.reward, batch.terminal_reward, batch.probabilities)
         )
-        self._given = Inputs(reward, terminal_reward, probabilities, batch.by_move)
+        self._inputs = ProblemInputs(reward, terminal_reward, probabilities, batch.by_move)
+
         self.ends = np.tile(moves.terminal * np.uint8(ALL), (self.blocks, 1))
         if batch.goals is not None:
-            self.ends |= flag_goals(batch.goals, span, n_states)
-        must_end = batch.discount == 1 and not batch.horizon
-        self.opened, self.lost = _search(moves, self._given.probabilities, self.ends, must_end)
+            self.ends |= _goal_flags(batch.goals, span, n_states)
+        must_terminate = batch.discount == 1 and not batch.horizon
+        self.opened, self.lost = _open_moves_and_lost_states(
+            moves, probabilities, self.ends, must_terminate
+        )
+
         self._values = zeros(times + 1, self.blocks, n_states)
         self.v, self.start = self._values[:-1], self._values[-1]
-        self.policy, self.log_policy = (
-            aligned(times, self.blocks, moves.n_moves) for _ in range(2)
-        )
-        self.change, self.found = (
-            aligned(self.blocks, n_states),
-            aligned(self.blocks, backup.N_FINDINGS),
-        )
-        self.systems = None if part is None else Systems(self._pattern, self.blocks, part)
+        self.policy = aligned(times, self.blocks, moves.n_moves)
+        self.log_policy = aligned(times, self.blocks, moves.n_moves)
+        self.residuals = aligned(self.blocks, n_states)
+        self.statistics = aligned(self.blocks, backup.N_STATISTICS_ROWS)
+        self.systems: BatchSystems | None = None
+        if factor_pattern is not None:
+            self.systems = BatchSystems(self._pattern, self.blocks, factor_pattern)
 
-    def _sweep(self, t: int) -> Sweep:
+    def release(self) -> None:
+        """Delete all attributes, which frees the arrays even if a caller still holds the chunk."""
+        self.__dict__.clear()
+
+    def _sweep_arrays(self, t: int) -> SweepArrays:
+        """Return the arrays of the sweep that computes the values at time t."""
         arrays = self._values[t + 1], self.v[t], self.policy[t], self.log_policy[t]
-        return Sweep(self.ends, self.opened, *arrays)
+        return SweepArrays(self.ends, self.opened, *arrays)
 
-    def _nothing(self) -> np.ndarray:
+    def _omitted(self) -> np.ndarray:
+        """Return an empty array, which tells a kernel to leave out an input or an output."""
         return np.empty((self.blocks, 0, WIDTH))
 
     @property
-    def _dynamics(self) -> tuple[int, backup.Lists, np.ndarray, float]:
-        return (
-            self._work * self.blocks,
-            self._pattern.lists,
-            self._given.probabilities,
-            self.batch.discount,
-        )
+    def _leading_arguments(self) -> tuple[int, MoveLists, np.ndarray, float]:
+        """The first arguments of each derivative kernel: work, dynamics and discount."""
+        work = self._work_per_block * self.blocks
+        return work, self._pattern.lists, self._inputs.probabilities, self.batch.discount
 
     def back_up(self, blocks: np.ndarray, t: int = 0) -> None:
-        """Sweep some blocks, from `start` or from the next time's values."""
-        self._run(blocks, self._sweep(t), self.systems)
+        """Sweep the listed blocks at time t, from the next time's values or else from `start`."""
+        self._sweep(blocks, self._sweep_arrays(t), self.systems)
 
-    def induct(self) -> None:
-        """Sweep all blocks once for each time, last first."""
+    def backward_induction(self) -> None:
+        """Sweep all blocks once for each time, from the last time to the first."""
         for t in reversed(range(len(self.v))):
             self.back_up(np.arange(self.blocks), t)
 
     def relax(self, blocks: np.ndarray, sweeps: int) -> None:
-        """Sweep `start` in place, there and back again."""
+        """Improve `start` in the listed blocks by Gauss-Seidel sweeps in alternating directions."""
+        in_place = self._sweep_arrays(0)._replace(v=self.start)
         for i in range(sweeps):
-            self._run(blocks, self._sweep(0)._replace(v=self.start), None, backwards=i % 2 == 1)
+            self._sweep(blocks, in_place, None, backwards=i % 2 == 1)
 
-    def _run(
-        self, blocks: np.ndarray, sweep: Sweep, systems: Systems | None, backwards: bool = False
+    def _sweep(
+        self,
+        blocks: np.ndarray,
+        arrays: SweepArrays,
+        systems: BatchSystems | None,
+        backwards: bool = False,
     ) -> None:
-        slots, matrix = (
-            (self._pattern.slots, systems.matrix) if systems else (_NO_SLOTS, self._nothing())
-        )
-        problem = self._pattern.lists, self._given, self.batch.discount, sweep, slots, backwards
-        backup.back_up(self._work * blocks.size, blocks, *problem, self.change, matrix, self.found)
+        """Run the backup kernel, which also assembles the matrix of `systems` if that is given."""
+        if systems is None:
+            matrix_indices, matrix = _NO_INDICES, self._omitted()
+        else:
+            matrix_indices, matrix = self._pattern.matrix_indices, systems.matrix
+        work = self._work_per_block * blocks.size
+        problem = self._pattern.lists, self._inputs, self.batch.discount
+        outputs = self.residuals, matrix, self.statistics
+        backup.back_up(work, blocks, *problem, arrays, matrix_indices, backwards, *outputs)
 
-    def follow(self, leader: "Chunk") -> None:
-        """Take the policy of a solved wave of the same problems under other dynamics."""
-        self.opened = leader.opened
+    def copy_policy(self, source: "Chunk") -> None:
+        """Adopt the policy of a solved chunk that has the same problems under other dynamics."""
+        self.opened = source.opened
         if self.systems is None:
-            self.policy = leader.policy
-        else:  # one sweep from zero, with log π for a reward, makes the policy and its matrix
-            self._given = self._given._replace(reward=leader.log_policy[0], by_move=True)
-            self.induct()
+            self.policy = source.policy
+        else:
+            # One sweep from V = 0, with log π as the reward, gives that policy and its matrix.
+            self._inputs = self._inputs._replace(reward=source.log_policy[0], by_move=True)
+            self.backward_induction()
 
     def visit(self, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Expected discounted use of each move, and arrivals in each terminal state, in lanes."""
-        weights, first = zeros(*self.policy.shape[:-1]), zeros(*self.v.shape[:-1])
-        first[0] = origins
-        return self.pull_back(weights, first, by_move=True, tol=1e-12)[0][:2]
+        """Return the expected discounted uses of each move, and arrivals in each terminal state.
+
+        `origins` (blocks, S, 8) is the initial mass on each state. The results are
+        (blocks, moves, 8) and (blocks, S, 8). They are the gradient of Σ origins V in the rewards.
+        """
+        of_log_policy = zeros(*self.policy.shape[:-1])
+        of_v = zeros(*self.v.shape[:-1])
+        of_v[0] = origins
+        gradient, _ = self.pull_back(of_log_policy, of_v, by_move=True, tol=1e-12)
+        return gradient.reward, gradient.terminal_reward
 
     def pull_back(
         self,
@@ -164,59 +225,73 @@ class Chunk:
         discount: bool = False,
         by_move: bool = False,
         tol: float = TOL,
-    ) -> tuple[Inputs, np.ndarray]:
-        """The gradient of a weighted sum of log π and V, which spoils the weights.
+    ) -> tuple[ProblemInputs, np.ndarray]:
+        """Return the gradient of Σ `of_log_policy` log π + Σ `of_v` V, by the adjoint method.
 
-        It is in lanes: for reward, pay and table, and for the discount (blocks, 8). The last two
-        have no rows unless they are asked for.
+        The weights have the shapes of `log_policy` and `v`, and `of_log_policy` is overwritten.
+
+        The first result is each problem's gradient in its rewards, terminal rewards and
+        probabilities. The second is the derivative in the discount, (blocks, 8). The parts for the
+        probabilities and the discount are empty unless they are requested. With `by_move`, the
+        gradient is given for each move even if the rewards are given for each state.
         """
-        given, n_states = self._given, self.start.shape[1]
-        by_move = by_move or given.by_move
-        sizes = (
-            self.policy.shape[2] if by_move else n_states,
-            n_states,
-            given.probabilities.shape[1] * probabilities,
+        n_states = self.start.shape[1]
+        by_move = by_move or self._inputs.by_move
+        n_probabilities = self._inputs.probabilities.shape[1] if probabilities else 0
+        gradient = ProblemInputs(
+            reward=zeros(self.blocks, self.policy.shape[2] if by_move else n_states),
+            terminal_reward=zeros(self.blocks, n_states),
+            probabilities=zeros(self.blocks, n_probabilities),
+            by_move=by_move,
         )
-        d_reward, d_terminal_reward, d_probabilities = (zeros(self.blocks, size) for size in sizes)
-        out = Inputs(d_reward, d_terminal_reward, d_probabilities, by_move)
-        slopes, adjoint = zeros(self.blocks * discount), zeros(self.blocks, n_states)
-        for t, c in enumerate(of_log_policy):
+        d_discount = zeros(self.blocks if discount else 0)
+        leading = self._leading_arguments
+        adjoint = zeros(self.blocks, n_states)
+        for t, weights in enumerate(of_log_policy):
             if of_v is not None:
                 adjoint += of_v[t]
-            arriving = adjoint if self.systems else zeros(self.blocks, n_states)
-            derivatives.push(*self._dynamics, self.policy[t], c, arriving)
-            if self.systems:
-                adjoint, arriving = (
-                    self.systems.solve(arriving, tol, transposed=True),
-                    self._nothing(),
-                )
-            derivatives.pull(*self._dynamics, self._sweep(t), c, adjoint, arriving, out, slopes)
-            adjoint = arriving
-        return out, slopes
+            if self.systems is None:  # With a horizon, the adjoint passes on to the next time.
+                next_adjoint = zeros(self.blocks, n_states)
+                derivatives.adjoint_rhs(*leading, self.policy[t], weights, next_adjoint)
+            else:  # Without one, it solves Mᵀ λ = γ Pᵀ c + of_v.
+                next_adjoint = self._omitted()
+                derivatives.adjoint_rhs(*leading, self.policy[t], weights, adjoint)
+                adjoint = self.systems.solve(adjoint, tol, transposed=True)
+            adjoints = weights, adjoint, next_adjoint
+            derivatives.accumulate_gradient(
+                *leading, self._sweep_arrays(t), *adjoints, gradient, d_discount
+            )
+            adjoint = next_adjoint
+        return gradient, d_discount
 
     def differentiate(
         self, change: Change, states: np.ndarray, tol: float = TOL
     ) -> tuple[np.ndarray, np.ndarray]:
-        """dQ and dV of Eq. 17. They are set only at the `states` (blocks, S) that are flagged."""
+        """Return dQ and dV of Eq. 17 in the direction `change`, shaped like `policy` and `v`.
+
+        They are valid only at the states that have a flag in `states` (blocks, S).
+        """
         probabilities = np.empty(0) if change.probabilities is None else change.probabilities
-        inputs = Inputs(
-            _shared(change.reward),
-            _shared(change.terminal_reward),
-            _shared(probabilities),
-            self._given.by_move,
+        direction = ProblemInputs(
+            _shared_input(change.reward),
+            _shared_input(change.terminal_reward),
+            _shared_input(probabilities),
+            self._inputs.by_move,
         )
-        d_q, d_v = aligned(*self.policy.shape[:-1]), aligned(*self.v.shape[:-1])
-        d_later, everywhere = self._nothing(), states[:, :0].copy()
+        d_q = aligned(*self.policy.shape[:-1])
+        d_v = aligned(*self.v.shape[:-1])
+        all_states = states[:, :0].copy()  # The kernel takes empty flags to mean all states.
 
-        def sweep(t: int, states: np.ndarray, d_q: np.ndarray) -> None:
-            arrays = self._sweep(t), inputs, states, d_later, d_q, d_v[t]
-            derivatives.differentiate(*self._dynamics, float(change.discount), *arrays)
+        def sweep(t: int, wanted: np.ndarray, d_v_next: np.ndarray, d_q_out: np.ndarray) -> None:
+            arrays = self._sweep_arrays(t), direction, wanted, d_v_next, d_q_out, d_v[t]
+            derivatives.differentiate(*self._leading_arguments, float(change.discount), *arrays)
 
-        if self.systems:
-            sweep(0, everywhere, self._nothing())
+        d_v_next = self._omitted()
+        if self.systems is not None:  # Solve M dV = b, where b is the result of a sweep from zero.
+            sweep(0, all_states, d_v_next, self._omitted())
             self.systems.refresh()
-            d_later = self.systems.solve(d_v[0], tol)
+            d_v_next = self.systems.solve(d_v[0], tol)
         for t in reversed(range(len(d_v))):
-            sweep(t, everywhere if t else states, d_q[t])
-            d_later = d_v[t]
+            sweep(t, all_states if t else states, d_v_next, d_q[t])
+            d_v_next = d_v[t]
         return d_q, d_v

@@ -1,4 +1,8 @@
-"""A batch of any size, solved wave after wave, so that memory does not grow with it."""
+"""Solves a batch of any size one chunk after another, so that memory does not grow with it.
+
+A caller loops over `chunks_of(batch)`, calls `solve_chunk` on each chunk, and reads its results
+before asking for the next one.
+"""
 
 from collections.abc import Iterator
 
@@ -6,68 +10,95 @@ import numpy as np
 
 from ...files.memory import require_memory
 from ...kernels.batch.linear import N_VECTORS
+from ...kernels.batch.lu import UpperTriangle
 from ...kernels.simd.vectors import WIDTH
 from ...problem.mdp.moves import Moves
 from ..errors import ConvergenceError
 from ..newton.undiscounted import InfiniteValuesError
 from .blocks import count_blocks, to_lanes
 from .chunk import Chunk, ProblemBatch
-from .newton import Newton
+from .newton import BatchNewton
 from .pattern import pattern_of
 from .systems import choose_factors
 
-# A wave takes about the first of these, in bytes, or up to the second to have blocks for four
-# threads. The number of threads has no say, so that results do not depend on it.
-_SMALL, _LARGE = 2**26, 2**30
+# A chunk usually takes about the first number of bytes. It may take up to the second in order to
+# have a block for each of four threads. The actual number of threads is not consulted, so that
+# results do not depend on it.
+_CHUNK_BYTES, _MAX_CHUNK_BYTES = 2**26, 2**30
 
 
 def chunks_of(batch: ProblemBatch, solves: int = 1) -> Iterator[Chunk]:
-    """The batch in waves that are not yet solved, each to serve so many derivatives.
+    """Yield the batch as chunks that are not yet solved.
 
-    A wave is emptied when the next is asked for, which so can have its memory.
+    `solves` is the expected number of linear solves for derivatives per chunk, which guides the
+    choice of a preconditioner. A chunk is emptied when the next one is requested, so that the next
+    one can reuse its memory.
     """
-    moves, pattern = batch.moves, pattern_of(batch.moves)
-    vectors = (batch.horizon or 1) * (3 * moves.n_moves + 2 * moves.n_states) + 6 * moves.n_states
-    vectors += batch.reward.shape[1] + batch.probabilities.shape[1]
-    part = None if batch.horizon else choose_factors(pattern, 1 - batch.discount, solves)
-    if part is not None:
-        vectors += pattern.n_entries + N_VECTORS * moves.n_states + part.sources.size
-    size, needed = 8 * WIDTH * vectors, count_blocks(batch.size)
-    blocks = max(min(needed, max(_SMALL // size // 4 * 4, min(4, _LARGE // size // 2 * 2))), 1)
-    what = (
-        f"solving {min(batch.size, WIDTH * blocks)} problems of {moves.n_states:,} states at once"
+    factor_pattern = _factor_pattern(batch, solves)
+    block_bytes = _bytes_per_block(batch, factor_pattern)
+    usual_blocks = _CHUNK_BYTES // block_bytes // 4 * 4  # a multiple of 4
+    blocks_for_threads = min(4, _MAX_CHUNK_BYTES // block_bytes // 2 * 2)  # 0, 2 or 4
+    blocks = max(1, min(count_blocks(batch.size), max(usual_blocks, blocks_for_threads)))
+    size = blocks * WIDTH
+    require_memory(
+        blocks * block_bytes,
+        f"solving {min(batch.size, size)} problems of {batch.moves.n_states:,} states at once",
+        "Solve them one by one, or shorten the horizon.",
     )
-    require_memory(blocks * size, what, "Take them one by one, or shorten the horizon.")
-    for first in range(0, batch.size, blocks * WIDTH):
-        chunk = Chunk(batch, range(first, min(first + blocks * WIDTH, batch.size)), part)
+    for first in range(0, batch.size, size):
+        chunk = Chunk(batch, range(first, min(first + size, batch.size)), factor_pattern)
         yield chunk
-        vars(chunk).clear()
+        chunk.release()
+
+
+def _factor_pattern(batch: ProblemBatch, solves: int) -> UpperTriangle | None:
+    """Return the pattern of the preconditioner, or None with a horizon, which needs no solves."""
+    if batch.horizon:
+        return None
+    return choose_factors(pattern_of(batch.moves), 1 - batch.discount, solves)
+
+
+def _bytes_per_block(batch: ProblemBatch, factor_pattern: UpperTriangle | None) -> int:
+    """Estimate the memory that one block of a chunk takes."""
+    n_states, n_moves = batch.moves.n_states, batch.moves.n_moves
+    vectors = (batch.horizon or 1) * (3 * n_moves + 2 * n_states) + 6 * n_states
+    vectors += batch.reward.shape[1] + batch.probabilities.shape[1]
+    if factor_pattern is not None:
+        vectors += pattern_of(batch.moves).n_entries + factor_pattern.matrix_indices.size
+        vectors += N_VECTORS * n_states
+    return 8 * WIDTH * vectors
 
 
 def solve_chunk(chunk: Chunk, tol: float, start: np.ndarray | None = None) -> int:
-    """Solve a wave's problems, perhaps from values (problems, S). Returns the number of steps."""
+    """Solve a chunk's problems, and return the number of Newton steps or of time steps.
+
+    `start` (problems, S) holds optional values to start from.
+    """
     if chunk.systems is None:
-        chunk.induct()
+        chunk.backward_induction()
         return len(chunk.v)
     if start is not None:
         np.clip(to_lanes(start), -1e120, 1e120, out=chunk.start)
         try:
-            return Newton(chunk, chunk.systems, tol).run()
+            return BatchNewton(chunk, chunk.systems, tol).run()
         except (ConvergenceError, InfiniteValuesError):
-            chunk.start[:] = 0.0  # a start must not change the outcome, so only a cold one may fail
-    return Newton(chunk, chunk.systems, tol).run()
+            # A warm start must not change the outcome, so only a cold start may fail.
+            chunk.start[:] = 0.0
+    return BatchNewton(chunk, chunk.systems, tol).run()
 
 
 def resume_chunk(chunk: Chunk, start: np.ndarray) -> None:
-    """Bring back a solved wave from what its `start` was in the end, (problems, S)."""
+    """Restore the results of an earlier solve from its final `chunk.start`, (problems, S)."""
     chunk.start[:] = to_lanes(start)
-    chunk.induct()
+    chunk.backward_induction()
 
 
 def follower_of(chunk: Chunk, moves: Moves, probabilities: np.ndarray) -> Chunk:
-    """A solved wave's policy under other dynamics, with the same moves."""
+    """Return a chunk that follows a solved chunk's policy under other dynamics.
+
+    `moves` must number the same (state, action) pairs, but may give them other outcomes.
+    """
     batch = chunk.batch._replace(moves=moves, probabilities=probabilities[None])
-    part = None if batch.horizon else choose_factors(pattern_of(moves), 1 - batch.discount, 1)
-    follower = Chunk(batch, chunk.span, part)
-    follower.follow(chunk)
+    follower = Chunk(batch, chunk.span, _factor_pattern(batch, solves=1))
+    follower.copy_policy(chunk)
     return follower

@@ -1,4 +1,9 @@
-"""Linear systems in the matrices M = I - γ P_π of some blocks of problems."""
+"""Solves linear systems in M = I - γ P_π for all problems of a chunk.
+
+The solver is preconditioned BiCGSTAB (`kernels/batch/linear`). This file chooses between a complete
+and an incomplete LU as the preconditioner, decides when to compute it again, and retries the blocks
+that have not converged.
+"""
 
 import math
 
@@ -6,108 +11,148 @@ import numpy as np
 
 from ...files.memory import fits_in_memory
 from ...kernels.batch import linear
-from ...kernels.batch.linear import Request, Space
-from ...kernels.batch.lu import Triangle
+from ...kernels.batch.linear import BlockWorkspace, SolveRequest
+from ...kernels.batch.lu import UpperTriangle
 from ...kernels.simd.vectors import WIDTH
 from ..errors import ConvergenceError
 from .blocks import aligned, zeros
 from .pattern import BatchPattern
 
-# Products with M that a first try may take: with incomplete factors, and with complete ones.
-_PRODUCTS, _FEW_PRODUCTS, _ROUNDS = 300, 6, 11
-# Old factors serve until the policy's logarithms have moved by about this much.
-_DRIFT = 0.1
-# Beyond this, finding an order of elimination takes longer than it can save.
-_WORTH_AN_ORDER = 300_000
+# The number of products with M that a first attempt may use, with each kind of factors.
+_PRODUCTS_INCOMPLETE, _PRODUCTS_COMPLETE = 300, 6
+_MAX_ATTEMPTS = 11
+# Complete factors of an earlier matrix are reused until log π has changed by about this much.
+_MAX_DRIFT = 0.1
+# Above this many states, finding an order of elimination takes longer than it can save.
+_MAX_STATES_TO_ORDER = 300_000
 
 
-def choose_factors(pattern: BatchPattern, one_minus_discount: float, solves: int) -> Triangle:
-    """The cheaper factors for a solve, and so many more systems in its matrix.
+def choose_factors(pattern: BatchPattern, one_minus_discount: float, solves: int) -> UpperTriangle:
+    """Return the cheaper of the complete and the incomplete pattern of the factors.
 
-    The costs are nanoseconds, fitted to grids and road networks. They ignore the clock and the
-    number of threads, so that a choice repeats.
+    The cost is that of Newton's method and of `solves` further systems in its last matrix. The cost
+    model is in nanoseconds, and was fitted to grids and road networks. It uses neither the clock
+    nor the number of threads, so that the choice is reproducible.
     """
-    n, width = pattern.states.size, pattern.width
-    # Wider fronts than a map's belong to chains that mix fast, and whose factors are dense.
-    if width > 16 + 8 * math.sqrt(n) or n > _WORTH_AN_ORDER or pattern.complete is None:
-        return pattern.own
-    lengths = np.diff(pattern.complete.starts).astype(float)
-    complete = 7 * np.square(lengths).sum() + (10 + solves) * 7 * lengths.sum()
-    products = (2.5 + solves) * 8 * math.sqrt(min(width, 0.5 / max(one_minus_discount, 1e-9)))
-    # At discount 1, loose solves also cost Newton's method more steps.
-    incomplete = (
-        products * (5 * pattern.own.columns.size + 15 * n) * (1 if one_minus_discount else 2)
-    )
-    return pattern.complete if complete < incomplete else pattern.own
+    n, bandwidth = pattern.states.size, pattern.bandwidth
+    # A bandwidth above that of a planar map indicates a chain that mixes fast, with dense factors.
+    if bandwidth > 16 + 8 * math.sqrt(n) or n > _MAX_STATES_TO_ORDER or pattern.complete is None:
+        return pattern.incomplete
+    row_lengths = np.diff(pattern.complete.starts).astype(float)
+    complete_cost = 7 * np.square(row_lengths).sum() + (10 + solves) * 7 * row_lengths.sum()
+    products = (2.5 + solves) * 8 * math.sqrt(min(bandwidth, 0.5 / max(one_minus_discount, 1e-9)))
+    incomplete_cost = products * (5 * pattern.incomplete.columns.size + 15 * n)
+    if one_minus_discount == 0:  # At discount 1, inexact solves also cost more Newton steps.
+        incomplete_cost *= 2
+    return pattern.complete if complete_cost < incomplete_cost else pattern.incomplete
 
 
-class Systems:
-    """A matrix for each problem, and factors of it or of an earlier one."""
+class BatchSystems:
+    """The matrix M of each problem of a chunk, and LU factors of it or of an earlier matrix.
 
-    def __init__(self, pattern: BatchPattern, blocks: int, part: Triangle) -> None:
-        self._pattern, n = pattern, pattern.states.size
+    Sweeps write to `matrix`, and their caller then reports that with `note_change`. `complete` says
+    whether the factors are complete, and `products` counts the products with M of all blocks.
+    """
+
+    def __init__(self, pattern: BatchPattern, blocks: int, factor_pattern: UpperTriangle) -> None:
+        n = pattern.states.size
+        self._pattern = pattern
         self.matrix = aligned(blocks, pattern.n_entries)
-        vectors, marks = aligned(blocks, linear.N_VECTORS, n), np.empty((blocks, n), np.uint32)
-        self._space = Space(self.matrix, self.matrix, vectors, marks)
+        self._workspace = BlockWorkspace(
+            matrix=self.matrix,
+            factors=self.matrix,
+            vectors=aligned(blocks, linear.N_VECTORS, n),
+            scratch=np.empty((blocks, n), np.uint32),
+        )
         self.products = 0
-        self._use(part)
+        self._use_factors(factor_pattern)
 
-    def _use(self, part: Triangle) -> None:
-        self._part, blocks = part, len(self.matrix)
-        self.complete = part is not self._pattern.own
+    def _use_factors(self, factor_pattern: UpperTriangle) -> None:
+        """Switch to factors of the given pattern, which the next solve will compute."""
+        blocks = len(self.matrix)
+        self._factor_pattern = factor_pattern
+        self.complete = factor_pattern is not self._pattern.incomplete
         if self.complete:
-            self._space = self._space._replace(factors=aligned(blocks, 2 * part.columns.size))
+            factors = aligned(blocks, 2 * factor_pattern.columns.size)
+            self._workspace = self._workspace._replace(factors=factors)
+        # For each block, about how far log π has changed since the factors were computed.
         self._drift = np.full(blocks, np.inf)
 
     def note_change(self, blocks: np.ndarray, drift: np.ndarray | float = np.inf) -> None:
-        """Say that some blocks have new matrices, and about how far their log π has moved."""
+        """Take note that some blocks have new matrices, and that log π changed by about `drift`."""
         self._drift[blocks] += np.maximum(drift, 1e-300) if self.complete else np.inf
 
     def refresh(self) -> None:
-        """Make new factors for the next solve, as many will follow."""
+        """Make the next solve renew factors that are out of date, since many solves will follow."""
         self._drift[self._drift > 1e-9] = np.inf
 
     def improve(
         self,
-        given: np.ndarray,
+        rhs: np.ndarray,
         out: np.ndarray,
-        enough: np.ndarray,
+        tolerance: np.ndarray,
         *,
         transposed: bool = False,
         damping: float = 0.0,
-        rounds: int = 3,
+        attempts: int = 3,
     ) -> bool:
-        """Add M⁻¹ `given` to `out`, leaving a residual of at most `enough` (blocks, 8) in `given`.
+        """Add M⁻¹ `rhs` to `out`, and replace `rhs` by the residual. Both are (blocks, S, 8).
 
-        Returns whether every lane got there, or as far as float64 allows.
+        `tolerance` (blocks, 8) is the largest max|residual| allowed for each problem, and inf skips
+        the problem. `damping` is added to the diagonal of M. Return whether every problem has
+        reached its tolerance, or else the limit of float64.
         """
-        pattern, left, used = self._pattern, np.zeros(enough.shape), np.zeros(len(out), int)
-        blocks, budget = np.flatnonzero((enough < np.inf).any(axis=1)), _PRODUCTS
-        for attempt in range(rounds):
-            factor = self._drift > (0.0 if attempt else _DRIFT)
-            most = _FEW_PRODUCTS * (attempt + 1) if self.complete else budget
-            plain = attempt % 2 == 1 and not self.complete  # a new place to start BiCGSTAB from
-            request = Request(transposed, damping, most, plain, factor, enough, left, used)
-            work = 16 * blocks.size * (pattern.n_entries + 2 * self._part.columns.size)
-            arrays = self._space, request, pattern.states, pattern.shadow, given, out
-            linear.improve(work, blocks, pattern.own, self._part, *arrays, passes=most)
-            self._drift[blocks[factor[blocks]]] = 0.0
-            self.products += int(used[blocks].sum())
-            blocks, budget = blocks[(left > enough)[blocks].any(axis=1)], budget * (1 + plain)
+        pattern = self._pattern
+        residual_norm = np.zeros(tolerance.shape)
+        n_products = np.zeros(len(out), int)
+        blocks = np.flatnonzero((tolerance < np.inf).any(axis=1))
+        incomplete_budget = _PRODUCTS_INCOMPLETE
+        for attempt in range(attempts):
+            refactorise = self._drift > (0.0 if attempt else _MAX_DRIFT)
+            budget = _PRODUCTS_COMPLETE * (attempt + 1) if self.complete else incomplete_budget
+            # Richardson iteration between two attempts gives BiCGSTAB a new point to start from.
+            richardson = attempt % 2 == 1 and not self.complete
+            request = SolveRequest(
+                transposed,
+                damping,
+                budget,
+                richardson,
+                refactorise,
+                tolerance,
+                residual_norm,
+                n_products,
+            )
+            work = 16 * blocks.size * (pattern.n_entries + 2 * self._factor_pattern.columns.size)
+            system = pattern.incomplete, self._factor_pattern, self._workspace, request
+            linear.improve(
+                work, blocks, *system, pattern.states, pattern.shadow, rhs, out, passes=budget
+            )
+            self._drift[blocks[refactorise[blocks]]] = 0.0
+            self.products += int(n_products[blocks].sum())
+            blocks = blocks[(residual_norm > tolerance)[blocks].any(axis=1)]
             if not blocks.size:
                 return True
-            if not self.complete and (attempt > 1 or used[blocks].max() >= most):
+            if richardson:
+                incomplete_budget *= 2
+            if not self.complete and (attempt > 1 or n_products[blocks].max() >= budget):
                 self._complete_if_possible()
         return False
 
     def _complete_if_possible(self) -> None:
-        part = self._pattern.complete
-        if part is not None and fits_in_memory(16 * WIDTH * part.columns.size * len(self.matrix)):
-            self._use(part)
+        """Switch to complete factors, unless they have too much fill or do not fit in memory."""
+        complete = self._pattern.complete
+        if complete is None:
+            return
+        if fits_in_memory(16 * WIDTH * complete.columns.size * len(self.matrix)):
+            self._use_factors(complete)
 
-    def solve(self, given: np.ndarray, tol: float, *, transposed: bool = False) -> np.ndarray:
-        """M⁻¹ b or M⁻ᵀ b, with max|residual| <= tol max|b| in each lane. It spoils b."""
-        out, enough = zeros(*given.shape[:2]), tol * linear.largest(given)
-        if not self.improve(given, out, enough, transposed=transposed, rounds=_ROUNDS):
+    def solve(self, rhs: np.ndarray, tol: float, *, transposed: bool = False) -> np.ndarray:
+        """Return M⁻¹ `rhs` or M⁻ᵀ `rhs`, with max|residual| <= tol max|rhs| for each problem.
+
+        `rhs` is (blocks, S, 8), and is overwritten.
+        """
+        out = zeros(*rhs.shape[:2])
+        tolerance = tol * linear.max_norms(rhs)
+        if not self.improve(rhs, out, tolerance, transposed=transposed, attempts=_MAX_ATTEMPTS):
             raise ConvergenceError(f"a linear solve did not reach a relative residual of {tol:.2g}")
         return out

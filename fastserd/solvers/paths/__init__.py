@@ -1,0 +1,11 @@
+"""Values for many goals from one sparse elimination. Start with `routes`.
+
+If moves are deterministic and the discount is 1, exp V is a sum over paths, and so solves a linear
+system. One multifrontal elimination then serves all pairs of an origin and a goal. The kernels are
+in `kernels/paths`, which also defines the terms of the multifrontal method.
+
+- `routes`: expresses values and their derivatives in terms of path sums.
+- `elimination`: computes the path sums and their derivatives (the numerical phase).
+- `assembly`: builds the assembly tree, and divides it among threads (the symbolic phase).
+- `ordering`: finds a fill-reducing order of elimination, which `solvers/batch` also uses.
+"""

@@ -1,7 +1,10 @@
-"""Soft shortest paths between many pairs of states, from one elimination."""
+"""The numerical phase of the multifrontal method: path sums for many pairs, with derivatives.
 
-import collections
-import contextlib
+For an origin s and a goal g, Z(s, g) is the sum of exp(total reward) over all paths from s to g. So
+-log Z is the length of the soft shortest path. This file prepares the weights and the memory for
+the kernels in `kernels/paths`, and runs them on threads.
+"""
+
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -9,200 +12,273 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.jit.threads import usable_threads
-from ...kernels.paths import fronts
+from ...kernels.paths.adjoint import reverse_elimination
 from ...kernels.paths.blocks import Block
-from ...kernels.paths.panels import MOST_PIVOTS, TILE_COLUMNS, TILE_ROWS, Space
+from ...kernels.paths.fronts import Tape, eliminate
+from ...kernels.paths.panels import MAX_PANEL_PIVOTS, TILE_COLUMNS, TILE_ROWS, FrontalWorkspace
 from ...problem.dynamics.layout import starts_of
-from .assembly import Assembly, Batch
+from ..buffers import BufferPool
+from .assembly import Assembly, PairGroup
 
-# The floats that one elimination may take for the pairs, or for more directions than one.
-_ROOM = 2**26
-# Fresh pages would take a fifth of the time, so the last workspaces are kept, if not too large.
-_MOST_KEPT = 2**25
-_spare: collections.deque[np.ndarray] = collections.deque(maxlen=2)
+# The number of floats that one pass may use for the columns of its pairs, or for more than one
+# direction. Beyond it, the pairs or the directions are split over several passes.
+_MAX_PASS_FLOATS = 2**26
+_MAX_DIRECTIONS_PER_PASS = 8
+# Up to two passes run at once, so there is room to keep the memory of two.
+_pool = BufferPool(max_size=2**25, max_idle=2 * 2**25, exact=False)
 
 
 class DivergenceError(ArithmeticError):
-    """The paths through a state, which is the argument, have no sum that can be trusted."""
+    """The sum of the paths through a state is infinite, or too close to that to be accurate.
+
+    The first argument is that state.
+    """
 
 
 class PathSums(NamedTuple):
-    """log Z(s, g) for each pair, where Z sums exp(reward) over the paths; and derivatives."""
+    """log Z(s, g) for Q pairs, and its derivatives in k directions and in E edge rewards."""
 
     logs: np.ndarray  # (Q,); -inf where there is no path
-    slopes: np.ndarray  # (k, Q), in each direction
-    flows: np.ndarray  # (M,): the gradient of Σ amounts * logs in the moves' rewards
+    derivatives: np.ndarray  # (k, Q): of `logs`, in each direction
+    flows: np.ndarray  # (E,): the gradient of Σ amounts * logs in the edge rewards
     curvature: np.ndarray  # (k, k): the Hessian of that sum, in the directions
 
 
 class Elimination:
-    """Some pairs of states in one graph. It holds no numbers, so threads may share it."""
+    """Computes the path sums of the pairs (origins[i], goals[i]) in one graph, for any rewards.
+
+    It stores only the plan and no results, so threads may share it.
+    """
 
     def __init__(self, assembly: Assembly, origins: np.ndarray, goals: np.ndarray) -> None:
-        self._assembly, self._ends = assembly, (origins, goals)
-        # Goals that are close in the tree share fronts, and the pairs of one goal its column.
-        self._batches = list(self._split(np.argsort(assembly.turn[goals], kind="stable")))
+        self._assembly = assembly
+        self._origins, self._goals = origins, goals
+        # Sorting by goal keeps together the pairs of one goal, which share a column, and the goals
+        # that are close in the tree, which share fronts.
+        by_goal = np.argsort(assembly.step_of[goals], kind="stable")
+        self._groups = list(self._split_pairs(by_goal))
 
-    def _split(self, chosen: np.ndarray) -> Iterator[Batch]:
-        batch, own = self._assembly.batch(*self._ends, chosen), self._assembly.entries
-        if batch.entries.sum() + batch.stack - own > max(_ROOM, 1.5 * own) and chosen.size > 1:
+    def _split_pairs(self, chosen: np.ndarray) -> Iterator[PairGroup]:
+        """Yield the chosen pairs in groups, halving them until each group's memory is moderate."""
+        group = self._assembly.plan_pairs(self._origins, self._goals, chosen)
+        factor_entries = self._assembly.factor_entries
+        extra_entries = group.panel_entries.sum() + group.stack_entries - factor_entries
+        if extra_entries > max(_MAX_PASS_FLOATS, 1.5 * factor_entries) and chosen.size > 1:
             for half in np.array_split(chosen, 2):
-                yield from self._split(half)
+                yield from self._split_pairs(half)
         else:
-            yield batch
+            yield group
 
     def __call__(
         self,
         rewards: np.ndarray,
         directions: np.ndarray | None = None,
         amounts: np.ndarray | None = None,
-        least_pivot: float = 0.0,
+        min_pivot: float = 0.0,
     ) -> PathSums:
-        """Sum the paths under the moves' rewards (M,), which may be -inf.
+        """Return the path sums for the edge rewards (E,), which may be -inf.
 
-        `directions` (k, M) are changes of the rewards. Without `amounts` (Q,), there are no flows
-        and no curvature.
+        `directions` (k, E) are the changes of the rewards in which to differentiate. `amounts` (Q,)
+        weights the pairs. Without it, the flows and the curvature are not computed, and are zero.
+        Raises `DivergenceError` if a pivot is not above `min_pivot`.
         """
-        moves, count = self._assembly.moves, self._ends[0].size
-        rewards = rewards[moves]
-        directions = np.empty((0, moves.size)) if directions is None else directions[:, moves]
-        # Adjoints leave room for derivatives of about the size of their values.
-        k, sizes = len(directions), np.abs(directions).max(axis=1, initial=1e-300)[:, None]
-        # Most weights need no exponent, which keeps their fronts plain.
-        far = np.flatnonzero((rewards < -150) | (rewards > 15))
-        exponents = np.zeros(moves.size)
-        exponents[far] = np.rint(np.where(rewards[far] > -1e290, rewards[far], 0) / np.log(2))
-        rewards[far] = np.where(
-            exponents[far], np.clip(rewards[far] - exponents[far] * np.log(2), -1, 1), -np.inf
-        )
-        weights = np.exp(rewards)
-        jobs = [(batch, group) for batch in self._batches for group in _groups(batch, k)]
-        # Near the root a pass has one thread, so whole passes share two cores better.
-        paired = len(jobs) > 1 and 1 < usable_threads() < 4
+        edge_order = self._assembly.edge_order
+        mantissas, exponents = _edge_weights(rewards[edge_order])
+        if directions is None:
+            directions = np.empty((0, edge_order.size))
+        ordered_directions = directions[:, edge_order]
+        k = len(directions)
+        # The kernels' safe range leaves room only for derivatives of about the size of the values,
+        # so each direction is scaled to a largest entry of 1.
+        scales = np.abs(ordered_directions).max(axis=1, initial=1e-300)[:, None]
+        jobs = [(group, some) for group in self._groups for some in _split_directions(group, k)]
+        # A pass has only one thread near the root, so on few cores two whole passes are faster.
+        two_at_once = len(jobs) > 1 and 1 < usable_threads() < 4
 
-        def run(job: tuple[Batch, np.ndarray]) -> tuple[np.ndarray, Any, Any]:
-            batch, group = job
-            layers = np.vstack([weights, weights * (directions[group] / sizes[group]), exponents])
-            with _Pass(self._assembly, batch, layers, amounts is not None, not paired) as work:
-                logs = work.forwards(least_pivot)
+        def run_pass(job: tuple[PairGroup, np.ndarray]) -> tuple[np.ndarray, Any, Any]:
+            """Return the layers of log Z, the flows, and the scaled rows of the curvature."""
+            group, some = job
+            d_mantissas = mantissas * (ordered_directions[some] / scales[some])
+            weights = np.vstack([mantissas, d_mantissas, exponents])
+            with _EliminationPass(
+                self._assembly,
+                group,
+                weights,
+                keep_panels=amounts is not None,
+                threaded=not two_at_once,
+            ) as one_pass:
+                logs = one_pass.forward(min_pivot)
                 if amounts is None:
                     return logs, 0.0, 0.0
-                flows = work.backwards(amounts[batch.pairs], logs)
-            return logs, flows[0].copy(), flows[1:] @ directions.T
+                flows = one_pass.backward(amounts[group.pairs], logs)
+            return logs, flows[0].copy(), flows[1:] @ ordered_directions.T
 
+        n_pairs = self._origins.size
         sums = PathSums(
-            np.full(count, -np.inf), np.zeros((k, count)), np.zeros(moves.size), np.zeros((k, k))
+            logs=np.full(n_pairs, -np.inf),
+            derivatives=np.zeros((k, n_pairs)),
+            flows=np.zeros(edge_order.size),
+            curvature=np.zeros((k, k)),
         )
-        with _workspaces(), ThreadPoolExecutor(2) as pool:
-            answers = pool.map(run, jobs) if paired else map(run, jobs)
-            for (batch, group), (logs, flows, bends) in zip(jobs, answers, strict=True):
-                sums.logs[batch.pairs] = logs[0]
-                sums.slopes[group[:, None], batch.pairs] = logs[1:] * sizes[group]
-                sums.curvature[group] += bends * sizes[group]
-                if not group.size or group[0] == 0:
-                    sums.flows[moves] += flows
+        try:
+            with ThreadPoolExecutor(2) as executor:
+                results = executor.map(run_pass, jobs) if two_at_once else map(run_pass, jobs)
+                for (group, some), (logs, flows, curvature) in zip(jobs, results, strict=True):
+                    sums.logs[group.pairs] = logs[0]
+                    sums.derivatives[some[:, None], group.pairs] = logs[1:] * scales[some]
+                    sums.curvature[some] += curvature * scales[some]
+                    if not some.size or some[0] == 0:  # Count each group's flows only once.
+                        sums.flows[edge_order] += flows
+        finally:
+            _pool.trim()  # Until now, even very large buffers went from one pass to the next.
         return sums
 
 
-def _groups(batch: Batch, k: int) -> list[np.ndarray]:
-    """The directions that go through one pass together."""
-    most = max(1, min(8, _ROOM // (batch.entries.sum() + 2 * batch.stack)))
-    return np.array_split(np.arange(k), max(1, -(-k // most)))
+def _edge_weights(rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return exp(rewards) as mantissas and powers of two. `rewards` is overwritten.
+
+    Only extreme rewards get an exponent other than zero, so that most fronts stay plain.
+    """
+    extreme = np.flatnonzero((rewards < -150) | (rewards > 15))
+    exponents = np.zeros(rewards.size)
+    # A reward below -1e290 counts as -inf. It gets the exponent 0 and the mantissa 0.
+    finite_rewards = np.where(rewards[extreme] > -1e290, rewards[extreme], 0)
+    exponents[extreme] = np.rint(finite_rewards / np.log(2))
+    remainders = np.clip(rewards[extreme] - exponents[extreme] * np.log(2), -1, 1)
+    rewards[extreme] = np.where(exponents[extreme] != 0, remainders, -np.inf)
+    return np.exp(rewards), exponents
 
 
-class _Pass:
-    """One elimination and its adjoint. Each result has a layer of values, then its derivatives.
+def _split_directions(group: PairGroup, k: int) -> list[np.ndarray]:
+    """Split the indices of k directions into one array for each pass. There is at least one."""
+    floats_per_layer = group.panel_entries.sum() + 2 * group.stack_entries
+    per_pass = max(1, min(_MAX_DIRECTIONS_PER_PASS, _MAX_PASS_FLOATS // floats_per_layer))
+    return np.array_split(np.arange(k), max(1, -(-k // per_pass)))
 
-    `weights` are the moves', with one more layer for their exponents.
+
+class _EliminationPass:
+    """One elimination and its adjoint, as a context manager that holds their memory and threads.
+
+    `weights` is (layers + 1, edges): the mantissas of the edge weights, their derivatives in each
+    direction, and their exponents. Results have a row of values and then a row for each direction.
     """
 
     def __init__(
-        self, assembly: Assembly, batch: Batch, weights: np.ndarray, keep: bool, threaded: bool
+        self,
+        assembly: Assembly,
+        group: PairGroup,
+        weights: np.ndarray,
+        *,
+        keep_panels: bool,
+        threaded: bool,
     ) -> None:
+        self._assembly = assembly
+        self._group = group
+        self._weights = weights
+        self._keep_panels = keep_panels
         self._threaded = threaded and usable_threads() > 1
-        self._assembly, self._batch, self._weights, self._keep = assembly, batch, weights, keep
-        (depth, n_moves), count = weights.shape, batch.pairs.size
-        panel = (MOST_PIVOTS + 1) * batch.widest
-        sizes = [batch.widest, count, n_moves, batch.stack]
-        spare = max(panel, assembly.sizes.max() ** 2, count)
-        for entries in batch.entries:
-            # Room for an exponent beside each entry is seldom touched, and so costs nothing.
-            sizes += TILE_ROWS * TILE_COLUMNS, panel, spare, panel + keep * entries
-        zeros, sums, moves, stack, *own, end = (depth * starts_of(np.array(sizes))).tolist()
-        self._memory = memory = _borrow(end)
-        memory[:moves] = 0.0
-        self._sums = memory[sums:moves].reshape(depth, count)
-        self._moves = memory[moves:stack].reshape(depth, n_moves)
-        self._spaces = [
-            Space(memory, depth - 1, zeros, *own[i : i + 3]) for i in range(0, len(own), 4)
-        ]
-        self._at = own[3::4]
-        self._tape = fronts.Tape(
-            Block(moves, 1, n_moves, n_moves, n_moves, 0),
-            Block(sums, 1, count, count, count, 0),
-            stack,
-            np.empty(assembly.sizes.size, bool),
-            np.empty(assembly.turn.size, np.uint8),
-        )
-        self._threads = ThreadPoolExecutor(max(1, len(batch.shares) - 2))
+        stored_layers, n_edges = weights.shape
+        n_pairs = group.pairs.size
 
-    def __enter__(self) -> "_Pass":
+        # The memory has four shared areas, and then four areas for each task. All have room for a
+        # layer of exponents, which is seldom touched and then costs nothing.
+        panel_size = (MAX_PANEL_PIVOTS + 1) * group.max_panel_columns
+        scratch_size = max(panel_size, assembly.sizes.max() ** 2, n_pairs)
+        sizes = [group.max_panel_columns, n_pairs, n_edges, group.stack_entries]
+        for entries in group.panel_entries:
+            panels_size = panel_size + (entries if keep_panels else 0)
+            sizes += TILE_ROWS * TILE_COLUMNS, panel_size, scratch_size, panels_size
+        starts = (stored_layers * starts_of(np.array(sizes))).tolist()
+        zeros, sums, edges, stacks, *task_starts, end = starts
+
+        self._memory = memory = _pool.take(end)
+        memory[:edges] = 0.0
+        self._sums = memory[sums:edges].reshape(stored_layers, n_pairs)
+        self._edges = memory[edges:stacks].reshape(stored_layers, n_edges)
+        self._workspaces = []
+        self._panels_ends = []
+        for i in range(0, len(task_starts), 4):
+            tile, adjoint, scratch, panels = task_starts[i : i + 4]
+            workspace = FrontalWorkspace(memory, stored_layers - 1, zeros, tile, adjoint, scratch)
+            self._workspaces.append(workspace)
+            self._panels_ends.append(panels)
+        self._tape = Tape(
+            edges=Block(edges, 1, n_edges, n_edges, n_edges, 0),
+            sums=Block(sums, 1, n_pairs, n_pairs, n_pairs, 0),
+            stacks_start=stacks,
+            extended=np.empty(assembly.sizes.size, bool),
+            panel_pivots=np.empty(assembly.step_of.size, np.uint8),
+        )
+        # The calling thread runs task 0 and one other task.
+        self._executor = ThreadPoolExecutor(max(1, len(group.tasks) - 2))
+
+    def __enter__(self) -> "_EliminationPass":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._threads.shutdown()
-        _spare.append(self._memory)
+        self._executor.shutdown()
+        _pool.give_back(self._memory)
 
-    def _run(self, kernel: Any, i: int, share: np.ndarray, *more: Any) -> int:
-        return kernel(self._spaces[i], self._batch.plan, self._tape, share, self._at[i], *more)
+    def _run(self, kernel: Any, task: int, front_indices: np.ndarray, *options: Any) -> int:
+        """Run a kernel on some fronts in the memory of one task, and return its result."""
+        shared = self._group.plan, self._tape
+        panels_end = self._panels_ends[task]
+        return kernel(self._workspaces[task], *shared, front_indices, panels_end, *options)
 
-    def _in_subtrees(self, kernel: Any, *more: Any) -> list[int]:
-        jobs: list[Any] = [(kernel, *share, *more) for share in enumerate(self._batch.shares)][1:]
-        own = 1 if self._threaded else len(jobs)
-        others = [self._threads.submit(self._run, *job) for job in jobs[own:]]
-        return [self._run(*job) for job in jobs[:own]] + [other.result() for other in others]
+    def _run_subtrees(self, kernel: Any, *options: Any) -> list[int]:
+        """Run a kernel for every task except task 0, and return the results."""
 
-    def forwards(self, least_pivot: float) -> np.ndarray:
-        """The pairs' logarithms."""
-        assembly, top, sums = self._assembly, self._batch.shares[0], self._sums
-        self._moves[:] = self._weights
-        ends = self._in_subtrees(fronts.eliminate, least_pivot, self._keep)
-        if failed := [-1 - end for end in ends if end < 0]:
-            top = top[top < assembly.front_of[min(failed)]]  # as far as one thread would have come
-        self._at = [self._run(fronts.eliminate, 0, top, least_pivot, self._keep), *ends]
-        if failed := [-1 - end for end in self._at if end < 0]:
-            raise DivergenceError(int(np.flatnonzero(assembly.turn == min(failed))[0]))
-        found = sums[0] > 0
-        logs = np.divide(sums[:-1], sums[0], out=np.zeros(sums[:-1].shape), where=found)
-        logs[0] = np.log(sums[0], out=np.full(found.size, -np.inf), where=found)
-        logs[0] += sums[-1] * np.log(2)
+        def run_task(task: int) -> int:
+            return self._run(kernel, task, self._group.tasks[task], *options)
+
+        tasks = range(1, len(self._group.tasks))
+        n_here = 1 if self._threaded else len(tasks)
+        futures = [self._executor.submit(run_task, task) for task in tasks[n_here:]]
+        results = [run_task(task) for task in tasks[:n_here]]
+        return results + [future.result() for future in futures]
+
+    def forward(self, min_pivot: float) -> np.ndarray:
+        """Eliminate all states, and return log Z and its derivatives, (layers, pairs)."""
+        assembly, sums = self._assembly, self._sums
+        options = min_pivot, self._keep_panels
+        self._edges[:] = self._weights
+        subtree_ends = self._run_subtrees(eliminate, *options)
+        near_root = self._group.tasks[0]
+        failed_step = _first_failed_step(subtree_ends)
+        if failed_step is not None:
+            # Go as far as a single thread would have, so that the error names the same state.
+            near_root = near_root[near_root < assembly.front_of[failed_step]]
+        self._panels_ends = [self._run(eliminate, 0, near_root, *options), *subtree_ends]
+        failed_step = _first_failed_step(self._panels_ends)
+        if failed_step is not None:
+            raise DivergenceError(int(np.flatnonzero(assembly.step_of == failed_step)[0]))
+        mantissas, exponents = sums[0], sums[-1]
+        has_path = mantissas > 0
+        logs = np.divide(sums[:-1], mantissas, out=np.zeros(sums[:-1].shape), where=has_path)
+        logs[0] = np.log(mantissas, out=np.full(has_path.size, -np.inf), where=has_path)
+        logs[0] += exponents * np.log(2)
         return logs
 
-    def backwards(self, amounts: np.ndarray, logs: np.ndarray) -> np.ndarray:
-        """The moves' flows."""
-        sums, moves, weights = self._sums, self._moves, self._weights
+    def backward(self, amounts: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        """Return the gradient of Σ amounts log Z in the rewards, with its derivatives.
+
+        `logs` is the result of `forward`. The result is (layers, edges).
+        """
+        sums, edges, weights = self._sums, self._edges, self._weights
+        # The adjoint of Z is amounts / Z. Its derivative is that times -d log Z.
         sums[0] = np.divide(amounts, sums[0], out=np.zeros(amounts.size), where=sums[0] > 0)
-        sums[1:-1], sums[-1], moves[-1] = -sums[0] * logs[1:], -sums[-1], weights[-1]
-        self._run(fronts.reverse, 0, self._batch.shares[0])
-        self._in_subtrees(fronts.reverse)
-        np.copyto(moves, 0.0, where=weights[0] == 0)
-        flows = moves[:-1] * weights[0]
-        flows[1:] += moves[0] * weights[1:-1]
+        sums[1:-1] = -sums[0] * logs[1:]
+        sums[-1] = -sums[-1]
+        edges[-1] = weights[-1]  # The elimination has overwritten the exponents.
+        self._run(reverse_elimination, 0, self._group.tasks[0])
+        self._run_subtrees(reverse_elimination)
+        # A flow is the weight times its adjoint. The product rule gives its derivatives.
+        np.copyto(edges, 0.0, where=weights[0] == 0)
+        flows = edges[:-1] * weights[0]
+        flows[1:] += edges[0] * weights[1:-1]
         return flows
 
 
-def _borrow(size: int) -> np.ndarray:
-    with contextlib.suppress(IndexError):
-        if (memory := _spare.pop()).size >= size:
-            return memory
-    return np.empty(size + size // 8)
-
-
-@contextlib.contextmanager
-def _workspaces() -> Iterator[None]:
-    """Large workspaces pass from one pass to the next, and are let go at the end."""
-    try:
-        yield
-    finally:
-        with contextlib.suppress(IndexError):
-            _spare.extend([x for x in [_spare.pop() for _ in list(_spare)] if x.size <= _MOST_KEPT])
+def _first_failed_step(results: list[int]) -> int | None:
+    """Return the earliest step at which some calls of `eliminate` failed, or None if none did."""
+    return min((-1 - result for result in results if result < 0), default=None)

@@ -1,81 +1,105 @@
-"""An order of elimination that keeps the factors sparse."""
+"""A fill-reducing order of elimination: nested dissection, with minimum degree on small parts.
+
+Nested dissection splits a graph by a small separator, orders both sides in the same way, and puts
+the separator last. It keeps the elimination tree low, and so the paths to its root short.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import spilu
 
-from ...kernels.paths.supernodes import least_cut
+from ...kernels.paths.separator import ENTRY_ROUND, EXIT_ROUND, N_WORK_ROWS, minimum_vertex_cut
 
-# Nested dissection keeps the tree low, and so the paths to its root short. Small parts are left to
-# minimum degree, which is quicker to work out.
-_SMALLEST_PART = 2000
-_SIDE = 0.35  # the least share of a part on each side of its separator
-
-
-def neighbours(n: int, sources: np.ndarray, targets: np.ndarray) -> sp.csr_array:
-    """The symmetric pattern of some edges, without its diagonal."""
-    apart = sources != targets
-    ends = np.append(sources[apart], targets[apart]), np.append(targets[apart], sources[apart])
-    return sp.csr_array((np.ones(ends[0].size), [x.astype(np.int32) for x in ends]), (n, n))
+# Parts of up to this many states are ordered by minimum degree, which is faster to compute.
+_MAX_UNDISSECTED = 2000
+# Each side of a separator has at least this fraction of the states.
+_MIN_SIDE_FRACTION = 0.35
+_SEPARATOR, _FIRST_SIDE, _SECOND_SIDE = range(3)
 
 
-def sparse_order(graph: sp.csr_array) -> np.ndarray:
-    """The states of a symmetric pattern, in the order in which to eliminate them."""
+def symmetric_pattern(n: int, sources: np.ndarray, targets: np.ndarray) -> sp.csr_array:
+    """Return the (n, n) adjacency matrix of some edges, made symmetric and without a diagonal."""
+    off_diagonal = sources != targets
+    sources, targets = sources[off_diagonal], targets[off_diagonal]
+    rows = np.append(sources, targets).astype(np.int32)
+    columns = np.append(targets, sources).astype(np.int32)
+    return sp.csr_array((np.ones(rows.size), (rows, columns)), (n, n))
+
+
+def fill_reducing_order(graph: sp.csr_array) -> np.ndarray:
+    """Return the states of a symmetric pattern in the order in which to eliminate them."""
     degrees = np.diff(graph.indptr)
-    # Minimum degree takes a time that grows with the square of a hub's degree.
+    # Hubs are put last, because minimum degree takes a time that is quadratic in a hub's degree.
     is_hub = degrees > max(64, 10 * np.median(degrees), np.sqrt(degrees.size))
-    backwards = [np.flatnonzero(is_hub)]
-    parts = [_within(graph, np.arange(degrees.size), np.flatnonzero(~is_hub))]
+    groups_last_first = [np.flatnonzero(is_hub)]
+    ordinary = np.flatnonzero(~is_hub)
+    parts = [(graph[ordinary][:, ordinary], ordinary)]
     while parts:
         part, states = parts.pop()
-        cut = _dissect(part) if states.size > _SMALLEST_PART else None
-        backwards.append(states[_minimum_degree(part) if cut is None else cut[0]])
-        parts += [_within(part, states, side) for side in (cut or ())[1:]]
-    return np.concatenate(backwards[::-1])
-
-
-def _within(
-    graph: sp.csr_array, states: np.ndarray, chosen: np.ndarray
-) -> tuple[sp.csr_array, np.ndarray]:
-    return graph[chosen][:, chosen], states[chosen]
+        dissection = _dissect(part) if states.size > _MAX_UNDISSECTED else None
+        if dissection is None:
+            groups_last_first.append(states[_minimum_degree_order(part)])
+        else:
+            separator, *sides = dissection
+            groups_last_first.append(states[separator])
+            parts += [(part[side][:, side], states[side]) for side in sides]
+    return np.concatenate(groups_last_first[::-1])
 
 
 def _dissect(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """A separator and its two sides, or None if there is no small one, as a map would have."""
+    """Return a separator and its two sides, or None if none is found as small as a planar map's."""
     n = graph.shape[0]
     order = breadth_first_order(graph, 0, return_predecessors=False)
     if order.size < 0.9 * n:
         labels = connected_components(graph, connection="strong")[1]
         sizes = np.bincount(labels)
-        if sizes.max() < 0.9 * n:
+        if sizes.max() < 0.9 * n:  # No separator is needed: split off the largest components.
             by_size = np.argsort(-sizes, kind="stable")
-            first = np.isin(
-                labels, by_size[: 1 + np.searchsorted(sizes[by_size].cumsum(), 0.1 * n)]
-            )
-            return np.empty(0, int), np.flatnonzero(first), np.flatnonzero(~first)
-        order = breadth_first_order(graph, (labels == sizes.argmax()).argmax(), True, False)
-    # The least cut between the first and the last of a search from one end of the map.
+            n_largest = 1 + np.searchsorted(sizes[by_size].cumsum(), 0.1 * n)
+            on_first_side = np.isin(labels, by_size[:n_largest])
+            return np.empty(0, int), np.flatnonzero(on_first_side), np.flatnonzero(~on_first_side)
+        in_largest = (labels == sizes.argmax()).argmax()
+        order = breadth_first_order(graph, in_largest, return_predecessors=False)
+
+    # Search again from the last state found, which lies at one end of the graph. The separator is
+    # the minimum cut between the first and the last states of that search.
     order = breadth_first_order(graph, order[-1], return_predecessors=False)
-    low, high = int(_SIDE * order.size), int((1 - _SIDE) * order.size)
+    low = int(_MIN_SIDE_FRACTION * order.size)
+    high = int((1 - _MIN_SIDE_FRACTION) * order.size)
     ordered = graph[order[:high]][:, order]
-    furthest = np.maximum.reduceat(ordered.indices, ordered.indptr[:-1])[:low]
-    edge = int((furthest >= low).argmax())
-    if furthest.max() >= high or low - edge > 20 * np.sqrt(n):
+    last_neighbours = np.maximum.reduceat(ordered.indices, ordered.indptr[:-1])[:low]
+    first_border = int((last_neighbours >= low).argmax())
+    if last_neighbours.max() >= high or low - first_border > 20 * np.sqrt(n):
         return None
-    work = np.full((7, high), -1, np.int32)
-    lists = (x.astype(np.int32, copy=False) for x in (ordered.indptr, ordered.indices))
-    last_round = least_cut(*lists, edge, low, high, work)
-    side = np.full(n, 2)
-    side[order[:high][work[0] == last_round]] = 0
-    side[order[:high][work[1] == last_round]] = side[order[:low]] = 1
-    separator, one, other = (np.flatnonzero(side == i) for i in range(3))
-    return (separator, one, other) if separator.size < 10 * np.sqrt(n) else None
+    work = np.full((N_WORK_ROWS, high), -1, np.int32)
+    indptr, indices = (x.astype(np.int32, copy=False) for x in (ordered.indptr, ordered.indices))
+    last_round = minimum_vertex_cut(indptr, indices, first_border, low, high, work)
+    side = np.full(n, _SECOND_SIDE)
+    side[order[:high][work[ENTRY_ROUND] == last_round]] = _SEPARATOR
+    side[order[:high][work[EXIT_ROUND] == last_round]] = _FIRST_SIDE
+    side[order[:low]] = _FIRST_SIDE
+    separator = np.flatnonzero(side == _SEPARATOR)
+    if separator.size >= 10 * np.sqrt(n):
+        return None
+    return separator, np.flatnonzero(side == _FIRST_SIDE), np.flatnonzero(side == _SECOND_SIDE)
 
 
-def _minimum_degree(graph: sp.csr_array) -> np.ndarray:
-    """SciPy has this order only as part of a factorisation, so it gets one that drops all."""
+def _minimum_degree_order(graph: sp.csr_array) -> np.ndarray:
+    """Return SuperLU's multiple minimum degree order of a symmetric pattern.
+
+    SciPy offers this order only as part of a factorisation. So it is given a matrix whose
+    off-diagonal entries are so small that an incomplete LU drops them all.
+    """
     matrix = sp.csc_array(sp.triu(graph) * 1e-30 + sp.eye_array(graph.shape[0]))
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "panel_size": 1, "relax": 1}
-    factors = spilu(matrix, 0.5, 1, **options, options={"SymmetricMode": True})
+    factors = spilu(
+        matrix,
+        drop_tol=0.5,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
     return np.argsort(factors.perm_c)

@@ -1,8 +1,10 @@
-"""Values for many goals where moves are certain and there is no discount.
+"""Soft values for many goals, from path sums, if moves are deterministic and the discount is 1.
 
-With Z = (I - W)⁻¹, a trip from s that ends on first reaching g has exp V = Z(s, g) / Z(g, g),
-times what g pays. Terminal states lead on to one sink T, and trips that end there without having
-passed g add Z(s, T) - Z(s, g) Z(g, T) / Z(g, g).
+Let W hold exp(reward) of each edge, and let Z = (I - W)⁻¹. For a trip from s that terminates when
+it first reaches the goal g, exp V is Z(s, g) / Z(g, g) times exp(terminal reward of g).
+
+Every terminal state has one more edge, which leads to a common sink T. The trips that terminate
+there without passing g add Z(s, T) - Z(s, g) Z(g, T) / Z(g, g) to exp V.
 """
 
 from functools import cached_property
@@ -16,193 +18,272 @@ from ...problem.mdp.moves import Moves
 from .assembly import Assembly
 from .elimination import DivergenceError, Elimination, PathSums
 
-# One elimination serves all goals only while its differences lose no more than five digits.
-_SHARED_PIVOT = _CANCELLATION = 1e-5
-_OWN_PIVOT = 1e-13
+# One elimination serves all goals only while its subtractions lose no more than five digits. That
+# limits its pivots, and the ratio of exp V to the term that is subtracted in it.
+_MIN_SHARED_PIVOT = _MIN_CANCELLATION_RATIO = 1e-5
+# The smallest pivot in an elimination for a single goal.
+_MIN_PIVOT = 1e-13
 
 
 class Graph:
-    """The moves that can be made, and then one from each terminal state to the sink."""
+    """The directed graph of a problem, with one more state, the sink.
+
+    There is an edge for each outcome of positive probability. These are followed by an edge from
+    each terminal state to the sink.
+
+    Attributes
+    ----------
+    sources, targets
+        The states that each edge leads from and to.
+    moves
+        The move of each edge, except for the edges to the sink.
+    terminals
+        The terminal states.
+    certain
+        Whether all moves are deterministic, which means that none has more than one edge.
+    """
 
     def __init__(self, moves: Moves, probabilities: np.ndarray) -> None:
-        move, target, place = moves.outcomes(np.arange(moves.n_moves))
-        possible, self.n_states = probabilities[place] > 0, moves.n_states
-        self.moves, self.terminals = move[possible], np.flatnonzero(moves.terminal)
-        self.certain = bool((np.diff(self.moves) > 0).all())
+        move, successor, probability_index = moves.outcomes(np.arange(moves.n_moves))
+        possible = probabilities[probability_index] > 0
+        self.n_states = moves.n_states
         self.sink = moves.n_states
+        self.moves = move[possible]
+        self.terminals = np.flatnonzero(moves.terminal)
+        self.certain = bool((np.diff(self.moves) > 0).all())
         self.sources = np.append(moves.states[self.moves], self.terminals)
-        self.targets = np.append(target[possible], np.full(self.terminals.size, self.sink))
+        self.targets = np.append(successor[possible], np.full(self.terminals.size, self.sink))
 
     @cached_property
     def assembly(self) -> Assembly:
+        """The assembly tree, which all eliminations on this graph share."""
         return Assembly(self.n_states + 1, self.sources, self.targets)
 
     @cached_property
-    def _backwards(self) -> sp.csr_array:
-        ends = self.targets.astype(np.int32), self.sources.astype(np.int32)
-        return sp.csr_array((np.ones(self.sources.size), ends), (self.n_states + 1,) * 2)
+    def _reversed(self) -> sp.csr_array:
+        """The adjacency matrix with every edge reversed."""
+        entries = self.targets.astype(np.int32), self.sources.astype(np.int32)
+        return sp.csr_array((np.ones(self.sources.size), entries), (self.n_states + 1,) * 2)
 
-    def useful(self, goals: np.ndarray) -> np.ndarray:
-        """The mask of the edges after which one of some goals, or the sink, can be reached."""
-        ends = np.append(goals, self.sink)
-        return dijkstra(self._backwards, indices=ends, min_only=True)[self.targets] < np.inf
+    def edges_towards(self, goals: np.ndarray) -> np.ndarray:
+        """Return the mask of the edges after which one of the goals or the sink is reachable."""
+        distances = dijkstra(self._reversed, indices=np.append(goals, self.sink), min_only=True)
+        return distances[self.targets] < np.inf
 
-    def before(self, goal: int) -> np.ndarray:
-        """The mask of the edges that a trip to one goal can take."""
-        return self.useful(np.array([goal])) & (self.sources != goal)
+    def edges_of_trips_to(self, goal: int) -> np.ndarray:
+        """Return the mask of the edges that a trip can take until it reaches the given goal."""
+        return self.edges_towards(np.array([goal])) & (self.sources != goal)
 
-    def gaining_loop(self, payments: np.ndarray, state: int, goal: int) -> tuple[np.ndarray, float]:
-        """Where values for a goal diverge at a state, a way of going round that loses nothing:
-        each edge's share of its steps, and its entropy a step.
+    def gaining_loop(self, rewards: np.ndarray, state: int, goal: int) -> tuple[np.ndarray, float]:
+        """Find a loop that explains why the values for a goal diverge at a state.
 
-        Under a toll that just keeps them finite, the walks from that state back to it are one.
+        Return the fraction of the loop's steps on each edge, and its entropy per step. Its reward
+        plus its entropy is not negative. `rewards` begins with the edge rewards.
+
+        Subtract the smallest constant from every reward that makes the values finite. The cycles
+        through the state then have total weight 1, so they define a distribution. That constant is
+        found by bisection.
         """
-        rewards = np.where(self.before(goal), payments[: self.sources.size], -np.inf)
-        low, high = 0.0, max(rewards.max(), 0) + np.log(2 * np.bincount(self.sources).max())
-        toll = high
+        rewards = np.where(self.edges_of_trips_to(goal), rewards[: self.sources.size], -np.inf)
+        low = 0.0
+        high = max(rewards.max(), 0) + np.log(2 * np.bincount(self.sources).max())
+        shift = high
         for _ in range(80):
-            walks = Elimination(self.assembly, np.array([state]), np.array([state]))
+            cycles = Elimination(self.assembly, np.array([state]), np.array([state]))
             try:
-                flows = walks(rewards - toll, None, np.ones(1), _OWN_PIVOT / 10).flows
+                flows = cycles(rewards - shift, None, np.ones(1), _MIN_PIVOT / 10).flows
             except DivergenceError as error:
-                low, state = toll, error.args[0]
+                low = shift
+                state = error.args[0]
             else:
-                high, used = toll, flows > 0
-                shares = flows / max(flows.sum(), 1e-300)
-                leaving = np.bincount(self.sources, shares)[self.sources]
-                entropy = float(shares[used] @ np.log(leaving[used] / shares[used]))
-                if used.any() and shares[used] @ rewards[used] + entropy >= 0.5 * high - 1e-9:
+                high = shift
+                used = flows > 0
+                frequencies = flows / max(flows.sum(), 1e-300)
+                of_source = np.bincount(self.sources, frequencies)[self.sources]
+                entropy = float(frequencies[used] @ np.log(of_source[used] / frequencies[used]))
+                if used.any() and frequencies[used] @ rewards[used] + entropy >= 0.5 * high - 1e-9:
                     break
-            toll = (low + high) / 2
-        return shares, entropy
+            shift = (low + high) / 2
+        return frequencies, entropy
 
 
 def graph_of(moves: Moves, probabilities: np.ndarray) -> Graph:
-    """That of some moves, worked out on first use."""
-    known = moves.derived.get("graph")
-    if known is None or known[0] is not probabilities:
-        known = moves.derived["graph"] = probabilities, Graph(moves, probabilities)
-    return known[1]
+    """Return the graph of some moves. It is kept until other probabilities are passed."""
+    cached_probabilities, graph = moves.derived.get("graph", (None, None))
+    if cached_probabilities is not probabilities:
+        graph = Graph(moves, probabilities)
+        moves.derived["graph"] = probabilities, graph
+    return graph
 
 
 class Routes(NamedTuple):
-    """V(s, g) for some pairs, and derivatives. Payments are each edge's, then each goal's."""
+    """V(s, g) for n pairs of a state and a goal, and its derivatives."""
 
-    values: np.ndarray  # (n,); -inf where no end can be reached
-    slopes: np.ndarray  # (k, n), in each direction
-    flows: np.ndarray  # the gradient of Σ amounts * values in the payments
+    values: np.ndarray  # (n,); -inf where neither the goal nor a terminal state is reachable
+    slopes: np.ndarray  # (k, n): the derivatives of the values in each of k directions
+    flows: np.ndarray  # (edges + goals,): the gradient of Σ amounts * values in the rewards
     curvature: np.ndarray  # (k, k): the Hessian of that sum, in the directions
 
 
 class RouteValues:
-    """Pair i is `states[i]`, bound for the state `goals[goal_of[i]]`."""
+    """Computes V(s, g) for fixed pairs. Pair i has s = `states[i]` and g = `goals[goal_of[i]]`."""
 
     def __init__(
         self, graph: Graph, goals: np.ndarray, states: np.ndarray, goal_of: np.ndarray
     ) -> None:
-        self._graph, self._goals, self._states, self._goal_of = graph, goals, states, goal_of
-        self._useful = graph.useful(goals)
-        self._terms = _Terms(graph, goals, states, goal_of)
+        self._graph = graph
+        self._goals = goals
+        self._states = states
+        self._goal_of = goal_of
+        self._usable_edges = graph.edges_towards(goals)
+        self._formula = _ValueFormula(graph, goals, states, goal_of)
 
     def __call__(
         self,
-        payments: np.ndarray,
+        rewards: np.ndarray,
         directions: np.ndarray | None = None,
         amounts: np.ndarray | None = None,
     ) -> Routes:
-        """Raises `DivergenceError`, with a state and a goal, where values are infinite."""
-        directions = np.empty((0, payments.size)) if directions is None else directions
+        """Return the values and their derivatives.
+
+        `rewards` holds the edge rewards, and then the terminal reward of each goal. Each row of
+        `directions` is a change of them. `amounts` (n,) weights the pairs in the flows and the
+        curvature. Raises `DivergenceError`, with a state and a goal, if values are infinite.
+        """
+        if directions is None:
+            directions = np.empty((0, rewards.size))
         try:
-            return self._terms.solve(payments, self._useful, directions, amounts, _SHARED_PIVOT)
+            return self._formula.evaluate(
+                rewards, self._usable_edges, directions, amounts, _MIN_SHARED_PIVOT
+            )
         except DivergenceError:
-            return self._goal_by_goal(payments, directions, amounts)
+            return self._goal_by_goal(rewards, directions, amounts)
 
     def _goal_by_goal(
-        self, payments: np.ndarray, directions: np.ndarray, amounts: np.ndarray | None
+        self, rewards: np.ndarray, directions: np.ndarray, amounts: np.ndarray | None
     ) -> Routes:
-        """A cycle that pays may be cut by every goal. Where it is not, the first goals show it."""
-        graph, k, n = self._graph, len(directions), self._states.size
-        total = Routes(np.empty(n), np.empty((k, n)), np.zeros(payments.size), np.zeros((k, k)))
+        """Compute the values with one elimination per goal, without the edges that leave the goal.
+
+        Z can be infinite while all values are finite, if every goal lies on the loop that gains.
+        If that is not so, one of the first goals already raises the error.
+        """
+        k, n = len(directions), self._states.size
+        total = Routes(np.empty(n), np.empty((k, n)), np.zeros(rewards.size), np.zeros((k, k)))
         for goal in np.unique(self._goal_of):
-            some, state = np.flatnonzero(self._goal_of == goal), self._goals[goal]
-            terms = _Terms(graph, self._goals, self._states[some], self._goal_of[some])
+            pairs = np.flatnonzero(self._goal_of == goal)
+            goal_state = self._goals[goal]
+            formula = _ValueFormula(
+                self._graph, self._goals, self._states[pairs], self._goal_of[pairs]
+            )
+            usable_edges = self._graph.edges_of_trips_to(goal_state)
+            own_amounts = None if amounts is None else amounts[pairs]
             try:
-                own = None if amounts is None else amounts[some]
-                part = terms.solve(payments, graph.before(state), directions, own, _OWN_PIVOT)
+                part = formula.evaluate(rewards, usable_edges, directions, own_amounts, _MIN_PIVOT)
             except DivergenceError as error:
-                raise DivergenceError(error.args[0], int(state)) from None
-            total.values[some], total.slopes[:, some] = part.values, part.slopes
+                raise DivergenceError(error.args[0], int(goal_state)) from None
+            total.values[pairs] = part.values
+            total.slopes[:, pairs] = part.slopes
             total.flows[:] += part.flows
             total.curvature[:] += part.curvature
         return total
 
 
-class _Terms:
-    """Each value is the logarithm of one exponential, or of a signed sum of three. Each exponent is
-    a signed sum of some log Z and a goal's payment."""
+class _ValueFormula:
+    """The formula at the top of this file, for n pairs of a state and a goal.
+
+    Without terminal states, exp V has one term. With them it has three, and the third is
+    subtracted. The logarithm of each term is linear in some log Z and in the goals' terminal
+    rewards. Two sparse matrices hold these coefficients, with a row for each term and pair.
+    """
 
     def __init__(
         self, graph: Graph, goals: np.ndarray, states: np.ndarray, goal_of: np.ndarray
     ) -> None:
-        n, goal, size = states.size, goals[goal_of], graph.n_states + 1
-        away, sink = states != goal, np.full(n, graph.sink)
-        leaves = away & (np.bincount(graph.sources, minlength=size) > 0)[goal]
-        there = [(away, states, goal, 1.0), (leaves, goal, goal, -1.0)]
-        terms = [there]
-        self._absent = np.zeros((1, n), bool)
-        if graph.terminals.size:
-            terms += [[(away, states, sink, 1.0)], [*there, (leaves, goal, sink, 1.0)]]
-            self._absent = np.stack([np.zeros(n, bool), ~away, ~leaves])
-        parts = [
-            (i * n + np.flatnonzero(kept), (s * size + g)[kept], np.full(kept.sum(), sign))
-            for i, term in enumerate(terms)
-            for kept, s, g, sign in term
-        ]
-        rows, keys, signs = map(np.concatenate, zip(*parts, strict=True))
-        keys, columns = np.unique(keys, return_inverse=True)
-        self._logs = sp.csr_array((signs, (rows, columns)), (len(terms) * n, keys.size))
-        self._pays = sp.csr_array(
-            (np.ones(n), (np.arange(n), goal_of)), (len(terms) * n, goals.size)
-        )
-        self._sums, self._goal = Elimination(graph.assembly, *np.divmod(keys, size)), goal
+        n, n_nodes = states.size, graph.n_states + 1
+        goal = goals[goal_of]
+        sink = np.full(n, graph.sink)
+        not_at_goal = states != goal
+        # If no edge leaves the goal, then Z(g, g) = 1 and Z(g, T) = 0.
+        can_leave_goal = not_at_goal & (np.bincount(graph.sources, minlength=n_nodes) > 0)[goal]
 
-    def solve(
+        # A term is a list of factors: (the pairs that have it, origin, destination, power of Z).
+        to_goal = [(not_at_goal, states, goal, 1.0), (can_leave_goal, goal, goal, -1.0)]
+        terms = [to_goal]
+        self._is_zero = np.zeros((1, n), bool)  # for each term and pair
+        if graph.terminals.size:
+            to_sink = [(not_at_goal, states, sink, 1.0)]
+            to_sink_through_goal = [*to_goal, (can_leave_goal, goal, sink, 1.0)]
+            terms += [to_sink, to_sink_through_goal]
+            self._is_zero = np.stack([np.zeros(n, bool), ~not_at_goal, ~can_leave_goal])
+
+        rows, keys, powers = [], [], []
+        for i, term in enumerate(terms):
+            for present, origin, destination, power in term:
+                rows.append(i * n + np.flatnonzero(present))
+                keys.append((origin * n_nodes + destination)[present])
+                powers.append(np.full(present.sum(), power))
+        distinct_keys, columns = np.unique(np.concatenate(keys), return_inverse=True)
+        n_rows = len(terms) * n
+        self._of_logs = sp.csr_array(
+            (np.concatenate(powers), (np.concatenate(rows), columns)), (n_rows, distinct_keys.size)
+        )
+        self._of_terminal_rewards = sp.csr_array(
+            (np.ones(n), (np.arange(n), goal_of)), (n_rows, goals.size)
+        )
+        self._elimination = Elimination(graph.assembly, *np.divmod(distinct_keys, n_nodes))
+        self._goal_states = goal
+
+    def evaluate(
         self,
-        payments: np.ndarray,
-        used: np.ndarray,
+        rewards: np.ndarray,
+        usable_edges: np.ndarray,
         directions: np.ndarray,
         amounts: np.ndarray | None,
-        least_pivot: float,
+        min_pivot: float,
     ) -> Routes:
-        edges, shape = used.size, self._absent.shape
-        rewards, pays = np.where(used, payments[:edges], -np.inf), payments[edges:]
+        """Return what `RouteValues` returns, using only the edges in the mask `usable_edges`."""
+        n_edges = usable_edges.size
+        shape = n_terms, _ = self._is_zero.shape
+        edge_rewards = np.where(usable_edges, rewards[:n_edges], -np.inf)
 
-        def exponents(sums: PathSums) -> np.ndarray:
-            return np.where(
-                self._absent, -np.inf, (self._logs @ sums.logs + self._pays @ pays).reshape(shape)
-            )
+        def log_terms(sums: PathSums) -> np.ndarray:
+            logs = self._of_logs @ sums.logs + self._of_terminal_rewards @ rewards[n_edges:]
+            return np.where(self._is_zero, -np.inf, logs.reshape(shape))
 
-        shares, values = np.ones(shape), None
-        if shape[0] > 1:  # the weight of each term must be known before the way back
-            values, shares = self._combine(exponents(self._sums(rewards, None, None, least_pivot)))
-        weights = np.zeros(shares.size) if amounts is None else (shares * amounts).reshape(-1)
-        wanted = None if amounts is None else weights @ self._logs
-        sums = self._sums(rewards, directions[:, :edges], wanted, least_pivot)
-        each = (self._logs @ sums.slopes.T + self._pays @ directions[:, edges:].T).T
-        slopes = (each.reshape(len(each), *shape) * shares).sum(axis=1)
-        spread = each - np.tile(slopes, shape[0])
+        values = None
+        fractions = np.ones(shape)  # each term's signed fraction of exp V
+        if n_terms > 1:  # The adjoint pass needs the fractions, so they take an extra forward pass.
+            first_sums = self._elimination(edge_rewards, None, None, min_pivot)
+            values, fractions = self._sum_terms(log_terms(first_sums))
+        if amounts is None:
+            term_amounts, log_amounts = np.zeros(fractions.size), None
+        else:
+            term_amounts = (fractions * amounts).reshape(-1)
+            log_amounts = term_amounts @ self._of_logs
+        sums = self._elimination(edge_rewards, directions[:, :n_edges], log_amounts, min_pivot)
+
+        through_logs = self._of_logs @ sums.derivatives.T
+        d_terms = (through_logs + self._of_terminal_rewards @ directions[:, n_edges:].T).T
+        d_values = (d_terms.reshape(len(d_terms), *shape) * fractions).sum(axis=1)
+        # The Hessian of a log-sum-exp also contains the covariance of its terms' derivatives.
+        deviations = d_terms - np.tile(d_values, n_terms)
         return Routes(
-            exponents(sums)[0] if values is None else values,
-            slopes,
-            np.append(sums.flows, weights @ self._pays),
-            sums.curvature + (spread * weights) @ spread.T,
+            log_terms(sums)[0] if values is None else values,
+            d_values,
+            np.append(sums.flows, term_amounts @ self._of_terminal_rewards),
+            sums.curvature + (deviations * term_amounts) @ deviations.T,
         )
 
-    def _combine(self, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        top = np.maximum(exponents.max(axis=0), -1e300)
-        terms = np.exp(exponents - top) * [[1], [1], [-1]]
+    def _sum_terms(self, log_terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return V (n,) and each term's signed fraction of exp V (3, n), from the terms' logs.
+
+        Raises `DivergenceError` if the subtraction cancels too many digits.
+        """
+        shift = np.maximum(log_terms.max(axis=0), -1e300)
+        terms = np.exp(log_terms - shift) * [[1], [1], [-1]]
         totals = terms.sum(axis=0)
-        for i in np.flatnonzero(totals < -_CANCELLATION * terms[2])[:1]:
-            raise DivergenceError(int(self._goal[i]))
-        values = top + np.log(totals, out=np.full(top.size, -np.inf), where=totals > 0)
+        cancelled = totals < -_MIN_CANCELLATION_RATIO * terms[2]
+        if cancelled.any():
+            raise DivergenceError(int(self._goal_states[cancelled.argmax()]))
+        values = shift + np.log(totals, out=np.full(shift.size, -np.inf), where=totals > 0)
         return values, np.divide(terms, totals, out=np.zeros(terms.shape), where=totals > 0)
