@@ -11,7 +11,7 @@ from fastserd.problem.records import record_of
 from fastserd.solvers.batch import solve, systems
 from fastserd.solvers.batch.blocks import from_flags, from_lanes
 from fastserd.solvers.batch.chunk import ProblemBatch
-from fastserd.solvers.newton.undiscounted import InfiniteValuesError
+from fastserd.solvers.errors import InfiniteValuesError
 from tests import goal_twins, twins
 
 

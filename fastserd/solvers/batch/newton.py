@@ -11,9 +11,8 @@ import numpy as np
 from ...kernels.batch.backup import MAX_INCREASE, MAX_RESIDUAL, MAX_VALUE, VALUE_SUM
 from ...kernels.batch.linear import max_norms
 from ...kernels.simd.vectors import WIDTH
-from ..errors import ConvergenceError
-from ..linear.chain import EPS
-from ..newton.undiscounted import InfiniteValuesError, Loop
+from ..errors import ConvergenceError, InfiniteValuesError, Loop
+from ..linear.refinement import EPS
 from .blocks import aligned, zeros
 from .chunk import Chunk
 from .systems import BatchSystems

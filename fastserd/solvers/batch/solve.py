@@ -13,8 +13,7 @@ from ...kernels.batch.linear import N_VECTORS
 from ...kernels.batch.lu import UpperTriangle
 from ...kernels.simd.vectors import WIDTH
 from ...problem.mdp.moves import Moves
-from ..errors import ConvergenceError
-from ..newton.undiscounted import InfiniteValuesError
+from ..errors import ConvergenceError, InfiniteValuesError
 from .blocks import count_blocks, to_lanes
 from .chunk import Chunk, ProblemBatch
 from .newton import BatchNewton
