@@ -1,4 +1,7 @@
-"""Run a function under the last release, beside this checkout, in one run."""
+"""Run the same function in this checkout and in the last release, to find slowdowns.
+
+Each version runs in its own process, because both packages are named `fastserd`.
+"""
 
 import contextlib
 import getpass
@@ -21,7 +24,10 @@ CHECKOUT = Path(__file__).resolve().parents[1]
 
 
 def export() -> Path:
-    """A temporary folder with the release's package. It stays, and its compiled kernels with it."""
+    """Export the release's package from git into a temporary folder, and return that folder.
+
+    The folder is kept between runs, so the release's kernels compile only once.
+    """
     folder = Path(tempfile.gettempdir(), f"fastserd-{RELEASE}-{getpass.getuser()}")
     if not (folder / "fastserd" / "__init__.py").exists():
         command = ["git", "-C", str(CHECKOUT), "archive", "--format=zip", RELEASE, "fastserd"]
@@ -35,6 +41,7 @@ def export() -> Path:
 
 
 def _serve(pipe: Any, folder: Path) -> None:
+    """Import fastserd from `folder`, and answer the calls that arrive until the pipe closes."""
     # Starting this process may have imported the parent's main module, and fastserd with it.
     for name in [x for x in sys.modules if x.split(".")[0] in ("fastserd", "bench")]:
         del sys.modules[name]
@@ -54,6 +61,7 @@ def _serve(pipe: Any, folder: Path) -> None:
 
 
 def _time(prepare: Callable[..., Callable[[], Any]], arguments: tuple) -> tuple[float, Any]:
+    """Repeat a call for at least 20 ms, and return its best time and its last answer."""
     best, spent = float("inf"), 0.0
     while spent < 0.02:
         answer, call = None, prepare(*arguments)
@@ -65,22 +73,23 @@ def _time(prepare: Callable[..., Callable[[], Any]], arguments: tuple) -> tuple[
 
 
 class Side(contextlib.AbstractContextManager):
-    """A process in which `fastserd` is the release's or this checkout's; `bench` is this one's.
+    """A process that imports `fastserd` from the release or from this checkout.
 
-    Functions go to it by name, so their module must import under both. Arguments and answers
-    should be plain data, as the two versions' objects differ.
+    `bench` always comes from this checkout. Functions are sent by name, so their module must import
+    under both versions. Arguments and answers should be plain data, because the objects of the two
+    versions differ.
     """
 
     def __init__(self, release: bool) -> None:
         context = multiprocessing.get_context("spawn")
-        self._pipe, theirs = context.Pipe()
+        self._pipe, child_end = context.Pipe()
         folder = export() if release else CHECKOUT
-        self._process = context.Process(target=_serve, args=(theirs, folder))
+        self._process = context.Process(target=_serve, args=(child_end, folder))
         self._process.start()
-        theirs.close()
+        child_end.close()
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """What `function(*arguments)` returns there."""
+        """Return the result of `function(*arguments)` in this side's process."""
         self._pipe.send((function, arguments))
         answer, failure = self._pipe.recv()
         if failure:
@@ -88,12 +97,15 @@ class Side(contextlib.AbstractContextManager):
         return answer
 
     def time(self, prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> tuple[float, Any]:
-        """The seconds that `prepare(*arguments)()` takes there, the last call alone; its answer."""
+        """Return the seconds that `prepare(*arguments)()` takes on this side, and its answer.
+
+        The call of `prepare` itself is not timed.
+        """
         time.sleep(0.02)  # the other side's threads spin for a while after their work
         return self.call(_time, prepare, arguments)
 
     def __exit__(self, *exception: Any) -> None:
-        self._pipe.close()  # which ends an idle process
+        self._pipe.close()  # an idle process exits when its pipe closes
         self._process.join(5)
         self._process.kill()
         self._process.join()
@@ -102,7 +114,10 @@ class Side(contextlib.AbstractContextManager):
 def take_turns(
     sides: tuple[Side, ...], prepare: Callable[..., Any], *arguments: Any, seconds: float = 2.0
 ) -> tuple[list[float], list[Any]]:
-    """Each side's best time and its answer, as `timing.race` gives them. Compile first."""
+    """Return each side's best time and its answer, as `timing.race` does within one process.
+
+    The kernels must be compiled first. A side stops once it has used `seconds`.
+    """
     times: list[list[float]] = [[] for _ in sides]
     answers: list[Any] = [None] * len(sides)
     for _ in range(20):

@@ -1,4 +1,8 @@
-"""The bus engine replacement model of Rust (1987), Econometrica 55(5)."""
+"""The bus engine replacement model of Rust (1987), Econometrica 55(5).
+
+The tests use it to check fastserd against his estimates. `python -m bench.rust` prints a
+counterfactual.
+"""
 
 import os
 from pathlib import Path
@@ -11,10 +15,10 @@ N_STATES = 90
 
 
 def bus_problem(data: Path, groups: str = "group4") -> tuple[fs.Model, fs.Demonstrations]:
-    """The model of Table IX, and the steps that its likelihood counts.
+    """Return the model of Table IX, and the steps that its likelihood counts.
 
-    Those are one for each row but a bus's first: that row's choice, and that row's increment.
-    `groups` is "group4" or "groups1to3".
+    Each row of the data, except a bus's first, gives one step: that row's decision and that row's
+    mileage increment. `groups` is "group4" or "groups1to3".
     """
     rows = np.genfromtxt(data / "rust1987" / f"{groups}.csv", delimiter=",", names=True)
     if "period" in rows.dtype.names:
@@ -32,8 +36,8 @@ def bus_problem(data: Path, groups: str = "group4") -> tuple[fs.Model, fs.Demons
     return fs.Model(fs.MDP(dynamics, 0.9999), features, feature_names=["RC", "θ11"]), demos
 
 
-def engines_a_year(model: fs.Model, theta: np.ndarray, price: float) -> float:
-    """A bus's demand in the long run, when an engine costs `price` times as much."""
+def engines_per_year(model: fs.Model, theta: np.ndarray, price: float) -> float:
+    """Return a bus's long-run demand for engines, if their cost is multiplied by `price`."""
     solution = model.solve(theta * [price, 1, 1, 1, 1])
     return 12 * solution.stationary() @ solution.policy[:, 1]
 
@@ -44,9 +48,9 @@ def main() -> None:
     result = fs.fit(model, demos, prior=None)
     draws = np.random.default_rng(0).multivariate_normal(result.theta, result.covariance(), 1000)
     for price in 0.5, 1, 2:
-        low, high = np.percentile([engines_a_year(model, x, price) for x in draws], [2.5, 97.5])
-        demand = engines_a_year(model, result.theta, price)
-        print(f"{price} times the cost: {demand:.3f} engines a year, [{low:.3f}, {high:.3f}]")
+        low, high = np.percentile([engines_per_year(model, x, price) for x in draws], [2.5, 97.5])
+        demand = engines_per_year(model, result.theta, price)
+        print(f"{price} times the cost: {demand:.3f} engines per year, [{low:.3f}, {high:.3f}]")
     print(f"as counted: {12 * demos.actions.mean():.3f}")
 
 

@@ -1,4 +1,4 @@
-"""Single kernels under pytest-benchmark: `pytest bench/test_kernel_speed.py`."""
+"""Time single kernels with pytest-benchmark: `pytest bench/test_kernel_speed.py`."""
 
 import numpy as np
 import pytest

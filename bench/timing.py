@@ -1,29 +1,32 @@
-"""How things are timed: side by side, in turns, and the best of several."""
+"""Time several programs fairly: in the same run, in turns, and as the best of several calls.
+
+A contender is a function that does any untimed preparation, and returns the call to be timed.
+"""
 
 import multiprocessing
 import time
 from collections.abc import Callable
 from typing import Any
 
-# Thread pools spin for a while after their work, and would slow whoever comes next.
+# Seconds to wait before each turn. Thread pools spin for a while after their work, and would slow
+# down the next contender.
 _REST = 0.05
 
 Prepare = Callable[[], Callable[[], Any]]
 
 
 def ready(call: Callable[[], Any]) -> Prepare:
-    """A contender that needs no preparation."""
+    """Return a contender for a call that needs no preparation."""
     return lambda: call
 
 
 def race(
     *contenders: Prepare, seconds: float = 3.0, rest: float = _REST, pick: Callable = min
 ) -> tuple[list[float], list[Any]]:
-    """The best time of each contender (or another `pick`), and its answer.
+    """Return each contender's best time, or another statistic `pick`, and its answer.
 
-    Each returns the call to be timed. They take turns, so that a noisy machine is noisy for all.
-    One stops once it has used `seconds`, and so a slow one runs once; compile first, where that
-    matters.
+    The contenders take turns, so that noise on the machine affects all of them. A contender stops
+    once it has used `seconds`, so a slow one runs only once. Compile its kernels first.
     """
     times: list[list[float]] = [[] for _ in contenders]
     answers: list[Any] = [None] * len(contenders)
@@ -45,12 +48,13 @@ def race(
 
 
 def _child(pipe: Any, prepare: Callable[..., Callable[[], Any]], arguments: tuple) -> None:
+    """Prepare a call, say so through the pipe, and then send its time and its answer."""
     call = prepare(*arguments)
     pipe.send("ready")
     start = time.perf_counter()
     try:
         answer = call()
-    except MemoryError:  # refused, as too large
+    except MemoryError:  # fastserd rejected the problem as too large
         pipe.send((float("inf"), None))
     else:
         pipe.send((time.perf_counter() - start, answer))
@@ -59,17 +63,20 @@ def _child(pipe: Any, prepare: Callable[..., Callable[[], Any]], arguments: tupl
 def bounded(
     limit: float, prepare: Callable[..., Callable[[], Any]], *arguments: Any
 ) -> tuple[float, Any]:
-    """Time `prepare(*arguments)()` in a new process. Past `limit` seconds the time is inf."""
+    """Return the time of `prepare(*arguments)()` in a new process, and its answer.
+
+    After `limit` seconds the process is stopped, and the result is (inf, None).
+    """
     context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_child, args=(theirs, prepare, arguments))
+    parent_end, child_end = context.Pipe()
+    process = context.Process(target=_child, args=(child_end, prepare, arguments))
     process.start()
-    theirs.close()
+    child_end.close()
     try:
-        ours.recv()
-        if not ours.poll(limit):
+        parent_end.recv()
+        if not parent_end.poll(limit):
             return float("inf"), None
-        outcome = ours.recv()
+        outcome = parent_end.recv()
         process.join()
         return outcome
     finally:
@@ -78,6 +85,7 @@ def bounded(
 
 
 def show(seconds: float) -> str:
+    """Format a time for printing."""
     if seconds == float("inf"):
         return "slower, stopped"
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"

@@ -1,4 +1,4 @@
-"""A slow, dense twin of a model with goals, which solves each goal apart."""
+"""A slow, dense reference implementation of a model with goals, which solves each goal alone."""
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -6,14 +6,18 @@ from scipy.special import logsumexp, softmax
 from tests.twins import central_differences, dense
 
 
-def safe_actions(p, allowed, ends, must_end):
-    """The actions after which the agent cannot be stuck, or with `must_end` fail to end."""
+def safe_actions(p, allowed, terminal, must_terminate):
+    """Return the (S, A) mask of the actions that never lead to a dead end.
+
+    With `must_terminate`, a state from which no policy terminates with probability 1 is a dead end
+    too.
+    """
     alive = np.ones(len(p), bool)
     while True:
-        safe = allowed & ~ends[:, None] & ~(p[:, :, ~alive] > 0).any(axis=2)
-        kept = ends | safe.any(axis=1)
-        if must_end:
-            kept = ends
+        safe = allowed & ~terminal[:, None] & ~(p[:, :, ~alive] > 0).any(axis=2)
+        kept = terminal | safe.any(axis=1)
+        if must_terminate:
+            kept = terminal
             for _ in p:
                 kept = kept | (safe & (p[:, :, kept] > 0).any(axis=2)).any(axis=1)
         if (kept == alive).all():
@@ -22,16 +26,22 @@ def safe_actions(p, allowed, ends, must_end):
 
 
 def solve(mdp, p, reward, goal, discount=None):
-    """V (H, S), with 0 for -inf, and log π (H, S, A), for some goal states."""
+    """Return V (H, S) and log π (H, S, A) when the states in `goal` are terminal.
+
+    H is 1 without a horizon. A value of -inf is returned as 0.
+    """
     discount = mdp.discount if discount is None else discount
-    ends = mdp.terminal | np.isin(np.arange(mdp.n_states), goal)
+    terminal = mdp.terminal | np.isin(np.arange(mdp.n_states), goal)
     r = np.broadcast_to(np.reshape(reward, (mdp.n_states, -1)), mdp.allowed.shape)
-    pay = np.average(r, axis=1, weights=mdp.allowed | ~mdp.allowed.any(axis=1, keepdims=True))
-    safe = safe_actions(p, mdp.allowed, ends, discount == 1 and not mdp.horizon)
+    # A terminal reward is the mean over the allowed actions, or over all if none is allowed.
+    counted = mdp.allowed | ~mdp.allowed.any(axis=1, keepdims=True)
+    terminal_reward = np.average(r, axis=1, weights=counted)
+    safe = safe_actions(p, mdp.allowed, terminal, discount == 1 and not mdp.horizon)
     moving = safe.any(axis=1)
 
     def backup(v):
-        q, v = np.where(safe, r + discount * p @ v, -np.inf), pay * ends
+        q = np.where(safe, r + discount * p @ v, -np.inf)
+        v = terminal_reward * terminal
         v[moving] = logsumexp(q[moving], axis=1)
         return v, q - v[:, None]
 
@@ -48,15 +58,17 @@ def solve(mdp, p, reward, goal, discount=None):
 
 
 class Twin:
-    """`goals` maps each goal to its states."""
+    """The reference for one model. `goals` maps each goal to its states."""
 
     def __init__(self, model, goals):
-        self.model, self.goals, self._known = model, goals, {}
+        self.model, self.goals, self._cache = model, goals, {}
 
     def at(self, theta):
-        """The true P (S, A, S), and log π (H, S, A) by goal."""
-        if (key := theta.tobytes()) not in self._known:
-            model, first, ps = self.model, self.model.features.shape[-1], []
+        """Return the true P (S, A, S) at theta, and a dict with log π (H, S, A) for each goal."""
+        if (key := theta.tobytes()) not in self._cache:
+            model = self.model
+            first = model.features.shape[-1]  # the index in theta of the next block
+            ps = []  # the believed P, if there is a belief, and then the true P
             reward = model.features @ theta[:first]
             for dynamics in filter(None, (model.belief, model.mdp.dynamics)):
                 if size := np.size(getattr(dynamics, "parameters", [])):
@@ -65,43 +77,44 @@ class Twin:
             discount = theta[first] if first < theta.size else None
             problem = model.mdp, ps[0], reward
             policies = {g: solve(*problem, x, discount)[1] for g, x in self.goals.items()}
-            self._known[key] = ps[-1], policies
-        return self._known[key]
+            self._cache[key] = ps[-1], policies
+        return self._cache[key]
 
     def joint(self, theta, goal, t, s):
-        """The probability of each action and next state, (A, S)."""
+        """Return the joint probability (A, S) of action and next state, in `s` at time `t`."""
         p, policies = self.at(theta)
         return np.exp(policies[goal][t if self.model.mdp.horizon else 0, s])[:, None] * p[s]
 
     def steps(self, demos, goals):
+        """Yield (trajectory index, (goal, time, state), action, next state) for each step."""
         for i, ((states, actions), goal) in enumerate(zip(demos, goals, strict=True)):
             for t, a in enumerate(actions):
                 yield i, (goal, t, states[t]), a, states[t + 1]
 
     def log_steps(self, theta, demos, goals):
-        """The log-probability of each step. To stay in the goal is padding."""
-        chances = []
+        """Return the log-probability of each step. A step that stays in the goal is padding."""
+        probabilities = []
         for _, (goal, t, s), a, target in self.steps(demos, goals):
             joint = self.joint(theta, goal, t, s)[slice(None) if a is None else a, target]
-            chances.append(1.0 if s == target and s in self.goals[goal] else joint.sum())
-        return np.log(chances)
+            probabilities.append(1.0 if s == target and s in self.goals[goal] else joint.sum())
+        return np.log(probabilities)
 
     def information(self, theta, demos, goals):
-        """Σ dP dPᵀ / P over all that each step might have shown."""
+        """Return the Fisher information Σ dP dPᵀ / P over all that each step could have shown."""
 
-        def chances(theta):
+        def probabilities(theta):
             parts = []
             for _, node, a, _ in self.steps(demos, goals):
                 joint = self.joint(theta, *node)
-                # A seen action is one draw, and where it then leads is another.
+                # An observed action is one random draw, and its next state is another.
                 parts += [joint.sum(0)] if a is None else [joint.sum(1), joint[a] / joint[a].sum()]
             return np.concatenate(parts)
 
-        p, slopes = chances(theta), central_differences(chances, theta)
-        return slopes[p > 0].T @ (slopes[p > 0] / p[p > 0, None])
+        p, jacobian = probabilities(theta), central_differences(probabilities, theta)
+        return jacobian[p > 0].T @ (jacobian[p > 0] / p[p > 0, None])
 
     def walk(self, theta, goal, start, rng, length=8):
-        """A trajectory, which stops where it ends or after `length` steps."""
+        """Sample (states, actions) until the trajectory terminates or has `length` steps."""
         states, actions = [start], []
         while len(actions) < min(length, self.model.mdp.horizon or length):
             if not (joint := self.joint(theta, goal, len(actions), states[-1])).any():
@@ -114,15 +127,17 @@ class Twin:
         return states, actions
 
     def flows(self, theta, origin, goal):
-        """Discounted use of each state and action, by following the policy for long enough."""
-        (p, policies), mdp = self.at(theta), self.model.mdp
-        here, total = np.eye(mdp.n_states)[origin], 0.0
+        """Return the discounted use (S, A) of each state and action, by propagating the policy."""
+        p, policies = self.at(theta)
+        mdp = self.model.mdp
+        distribution, total = np.eye(mdp.n_states)[origin], 0.0
         for t in range(mdp.horizon or 600):
-            used = here[:, None] * np.exp(policies[goal][t if mdp.horizon else 0])
-            here, total = mdp.discount * np.einsum("sa,sat->t", used, p), total + used
+            used = distribution[:, None] * np.exp(policies[goal][t if mdp.horizon else 0])
+            distribution, total = mdp.discount * np.einsum("sa,sat->t", used, p), total + used
         return total
 
     def posterior(self, theta, demos, prior):
+        """Return the posterior probability of each goal for each trajectory."""
         with np.errstate(divide="ignore"):
             columns = [self.log_steps(theta, demos, [goal] * len(demos)) for goal in self.goals]
         owner = [i for i, *_ in self.steps(demos, [None] * len(demos))]

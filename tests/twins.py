@@ -1,4 +1,7 @@
-"""Slow, obvious, dense versions of what the library computes, and small problems to try them on."""
+"""Slow, simple, dense reference implementations ("twins") of what the library computes.
+
+The second half of the file has small problems on which the tests compare the two.
+"""
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -7,34 +10,40 @@ import fastserd as fs
 
 
 def dense(dynamics):
-    """P as an (S, A, S) array, from public attributes alone."""
+    """Return P as an (S, A, S) array, using only public attributes."""
     if isinstance(dynamics, fs.Transitions):
         return dynamics.to_sparse().toarray().reshape(dynamics.n_states, dynamics.n_actions, -1)
     n_states, n_actions = dynamics.groups.shape
-    p, targets = np.zeros((n_states, n_actions, n_states)), dynamics.next_states
+    p = np.zeros((n_states, n_actions, n_states))
+    targets = dynamics.next_states
     for s, a in np.ndindex(n_states, n_actions):
-        where = targets[s] if targets.ndim == 2 else targets[s, a]
-        np.add.at(p[s, a], where, dynamics.probabilities[dynamics.groups[s, a]])
+        successors = targets[s] if targets.ndim == 2 else targets[s, a]
+        np.add.at(p[s, a], successors, dynamics.probabilities[dynamics.groups[s, a]])
     return p
 
 
 def backup(mdp, p, reward, v):
-    """One sweep: (V, Q, policy)."""
+    """Return (V, Q, policy) after one soft Bellman backup of `v`."""
     r = np.broadcast_to(np.reshape(reward, (mdp.n_states, -1)), mdp.allowed.shape)
     q = r + mdp.discount * p @ v
     for s in np.flatnonzero(mdp.terminal):
         q[s] = r[s, mdp.allowed[s]].mean() - np.log(mdp.allowed[s].sum())
-    q = np.where(mdp.allowed, q, -np.inf)
+    q = np.successors(mdp.allowed, q, -np.inf)
     return logsumexp(q, axis=1), q, softmax(q, axis=1)
 
 
 def chain(mdp, p, policy):
+    """Return the (S, S) transition matrix under a policy. Terminal states have zero rows."""
     return np.einsum("sa,sat->st", policy, p) * ~mdp.terminal[:, None]
 
 
 def solve(mdp, reward, dynamics=None):
-    """Dense policy iteration with residuals in extended precision, or backward induction."""
-    p, v = dense(dynamics or mdp.dynamics), np.zeros(mdp.n_states)
+    """Return (V, Q, policy) by dense policy iteration, with residuals in extended precision.
+
+    With a horizon it uses backward induction, and time is a first axis.
+    """
+    p = dense(dynamics or mdp.dynamics)
+    v = np.zeros(mdp.n_states)
     if mdp.horizon:
         steps = []
         for _ in range(mdp.horizon):
@@ -53,28 +62,30 @@ def solve(mdp, reward, dynamics=None):
 
 
 def log_likelihood(mdp, reward, demos, dynamics, belief=None):
-    """Eq. 11, step by step."""
+    """Return the log-likelihood of Eq. 11, summed step by step."""
     v, q, _ = solve(mdp, reward, belief or dynamics)
-    p, total = dense(dynamics), 0.0
+    p = dense(dynamics)
+    total = 0.0
     for states, actions in demos:
         for t, a in enumerate(actions):
             s = states[t]
             log_policy = q[t, s] - v[t, s] if mdp.horizon else q[s] - v[s]
-            reach = p[s, :, states[t + 1]] if t + 1 < len(states) else np.ones(mdp.n_actions)
+            p_next = p[s, :, states[t + 1]] if t + 1 < len(states) else np.ones(mdp.n_actions)
             if a is None:
-                total += logsumexp(log_policy, b=reach)
+                total += logsumexp(log_policy, b=p_next)
             else:
-                total += log_policy[a] + np.log(reach[a])
+                total += log_policy[a] + np.log(p_next[a])
     return total
 
 
 def central_differences(function, x, step=1e-5):
+    """Return the derivative of `function` at `x`, whose last axis runs over the entries of `x`."""
     columns = [(function(x + e) - function(x - e)) / (2 * step) for e in step * np.eye(x.size)]
     return np.stack(columns, axis=-1)
 
 
 def grid(size, seed=0):
-    """Five actions and outcomes on a square with borders; two kinds of ground."""
+    """Return dynamics on a bordered square: five actions, five outcomes and two kinds of ground."""
     rng = np.random.default_rng(seed)
     y, x = np.divmod(np.arange(size * size), size)
     moves = [(-1, 0), (0, 1), (1, 0), (0, -1), (0, 0)]
@@ -85,6 +96,7 @@ def grid(size, seed=0):
 
 
 def random_boltzmann(n_states, n_actions=3, width=3, n_groups=4, seed=0):
+    """Return learnable dynamics with random successors, groups and energies."""
     rng = np.random.default_rng(seed)
     return fs.BoltzmannDynamics(
         rng.integers(n_states, size=(n_states, n_actions, width)),
@@ -94,7 +106,7 @@ def random_boltzmann(n_states, n_actions=3, width=3, n_groups=4, seed=0):
 
 
 def random_sparse(n_states, n_actions=3, seed=0):
-    """Known dynamics with rows of one to seven entries."""
+    """Return random known dynamics with one to seven outcomes per action."""
     rng = np.random.default_rng(seed)
     shape = n_states, n_actions, 7
     p = rng.random(shape) * (np.arange(7) <= rng.integers(7, size=(*shape[:2], 1)))
@@ -103,14 +115,14 @@ def random_sparse(n_states, n_actions=3, seed=0):
 
 
 def ring(n_states):
-    """Step left or right, for certain."""
+    """Return deterministic dynamics on a ring, whose actions step left and right."""
     s = np.arange(n_states)
     targets = np.stack([s - 1, s + 1], axis=1) % n_states
     return fs.Transitions.from_neighbours(targets, np.broadcast_to(np.eye(2), (n_states, 2, 2)))
 
 
 class Slippery:
-    """A user's own dynamics: a move around a ring fails with one logistic probability."""
+    """Custom dynamics on a ring. A move fails with one probability, whose logit is learned."""
 
     def __init__(self, n_states, logit=-1.0):
         s = np.arange(n_states)
@@ -128,7 +140,7 @@ class Slippery:
 
 
 def without_actions(demos, share=1.0, seed=0):
-    """The same trajectories with a share of their actions unseen."""
+    """Return the same trajectories with a random share of their actions unobserved."""
     rng = np.random.default_rng(seed)
     return fs.Demonstrations(
         (states, [None if rng.random() < share else a for a in actions])

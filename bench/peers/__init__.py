@@ -1,1 +1,1 @@
-"""Comparisons with other libraries, run in the environment of .ci/peers.txt."""
+"""Comparisons with libraries that need their own environment. Each file says which."""

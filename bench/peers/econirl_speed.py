@@ -1,4 +1,4 @@
-"""The fit of Rust's bus data, with standard errors, beside econirl's NFXP. Both are warm.
+"""Time the fit of Rust's bus data, with standard errors, in fastserd and in econirl's NFXP.
 
 Run `python -m bench.peers.econirl_speed` with econirl==0.1.1 installed and FASTSERD_DATA set.
 """
@@ -17,6 +17,7 @@ from ..timing import race, ready, show
 
 
 def main() -> None:
+    """Print both times and both estimates."""
     data = Path(os.environ["FASTSERD_DATA"])
     frame = pd.read_csv(data / "rust1987" / "group4.csv")
 
@@ -28,11 +29,13 @@ def main() -> None:
         model = NFXP(N_STATES, utility=rust_bus_reward_spec(N_STATES), se_method="asymptotic")
         return model.fit(frame, state="state", action="decision", id="bus_id").params_
 
-    ours(), theirs()
-    (fast, slow), answers = race(ready(ours), ready(theirs), seconds=10)
-    print(f"fastserd {show(fast)}: RC, θ11 and their errors {answers[0]}")
-    print(f"econirl  {show(slow)}: {answers[1]}")
-    print(f"ratio {slow / fast:.0f}, target 100")
+    # Both compile on their first call, which is not timed.
+    ours()
+    theirs()
+    (our_time, their_time), answers = race(ready(ours), ready(theirs), seconds=10)
+    print(f"fastserd {show(our_time)}: RC, θ11 and their errors {answers[0]}")
+    print(f"econirl  {show(their_time)}: {answers[1]}")
+    print(f"ratio {their_time / our_time:.0f}, target 100")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""fastserd's drop-in against imitation's own functions, side by side in one run.
+"""Time fastserd's drop-in against imitation's own functions, in one run.
 
 Run `python -m bench.peers.imitation_speed` in the environment of .ci/peers.txt. Every call gets the
-environment with its dense matrix, so fastserd's times include converting it. The exit status is 1
-if the two sides disagree or a ratio misses its target.
+environment with its dense matrix, so fastserd's times include converting that matrix. The exit
+status is 1 if the two disagree or if a ratio misses its target.
 """
 
 import argparse
@@ -27,6 +27,7 @@ TRAINING_STEPS = 20
 
 
 def _environment(p):
+    """Return an environment with the transition matrix `p` and a random linear reward."""
     rng = np.random.default_rng(0)
     features = rng.normal(size=(len(p), 8)).astype(np.float32)
     return TabularModelPOMDP(
@@ -39,8 +40,9 @@ def _environment(p):
 
 
 def grid(side):
-    """Five actions, each of which slips into any of the other four."""
-    y, x = np.divmod(states := np.arange(side * side), side)
+    """Return a grid with five actions, each of which can slip into any of the other four."""
+    states = np.arange(side * side)
+    y, x = np.divmod(states, side)
     p = np.zeros((side * side, 5, side * side))
     for k, (i, j) in enumerate([(-1, 0), (0, 1), (1, 0), (0, -1), (0, 0)]):
         targets = np.clip(y + i, 0, side - 1) * side + np.clip(x + j, 0, side - 1)
@@ -49,22 +51,23 @@ def grid(side):
 
 
 def cliff(side):
-    """imitation's own example: four actions of two outcomes."""
+    """Return imitation's own example, which has four actions with two outcomes each."""
     return CliffWorldEnv(width=side, height=side, horizon=HORIZON, use_xy_obs=True)
 
 
 def dense(side):
-    """Five actions that can each lead anywhere."""
+    """Return a problem with five actions, each of which can lead to any state."""
     p = np.random.default_rng(1).random((side * side, 5, side * side))
     return _environment(p / p.sum(axis=2, keepdims=True))
 
 
 def occupancy(env):
+    """Return a call that computes the occupancy measure."""
     return lambda: mce_irl.mce_occupancy_measures(env)[1]
 
 
 def training(env):
-    """A whole `MCEIRL.train` from one seed, for a fixed number of steps."""
+    """Return a call that runs `MCEIRL.train` from a fixed seed, for a fixed number of steps."""
     expert = mce_irl.mce_occupancy_measures(env)[1]
     spaces = env.observation_space, env.action_space
 
@@ -80,7 +83,7 @@ def training(env):
     return run
 
 
-# The task, the problem, its side, and the least ratio that is wanted.
+# Each is (task, problem, side of the grid, smallest acceptable ratio).
 CASES = [
     (occupancy, grid, 5, 1),
     (occupancy, grid, 32, 20),
@@ -98,7 +101,10 @@ TOLERANCE = {occupancy: 1e-9, training: 1e-4}
 
 
 def measure(run, context, budget):
-    """The median time of the calls that fit in `budget` seconds (at least one), and the result."""
+    """Return the median time of `run` inside `context`, and its result.
+
+    It is called at least once, and then until `budget` seconds are used.
+    """
     times = []
     with context:
         while sum(times) < budget or not times:
@@ -109,9 +115,10 @@ def measure(run, context, budget):
 
 
 def main():
+    """Print a row for each case, and return the exit status."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--max-states", type=int, default=4096, help="leave out larger problems")
-    parser.add_argument("--seconds", type=float, default=1.0, help="to time each side of a row for")
+    parser.add_argument("--seconds", type=float, default=1.0, help="time to spend on each library")
     arguments = parser.parse_args()
     print(f"horizon {HORIZON}, {numba.config.NUMBA_NUM_THREADS} threads, median seconds")
     print("task       problem  states  imitation   fastserd   ratio  target  difference")

@@ -1,4 +1,7 @@
-"""Calls to be timed, which use only what the release offered too. Each is returned unmade."""
+"""The calls that are timed against the last release. They use only what both versions offer.
+
+Most functions here do the untimed preparation, and return the call to be timed.
+"""
 
 import copy
 import functools
@@ -13,11 +16,11 @@ from .workloads import estimation, nudged, workload
 
 _load = functools.lru_cache(maxsize=1)(workload)
 _estimation = functools.lru_cache(maxsize=1)(estimation)
-_fitted: list = []
+_fitted: list = []  # holds the result of the last fit
 
 
 def warm_up() -> None:
-    """Compile or load the kernels of small and of large problems."""
+    """Compile or load the kernels for both small and large problems."""
     for side in 10, 128:
         model, theta, demos = estimation(side, 20, 50)
         fs.fit(model, demos).standard_errors()
@@ -26,27 +29,33 @@ def warm_up() -> None:
 
 
 def _summary(solution: fs.Solution) -> tuple[np.ndarray, float]:
+    """Return the values and their error bound, as plain data."""
     return solution.v, solution.error_bound
 
 
 def cold(name: str) -> Callable:
+    """Prepare a solve of a workload on a new MDP."""
     mdp, reward = _load(name).mdp(), _load(name).reward
     return lambda: _summary(fs.solve(mdp, reward))
 
 
 @functools.lru_cache(maxsize=1)
 def _nearby(name: str) -> tuple[fs.MDP, fs.Solution]:
-    mdp = (load := _load(name)).mdp()
+    """Return a workload's MDP, and its solution with every weight changed by 1%."""
+    load = _load(name)
+    mdp = load.mdp()
     return mdp, fs.solve(mdp, load.features @ nudged(load.weights))
 
 
 def warm(name: str) -> Callable:
-    (mdp, before), reward = _nearby(name), _load(name).reward
+    """Prepare a solve that starts from the solution of a nearby reward."""
+    mdp, before = _nearby(name)
+    reward = _load(name).reward
     return lambda: _summary(fs.solve(mdp, reward, warm_start=before))
 
 
 def warm_gradient(model: fs.Model, theta: np.ndarray, demos: fs.Demonstrations) -> Callable:
-    """Prepares `value_and_grad` at theta, warm from a point 1% away."""
+    """Return a contender for `value_and_grad` at theta, with a warm start from 1% away."""
     before = fs.WarmStart()
     model.value_and_grad(nudged(theta), demos, warm_start=before)
 
@@ -58,31 +67,35 @@ def warm_gradient(model: fs.Model, theta: np.ndarray, demos: fs.Demonstrations) 
 
 
 def gradient(*sizes: int) -> Callable:
+    """Prepare a warm `value_and_grad`. `sizes` are the arguments of `estimation`."""
     return warm_gradient(*_estimation(*sizes))()
 
 
 def tensor(side: int) -> Callable:
+    """Prepare a `q_gradient`. Only a sample of the result is returned, to keep the answer small."""
     model, theta, _ = _estimation(side, 1, 1)
     return lambda: model.q_gradient(theta)[::97].copy()
 
 
 def fit(side: int, n: int, length: int, progress: bool = False) -> Callable:
+    """Prepare a joint fit to `n` trajectories. Its result is kept for `errors`."""
     model, _, demos = _estimation(side, n, length)
-    unused = demos[:]  # so that nothing is kept from an earlier turn
+    fresh = demos[:]  # a new object, so that nothing is cached from an earlier turn
 
     def run() -> tuple[bool, float, np.ndarray]:
-        _fitted[:] = [result := fs.fit(model, unused, progress=progress)]
+        result = fs.fit(model, fresh, progress=progress)
+        _fitted[:] = [result]
         return result.converged, result.log_likelihood, np.array(result.reward_weights)
 
     return run
 
 
 def errors() -> Callable:
-    """The standard errors of the last `fit`."""
+    """Prepare the standard errors of the last `fit`."""
     return lambda: np.array(_fitted[0].standard_errors().reward_weights)
 
 
 def peak() -> float:
-    """The most memory that this process has held, in GB."""
+    """Return the peak memory of this process, in GB."""
     status = Path("/proc/self/status").read_text().split()
     return int(status[status.index("VmHWM:") + 1]) * 1024 / 1e9

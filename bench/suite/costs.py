@@ -1,4 +1,4 @@
-"""Time and peak memory."""
+"""asv benchmarks of the time and peak memory of solves, gradients and fits."""
 
 import copy
 
@@ -8,11 +8,15 @@ from .workloads import GRIDS, estimation, nudged, workload
 
 
 class _Benchmark:
+    """The asv settings that the timing benchmarks share."""
+
     number, repeat, rounds, warmup_time = 1, (5, 30, 3.0), 2, 0
-    timeout = 600  # the first to run compiles the kernels
+    timeout = 600  # seconds; the first benchmark to run also compiles the kernels
 
 
 class Solve(_Benchmark):
+    """Cold and warm solves of each kind of workload."""
+
     params = [
         "terrain-32",
         "terrain-256",
@@ -40,6 +44,8 @@ class Solve(_Benchmark):
 
 
 class Estimate(_Benchmark):
+    """Gradients and whole fits on the terrain world."""
+
     params = [32, 128]
     param_names = ("side",)
 

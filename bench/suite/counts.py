@@ -1,4 +1,7 @@
-"""Iteration counts, which a noisy machine cannot move. bench/counts.json has their records."""
+"""asv benchmarks of iteration counts, which noise on the machine cannot change.
+
+bench/check_counts.py compares them with the references in bench/counts.json.
+"""
 
 import fastserd as fs
 from fastserd.models.estimable import guess_of
@@ -8,6 +11,8 @@ from .workloads import estimation, nudged, workload
 
 
 class Solve:
+    """The outer iterations and the inner (linear solver) iterations of cold and warm solves."""
+
     params = ["terrain-128", "shuffled-128", "random-1000", "roads-10000", "chain-100"]
     params += ["walls-128", "eight-128", "heading-64", "weak-128", "slip-128"]
     param_names = ("workload",)
@@ -29,6 +34,8 @@ class Solve:
 
 
 class Gradient:
+    """The iterations of a `value_and_grad` with a warm start."""
+
     unit, timeout = "iterations", 600
 
     def track_warm(self):
@@ -40,6 +47,8 @@ class Gradient:
 
 
 class Fit:
+    """The likelihood evaluations of a whole joint fit."""
+
     unit, timeout = "evaluations", 600
 
     def track_evaluations(self):

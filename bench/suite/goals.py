@@ -1,4 +1,7 @@
-"""Trips over slippery terrain, each to its own goal. The release can import this too."""
+"""Trips over slippery terrain, each to its own goal, and their asv benchmarks.
+
+This module must also import under the last release, which has no goals.
+"""
 
 import copy
 from collections.abc import Callable
@@ -9,20 +12,24 @@ import fastserd as fs
 
 from .workloads import nudged, world
 
-Trips = dict[int, list]  # by goal
+Trips = dict[int, list]  # the trajectories to each goal
 
 
-def _model(size: int, **ending: object) -> tuple[fs.Model, np.ndarray]:
-    """A model with 47 parameters, and a theta near the truth with every outcome possible."""
+def _model(size: int, **termination: object) -> tuple[fs.Model, np.ndarray]:
+    """Return a model with 47 parameters, and a theta near the truth with every outcome possible.
+
+    `termination` is the MDP's argument `terminal` or `goals`.
+    """
     land = world(size)
     features = np.column_stack([np.ones(size * size), 1 - land.features[:, 0]])
-    model = fs.Model(fs.MDP(land.model.mdp.dynamics, discount=1, **ending), features)
+    model = fs.Model(fs.MDP(land.model.mdp.dynamics, discount=1, **termination), features)
     return model, model.pack([-2.0, -3.0], dynamics=np.log(land.mdp.dynamics.probabilities + 1e-3))
 
 
 def simulate(size: int, n_goals: int, n_trips: int = 10) -> Trips:
-    """So many trips to each goal, from all over the map."""
-    rng, trips = np.random.default_rng(0), {}
+    """Return `n_trips` trips to each of `n_goals` random goals, from starts all over the map."""
+    rng = np.random.default_rng(0)
+    trips = {}
     for goal in rng.choice(size * size, n_goals, replace=False).tolist():
         model, theta = _model(size, terminal=[goal])
         start = np.full(size * size, 1 / size**2)
@@ -31,13 +38,13 @@ def simulate(size: int, n_goals: int, n_trips: int = 10) -> Trips:
 
 
 def together(size: int, trips: Trips) -> list[tuple[fs.Model, np.ndarray, fs.Demonstrations]]:
-    """One model with goals."""
+    """Return a list of one (model, theta, demos), whose model has goals."""
     demos = fs.Demonstrations([trip for own in trips.values() for trip in own])
     return [(*_model(size, goals=True), demos)]
 
 
 def apart(size: int, trips: Trips) -> list[tuple[fs.Model, np.ndarray, fs.Demonstrations]]:
-    """A model for each goal."""
+    """Return a list of one (model, theta, demos) per goal, in which that goal is terminal."""
     return [(*_model(size, terminal=[g]), fs.Demonstrations(own)) for g, own in trips.items()]
 
 
@@ -45,8 +52,12 @@ _prepared: dict[tuple, list] = {}
 
 
 def warm_gradient(build: Callable, size: int, trips: Trips) -> Callable[[], np.ndarray]:
-    """The value and the gradient in one array, with each model warm from a point 1% away."""
-    if (key := (build, size, len(trips))) not in _prepared:
+    """Prepare `value_and_grad` for the models from `build`, with warm starts from 1% away.
+
+    The call returns one array: the total log-likelihood, and then its gradient.
+    """
+    key = build, size, len(trips)
+    if key not in _prepared:
         _prepared[key] = [(*problem, fs.WarmStart()) for problem in build(size, trips)]
         for model, theta, demos, warm in _prepared[key]:
             model.value_and_grad(nudged(theta), demos, warm_start=warm)
@@ -58,6 +69,8 @@ def warm_gradient(build: Callable, size: int, trips: Trips) -> Callable[[], np.n
 
 
 class Goals:
+    """The gradient with 64 goals on a 64² map."""
+
     number, repeat, rounds, warmup_time = 1, (3, 10, 3.0), 2, 0
     timeout = 600
 

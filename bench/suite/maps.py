@@ -1,4 +1,4 @@
-"""Batches of terrain maps, each with its own reward, slipping and goal."""
+"""Batches of terrain maps with their own rewards, slipping and goals, and their asv benchmark."""
 
 from typing import NamedTuple
 
@@ -9,31 +9,33 @@ from fastserd.interop.autodiff.arguments import Call, arrange
 from fastserd.terrain import World
 
 DISCOUNT = 0.95
-BATCHES = (64, 16), (32, 32), (16, 64)  # how many maps, and their side
+BATCHES = (64, 16), (32, 32), (16, 64)  # each is (number of maps, side)
 
 
 class Maps(NamedTuple):
-    """The loss is Σ counts · log π, and its gradient is wanted for `reward` and `p`."""
+    """A batch of N maps. The loss, Σ counts · log π, is differentiated in `reward` and `p`."""
 
     mdp: fs.MDP
     reward: np.ndarray  # (N, S)
     p: np.ndarray  # (N, S, A, K)
     goals: np.ndarray  # (N,)
-    counts: np.ndarray  # (N, S, A), none of them at a goal
+    counts: np.ndarray  # (N, S, A), zero at the goals
 
 
 def maps(count: int, side: int) -> Maps:
-    rng, lands = np.random.default_rng(0), [World.generate(side, seed=i) for i in range(count)]
-    goals, every = rng.integers(side * side, size=count), np.arange(count)
+    """Return a batch of `count` generated maps of `side` × `side` cells."""
+    rng = np.random.default_rng(0)
+    lands = [World.generate(side, seed=i) for i in range(count)]
+    goals = rng.integers(side * side, size=count)
     reward = np.stack([2 * land.features[:, 0] - 4 for land in lands])
     p = np.stack([x.mdp.dynamics.probabilities[x.mdp.dynamics.groups] for x in lands])
     counts = rng.poisson(0.05, p.shape[:3]).astype(float)
-    counts[every, goals] = 0
+    counts[np.arange(count), goals] = 0
     return Maps(fs.MDP(lands[0].mdp.dynamics, DISCOUNT), reward, 0.95 * p + 0.01, goals, counts)
 
 
 class Batches:
-    """The NumPy functions under both adapters, so that tracking needs neither framework."""
+    """The NumPy functions behind both adapters, so that asv needs neither torch nor JAX."""
 
     params, param_names = [16, 64], ("side",)
     number, repeat, rounds, warmup_time = 1, (5, 30, 3.0), 2, 0

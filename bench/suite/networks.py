@@ -1,4 +1,4 @@
-"""Generated networks and trips on them, as plain arrays."""
+"""Generated road networks and trips on them, as plain arrays."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+# For time, left turn, link and U-turn: about the estimates for Borlänge.
 ROAD_WEIGHTS = np.array([-2.5, -0.9, -0.4, -4.5])
 
 
 class Network(NamedTuple):
-    """Moves, sorted by the state that they leave."""
+    """The moves of a network, sorted by the state that they leave."""
 
     sources: np.ndarray
     targets: np.ndarray
@@ -22,54 +23,58 @@ class Network(NamedTuple):
         return int(max(self.sources.max(), self.targets.max())) + 1
 
     def table(self) -> dict[str, np.ndarray]:
-        """What `Model.from_network` takes."""
+        """Return the table of moves that `Model.from_network` takes."""
         columns = dict(zip(self.names, self.features.T, strict=True))
         return {"state": self.sources, "next_state": self.targets} | columns
 
 
 def roads(n_links: int, seed: int = 0) -> Network:
-    """Streets on a shaken lattice, with about `n_links` links as states, in no order.
+    """Return streets on a randomly perturbed lattice, with about `n_links` links as the states.
 
-    Every eighth street is a quick main road. Of the others, a third of the stretches are missing
-    and a tenth are one-way. A move is a turn, and every link can reach every other.
+    Every eighth street is a fast main road. On the other streets, a third of the segments are
+    missing and a tenth are one-way. The links are numbered at random. A move is a turn, and every
+    link can reach every other.
     """
     rng = np.random.default_rng(seed)
     side = round((n_links / 2.66) ** 0.5) + 1
-    at = np.arange(side * side).reshape(side, side)
-    place = (
-        at.ravel() // side
-        + 1j * (at.ravel() % side)
-        + rng.uniform(-0.3, 0.3, (at.size, 2)) @ [1, 1j]
+    node = np.arange(side * side).reshape(side, side)
+    # Positions are complex numbers, so that the angle of a turn is that of a quotient.
+    position = (
+        node.ravel() // side
+        + 1j * (node.ravel() % side)
+        + rng.uniform(-0.3, 0.3, (node.size, 2)) @ [1, 1j]
     )
-    a, b = np.append(at[:, :-1], at.T[:, :-1]), np.append(at[:, 1:], at.T[:, 1:])
+    a, b = np.append(node[:, :-1], node.T[:, :-1]), np.append(node[:, 1:], node.T[:, 1:])
     main = np.tile(np.repeat(np.arange(side) % 8 == 4, side - 1), 2)
-    kept, way = main | (rng.random(a.size) > 1 / 3), np.where(main, 0.5, rng.random(a.size))
-    there, back = kept & (way > 0.05), kept & (way < 0.95)
-    tail, head = np.append(a[there], b[back]), np.append(b[there], a[back])
-    main = np.append(main[there], main[back])
-    graph = sp.csr_array((np.ones(tail.size), (tail, head)), shape=(at.size, at.size))
-    part = connected_components(graph, connection="strong")[1]
-    inside = part == np.bincount(part).argmax()
+    kept = main | (rng.random(a.size) > 1 / 3)
+    direction = np.where(main, 0.5, rng.random(a.size))  # near 0 or 1 for a one-way street
+    forward, backward = kept & (direction > 0.05), kept & (direction < 0.95)
+    tail, head = np.append(a[forward], b[backward]), np.append(b[forward], a[backward])
+    main = np.append(main[forward], main[backward])
+    graph = sp.csr_array((np.ones(tail.size), (tail, head)), shape=(node.size, node.size))
+    component = connected_components(graph, connection="strong")[1]
+    inside = component == np.bincount(component).argmax()
     links = rng.permutation(np.flatnonzero(inside[tail] & inside[head]))
     tail, head, main = tail[links], head[links], main[links]
 
-    def ends(nodes: np.ndarray) -> sp.csr_array:
+    def incidence(nodes: np.ndarray) -> sp.csr_array:
+        """Return the (links, nodes) matrix with a 1 at the given node of each link."""
         entries = np.ones(nodes.size), (np.arange(nodes.size), nodes)
-        return sp.csr_array(entries, shape=(nodes.size, at.size))
+        return sp.csr_array(entries, shape=(nodes.size, node.size))
 
-    sources, targets = (x.astype(int) for x in (ends(head) @ ends(tail).T).nonzero())
-    along = place[head] - place[tail]
-    time = np.abs(along) * np.where(main, 0.2, 0.4)
+    sources, targets = (x.astype(int) for x in (incidence(head) @ incidence(tail).T).nonzero())
+    vector = position[head] - position[tail]
+    time = np.abs(vector) * np.where(main, 0.2, 0.4)
     u_turn = head[targets] == tail[sources]
-    left = (np.angle(along[targets] / along[sources]) > 0.7) & ~u_turn
+    left = (np.angle(vector[targets] / vector[sources]) > 0.7) & ~u_turn
     features = np.column_stack([time[targets], left, np.ones(left.size), u_turn])
     return Network(sources, targets, features, ("time", "left_turn", "link", "u_turn"))
 
 
 def lattice(side: int) -> Network:
-    """A grid with four moves, whose one feature counts the steps."""
-    at = np.arange(side * side).reshape(side, side)
-    a, b = np.append(at[:, :-1], at[:-1]), np.append(at[:, 1:], at[1:])
+    """Return a grid with four moves per cell, whose only feature counts the steps."""
+    node = np.arange(side * side).reshape(side, side)
+    a, b = np.append(node[:, :-1], node[:-1]), np.append(node[:, 1:], node[1:])
     order = np.argsort(np.append(a, b), kind="stable")
     return Network(
         np.append(a, b)[order], np.append(b, a)[order], np.ones((order.size, 1)), ("step",)
@@ -77,23 +82,26 @@ def lattice(side: int) -> Network:
 
 
 def trips(network: Network, weights: np.ndarray, count: int, seed: int = 0) -> list[np.ndarray]:
-    """The states of trips to different goals, across the whole network.
+    """Return the states of `count` trips with distinct goals, across the whole network.
 
-    Each hundred of them are pieces of the cheapest routes from anywhere to one place, under costs
-    that are shaken anew for each place. A piece ends in the second half of its route.
+    Trips are made a hundred at a time, from the cheapest routes between random origins and one
+    random destination. The costs are perturbed anew for each destination. Each trip follows its
+    route, and stops at a random point in the second half.
     """
-    rng, n = np.random.default_rng(seed), network.n_states
+    rng = np.random.default_rng(seed)
+    n = network.n_states
     found: dict[int, np.ndarray] = {}
     while len(found) < count:
         costs = -(network.features @ weights) * rng.lognormal(0, 1.0, network.sources.size)
-        backwards = sp.csr_array((costs, (network.targets, network.sources)), shape=(n, n))
-        end = int(rng.integers(n))
-        onward = dijkstra(backwards, indices=end, return_predecessors=True)[1]
-        onward[end], walk = end, [rng.integers(n, size=100)]
-        while (walk[-1] != end).any():
-            walk.append(onward[walk[-1]])
+        reversed_graph = sp.csr_array((costs, (network.targets, network.sources)), shape=(n, n))
+        destination = int(rng.integers(n))
+        next_state = dijkstra(reversed_graph, indices=destination, return_predecessors=True)[1]
+        next_state[destination] = destination
+        walk = [rng.integers(n, size=100)]
+        while (walk[-1] != destination).any():
+            walk.append(next_state[walk[-1]])
         for route in np.transpose(walk):
-            length = np.count_nonzero(route != end)
+            length = np.count_nonzero(route != destination)
             if length and len(found) < count:
                 last = rng.integers(length // 2, length) + 1
                 found.setdefault(int(route[last]), route[: last + 1].astype(int))
@@ -101,10 +109,11 @@ def trips(network: Network, weights: np.ndarray, count: int, seed: int = 0) -> l
 
 
 def staircases(side: int, count: int, seed: int = 0) -> list[np.ndarray]:
-    """Shortest trips on `lattice(side)` to different goals, with their moves in a random order."""
-    rng, found = np.random.default_rng(seed), []
+    """Return shortest trips on `lattice(side)` to distinct goals, with moves in a random order."""
+    rng = np.random.default_rng(seed)
+    found = []
     for origin, goal in rng.choice(side * side, (count, 2), replace=False):
-        apart = np.subtract(divmod(goal, side), divmod(origin, side))
-        moves = rng.permutation(np.repeat(np.sign(apart) * [side, 1], np.abs(apart)))
+        offset = np.subtract(divmod(goal, side), divmod(origin, side))
+        moves = rng.permutation(np.repeat(np.sign(offset) * [side, 1], np.abs(offset)))
         found.append(np.cumsum([origin, *moves]))
     return found

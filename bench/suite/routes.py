@@ -1,4 +1,4 @@
-"""Time and peak memory on networks."""
+"""asv benchmarks of the time and peak memory on networks."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from .networks import ROAD_WEIGHTS, lattice, roads, staircases, trips
 
 
 class _Routes(_Benchmark):
+    """Sets up "roads-N", a network of N links, or "cost-C", a 256² lattice with step cost C."""
+
     param_names = ("workload",)
 
     def setup(self, name):
@@ -27,6 +29,8 @@ class _Routes(_Benchmark):
 
 
 class RouteGradient(_Routes):
+    """The log-likelihood and its gradient, after a first call has analysed the network."""
+
     params = ["roads-8000", "roads-100000", "cost-2", "cost-10"]
 
     def time_warm(self, name):
@@ -37,6 +41,8 @@ class RouteGradient(_Routes):
 
 
 class RouteFit(_Routes):
+    """The fit of a new model, with standard errors."""
+
     params = ["roads-8000"]
 
     def time_with_errors(self, name):

@@ -1,4 +1,7 @@
-"""The problems that every benchmark shares."""
+"""The problems that all benchmarks share. `workload` builds one from its name.
+
+docs/performance.md lists them.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +14,7 @@ from scipy.spatial import Delaunay
 import fastserd as fs
 from fastserd.terrain import World
 
-TOL = 1e-8
+TOL = 1e-8  # the accuracy of the values, for fastserd and for every baseline
 
 
 @dataclass(frozen=True)
@@ -24,16 +27,19 @@ class Workload:
     features: np.ndarray  # (S, d) or (S, A, d)
     weights: np.ndarray
     discount: float = 0.99
-    learnable: bool = False
+    learnable: bool = False  # whether the dynamics are BoltzmannDynamics, and not Transitions
     terminal: tuple[int, ...] = ()
 
     @functools.cached_property
     def reward(self) -> np.ndarray:
-        """Computed once: after a product BLAS's threads spin, and slow whatever is timed next."""
+        """The reward, which is computed only once.
+
+        After a matrix product, BLAS's threads spin and would slow down whatever is timed next.
+        """
         return self.features @ self.weights
 
     def mdp(self) -> fs.MDP:
-        """A new MDP, for which no pattern or ordering has been worked out yet."""
+        """Return a new MDP, whose sparsity pattern and ordering are not computed yet."""
         if self.learnable:
             with np.errstate(divide="ignore"):
                 dynamics = fs.BoltzmannDynamics(self.next_states, self.groups, np.log(self.table))
@@ -41,9 +47,9 @@ class Workload:
             dynamics = fs.Transitions.from_neighbours(self.next_states, self.table[self.groups])
         return fs.MDP(dynamics, self.discount, self.terminal or None)
 
-    def sparse(self, table: np.ndarray | None = None) -> sp.csr_array:
-        """P as (S * A, S)."""
-        p = (self.table if table is None else table)[self.groups]
+    def sparse(self, probabilities: np.ndarray | None = None) -> sp.csr_array:
+        """Return P as a sparse (S * A, S) matrix, by default with the workload's probabilities."""
+        p = (self.table if probabilities is None else probabilities)[self.groups]
         n_states, n_actions, width = p.shape
         targets = np.broadcast_to(self.next_states.reshape(n_states, -1, width), p.shape)
         parts = p.reshape(-1), targets.astype(np.int32).reshape(-1), np.arange(0, p.size + 1, width)
@@ -55,11 +61,12 @@ class Workload:
 
 @functools.lru_cache(maxsize=1)
 def world(size: int) -> World:
+    """Return the generated terrain world of `size` × `size` cells."""
     return World.generate(size, seed=0)
 
 
 def terrain(size: int) -> Workload:
-    """The paper's grid world on a generated landscape."""
+    """Return the paper's grid world on a generated landscape."""
     land = world(size)
     dynamics = land.mdp.dynamics
     arrays = dynamics.next_states, dynamics.groups, dynamics.probabilities, land.features
@@ -67,14 +74,15 @@ def terrain(size: int) -> Workload:
 
 
 def shuffled(size: int) -> Workload:
-    """The same, with the states numbered at random."""
-    grid, order = terrain(size), np.random.default_rng(0).permutation(size * size)
+    """Return the terrain with its states numbered at random."""
+    grid = terrain(size)
+    order = np.random.default_rng(0).permutation(size * size)
     arrays = np.argsort(order)[grid.next_states[order]], grid.groups[order], grid.table
     return Workload(*arrays, grid.features[order], grid.weights, learnable=True)
 
 
 def walls(size: int) -> Workload:
-    """The terrain with a fifth of its cells removed. A step into a wall stays in its cell."""
+    """Return the terrain without a fifth of its cells. A step into a wall stays in its cell."""
     grid = terrain(size)
     free = (np.random.default_rng(4).random(size * size) >= 0.2) | (grid.features[:, 1] > 0)
     targets = np.where(free[grid.next_states], grid.next_states, np.arange(free.size)[:, None])
@@ -83,89 +91,112 @@ def walls(size: int) -> Workload:
 
 
 def eight(size: int) -> Workload:
-    """The terrain with eight moves and staying. A move slips by 45°, or in forest anywhere."""
-    land, cells = world(size), np.arange(size)
+    """Return the terrain with eight moves and staying.
+
+    On open ground a move can slip by 45°. In forest it can slip to any outcome.
+    """
+    land = world(size)
+    cells = np.arange(size)
     angles = np.pi / 4 * np.arange(8)
     down, right = (np.append(np.rint(f(angles)), 0).astype(int) for f in (np.sin, np.cos))
     rows, columns = (np.clip(cells[:, None] + step, 0, size - 1) for step in (down, right))
     ahead = np.eye(8, 9)
     sides = np.roll(ahead, 1, axis=0) + np.roll(ahead, -1, axis=0)
-    table = np.vstack([0.8 * ahead + 0.1 * sides, 0.3 * ahead + 0.0875 * (1 - ahead), np.eye(9)[8]])
+    probabilities = np.vstack(
+        [0.8 * ahead + 0.1 * sides, 0.3 * ahead + 0.0875 * (1 - ahead), np.eye(9)[8]]
+    )
     groups = np.where(land.forest.reshape(-1, 1), [*range(8, 17)], [*range(8), 16])
-    arrays = (rows[:, None] * size + columns).reshape(-1, 9), groups, table, land.features
+    arrays = (rows[:, None] * size + columns).reshape(-1, 9), groups, probabilities, land.features
     return Workload(*map(np.array, arrays), np.array(land.weights), learnable=True)
 
 
 def heading(size: int) -> Workload:
-    """Four headings in each cell of the terrain. One goes ahead, turns left or right, or stays."""
+    """Return the terrain with four headings. The actions are ahead, left, right and stay."""
     grid = terrain(size)
     cell, facing = np.divmod(np.arange(4 * size * size), 4)
     ahead = 4 * grid.next_states[cell, facing] + facing
     targets = np.column_stack([ahead, *(4 * cell + (facing + turn) % 4 for turn in (3, 1, 0))])
-    table = np.vstack([0.8 * np.eye(4) + 0.05, 0.4 * np.eye(4) + 0.15])
+    probabilities = np.vstack([0.8 * np.eye(4) + 0.05, 0.4 * np.eye(4) + 0.15])
     groups = 4 * world(size).forest.reshape(-1, 1)[cell] + np.arange(4)
-    return Workload(targets, groups, table, grid.features[cell], grid.weights)
+    return Workload(targets, groups, probabilities, grid.features[cell], grid.weights)
 
 
 def slip(size: int) -> Workload:
-    """The terrain at discount 1. Its goal is terminal, and a step costs 2 to 4, less if bright."""
+    """Return the terrain at discount 1, with a terminal goal.
+
+    A step costs from 2 in the brightest cell to 4 in the darkest.
+    """
     grid = terrain(size)
     grey, goal = grid.features.T
-    features, terminal = np.column_stack([grey, np.ones(grey.size)]), (int(goal.argmax()),)
+    features = np.column_stack([grey, np.ones(grey.size)])
+    terminal = (int(goal.argmax()),)
     weights = np.array([2.0, -4.0])
     return replace(grid, features=features, weights=weights, discount=1.0, terminal=terminal)
 
 
 def weak(size: int) -> Workload:
-    """The terrain with a hundredth of its reward at discount 0.9999, so nearly a random walk."""
+    """Return the terrain with a hundredth of its reward, at discount 0.9999.
+
+    Its policy is nearly a random walk.
+    """
     grid = terrain(size)
     return replace(grid, weights=grid.weights / 100, discount=0.9999)
 
 
 def _known(next_states: np.ndarray, p: np.ndarray, seed: int = 0) -> Workload:
+    """Return a workload with known dynamics proportional to `p` (S, A, K), and random features."""
     n_states, n_actions, width = p.shape
-    rng, groups = np.random.default_rng(seed), np.arange(n_states * n_actions)
-    table = (p / p.sum(axis=2, keepdims=True)).reshape(-1, width)
+    rng = np.random.default_rng(seed)
+    groups = np.arange(n_states * n_actions)
+    probabilities = (p / p.sum(axis=2, keepdims=True)).reshape(-1, width)
     features, weights = rng.random((n_states, 8)), rng.uniform(-3, 3, 8)
-    return Workload(next_states, groups.reshape(n_states, -1), table, features, weights)
+    return Workload(next_states, groups.reshape(n_states, -1), probabilities, features, weights)
 
 
 def random_graph(n_states: int) -> Workload:
-    """Four actions, each with five successors drawn from all states."""
-    rng, shape = np.random.default_rng(1), (n_states, 4, 5)
+    """Return a problem with four actions, each with five successors drawn from all states."""
+    rng = np.random.default_rng(1)
+    shape = n_states, 4, 5
     return _known(rng.integers(n_states, size=shape), rng.random(shape))
 
 
 def roads(n_states: int) -> Workload:
-    """A planar network of 1 to about 12 roads a junction. An action prefers a compass direction."""
+    """Return a planar network with 1 to about 12 roads per junction.
+
+    Each of the four actions prefers the roads in one compass direction.
+    """
     rng = np.random.default_rng(2)
-    places = rng.random((n_states, 2))
-    indptr, others = Delaunay(places).vertex_neighbor_vertices
-    here = np.repeat(np.arange(n_states), np.diff(indptr))
+    positions = rng.random((n_states, 2))
+    indptr, neighbours = Delaunay(positions).vertex_neighbor_vertices
+    sources = np.repeat(np.arange(n_states), np.diff(indptr))
     busy = rng.random(n_states)
-    kept = (busy[here] + busy[others] > 0.9) | (np.arange(here.size) == indptr[here])
-    graph = sp.csr_array((np.ones(kept.sum()), (here[kept], others[kept])))
+    kept = (busy[sources] + busy[neighbours] > 0.9) | (np.arange(sources.size) == indptr[sources])
+    graph = sp.csr_array((np.ones(kept.sum()), (sources[kept], neighbours[kept])))
     graph = sp.csr_array(graph + graph.T)
     used = np.arange(np.diff(graph.indptr).max()) < np.diff(graph.indptr)[:, None]
     targets = np.repeat(np.arange(n_states)[:, None], used.shape[1], axis=1)
     targets[used] = graph.indices
-    east, north = np.moveaxis(places[targets] - places[:, None], 2, 0)
+    east, north = np.moveaxis(positions[targets] - positions[:, None], 2, 0)
     turn = np.arctan2(north, east)[:, None] - np.pi / 2 * np.arange(4)[:, None]
     return _known(targets, np.exp(3 * np.cos(turn)) * used[:, None])
 
 
 def chain(n_states: int) -> Workload:
-    """Wear that grows by 0 to 2 states a step, and a reset, at discount 0.9999."""
+    """Return a chain whose wear grows by 0 to 2 states per step, with a reset action."""
     s = np.arange(n_states)
     targets = np.minimum(np.stack([s, 0 * s], axis=1)[:, :, None] + np.arange(3), n_states - 1)
     features = np.zeros((n_states, 2, 2))
     features[:, 0, 0], features[:, 1, 1] = -s / n_states, -1
-    table, weights = np.array([[0.39, 0.6, 0.01]]), np.array([0.2, n_states / 9])
-    return Workload(targets, np.zeros((n_states, 2), int), table, features, weights, 0.9999, True)
+    probabilities = np.array([[0.39, 0.6, 0.01]])
+    weights = np.array([0.2, n_states / 9])
+    groups = np.zeros((n_states, 2), int)
+    return Workload(
+        targets, groups, probabilities, features, weights, discount=0.9999, learnable=True
+    )
 
 
 def dense(n_states: int) -> Workload:
-    """Eight actions, each of which can lead anywhere."""
+    """Return a problem with eight actions, each of which can lead to any state."""
     p = np.random.default_rng(3).random((n_states, 8, n_states)) ** 8
     return _known(np.tile(np.arange(n_states), (n_states, 1)), p)
 
@@ -192,14 +223,20 @@ GRIDS = "walls-256", "eight-256", "heading-128", "weak-256", "slip-256"
 
 
 def workload(name: str) -> Workload:
-    """By name: a kind, and the side of a grid or else the number of states."""
+    """Return the workload with a name such as "terrain-256".
+
+    The number is the side of a grid, or for other kinds the number of states.
+    """
     kind, size = name.split("-")
     return _KINDS[kind](int(size))
 
 
 def estimation(size: int, n: int, length: int) -> tuple[fs.Model, np.ndarray, fs.Demonstrations]:
-    """A terrain model with 47 parameters, a theta near the truth with every outcome possible,
-    and demonstrations from starts all over the map."""
+    """Return a terrain model with 47 parameters, a theta, and `n` demonstrations.
+
+    Theta is near the truth, but makes every outcome possible. The demonstrations start all over the
+    map.
+    """
     land = world(size)
     start = np.full(size * size, 1 / size**2)
     demos = fs.solve(land.mdp, land.reward).sample(start, n, length, rng=0)
@@ -208,5 +245,5 @@ def estimation(size: int, n: int, length: int) -> tuple[fs.Model, np.ndarray, fs
 
 
 def nudged(theta: np.ndarray, seed: int = 0) -> np.ndarray:
-    """Every entry moved by 1%, up or down."""
+    """Return theta with every entry changed by 1%, up or down at random."""
     return theta * (1 + 0.01 * np.random.default_rng(seed).choice([-1, 1], theta.size))

@@ -1,9 +1,9 @@
-"""Print the table of speed targets in Markdown: all of it, or the parts that are named."""
+"""Measure all speed targets, or the named parts, and print them in Markdown."""
 
 import argparse
 
 from ..suite.workloads import NAMES
-from . import batches, fits, goals, grids, kernels, pools, rivals, routes, solves
+from . import batches, fits, goals, grids, kernels, other_solvers, pools, routes, solves
 
 PARTS = {
     "sweep": kernels.sweep,
@@ -20,9 +20,9 @@ PARTS = {
     "huge-fit": grids.huge_fit,
     "others": grids.others,
     "first-run": grids.first_run,
-    "hard-maximum": rivals.hard_maximum,
-    "linear-system": rivals.linear_system,
-    "goals": goals.lanes,
+    "hard-maximum": other_solvers.hard_maximum,
+    "linear-system": other_solvers.linear_system,
+    "goals": goals.batch_of_goals,
     "torch": batches.in_torch,
     "jax": batches.in_jax,
     "borlange": routes.borlange,
@@ -37,11 +37,12 @@ PARTS = {
     "scaling": solves.scaling,
     "start-up": fits.start_up,
 }
+# The parts that take a list of workloads.
 _BY_WORKLOAD = "cold", "auto", "grids", "others", "hard-maximum", "linear-system"
 
 
 def draw(names: list[str], path: str) -> None:
-    """Cold solve times against the number of states, for the terrain workloads."""
+    """Plot the time of a cold solve against the number of states, for the terrain workloads."""
     from matplotlib.figure import Figure
 
     names = [name for name in names if name.startswith("terrain")]
@@ -60,6 +61,7 @@ def draw(names: list[str], path: str) -> None:
 
 
 def main() -> None:
+    """Run the parts that the command line names."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(PARTS)}")
     parser.add_argument("--workloads", nargs="+", help=f"for {', '.join(_BY_WORKLOAD)}")

@@ -1,4 +1,4 @@
-"""Forward and backward passes on batches of maps, in torch and in JAX."""
+"""Targets for the forward and backward passes on batches of maps, in torch and in JAX."""
 
 import bisect
 from collections.abc import Callable, Iterator
@@ -12,15 +12,22 @@ from ..timing import race, ready, show
 from . import Row, require_close
 from .routes import problem
 
-# The first is differentiated in the reward alone, and the second in the probabilities too.
+# The key says whether each map has its own dynamics and goal. If so, the loss is differentiated in
+# the probabilities as well as in the reward.
 _KINDS = {False: "own rewards", True: "own rewards, goals and slipping"}
 
 
 def _rows(contenders: Callable, baseline: str, target: float) -> Iterator[Row]:
+    """Yield a row for each batch and each kind of problem.
+
+    `contenders` returns fastserd's call and the baseline's. Each call returns log π and then its
+    gradients.
+    """
     for count, side in BATCHES:
         batch = maps(count, side)
-        for own, kind in _KINDS.items():
-            calls = contenders(batch if own else batch._replace(p=batch.p[:1], goals=None), own)
+        for own_dynamics, kind in _KINDS.items():
+            given = batch if own_dynamics else batch._replace(p=batch.p[:1], goals=None)
+            calls = contenders(given, own_dynamics)
             (ours, theirs), (found, expected) = race(*map(ready, calls), seconds=1.5)
             require_close(found[0], expected[0], 3 * TOL)
             for a, b in zip(found[1:], expected[1:], strict=True):
@@ -30,7 +37,8 @@ def _rows(contenders: Callable, baseline: str, target: float) -> Iterator[Row]:
             yield Row(what, f"{target}× {baseline}", measured, theirs / ours >= target)
 
 
-def _in_torch(batch: Maps, own: bool) -> list[Callable]:
+def _in_torch(batch: Maps, own_dynamics: bool) -> list[Callable]:
+    """Return fastserd's call and that of unrolled sweeps, in torch."""
     import torch
 
     from fastserd.interop.torch import log_policy
@@ -38,32 +46,31 @@ def _in_torch(batch: Maps, own: bool) -> list[Callable]:
     from ..baselines import unrolled
 
     reward, p, goals, counts = (None if x is None else torch.tensor(x) for x in batch[1:])
-    leaves = [x.requires_grad_() for x in (reward, p)[: 1 + own]]
+    leaves = [x.requires_grad_() for x in ((reward, p) if own_dynamics else (reward,))]
     next_states = torch.tensor(batch.mdp.dynamics.next_states).long()
 
     def theirs(sweeps: int):
-        normal = p / p.sum(-1, keepdim=True)
-        return unrolled.log_policy(reward, normal, goals, next_states, DISCOUNT, sweeps)
+        normalised = p / p.sum(-1, keepdim=True)
+        return unrolled.log_policy(reward, normalised, goals, next_states, DISCOUNT, sweeps)
 
-    def both_ways(out):
+    def forward_and_backward(out):
         return out.detach(), *torch.autograd.grad(out, leaves, counts)
 
-    # The baseline is told the fewest sweeps that bring log π within the tolerance, in tens.
+    # The baseline gets the smallest multiple of ten sweeps that brings log π within the tolerance.
+    choices = range(10, 640, 10)
     with torch.no_grad():
-        exact, choices = (
-            log_policy(batch.mdp, reward, p, True, goals, tol=1e-11),
-            range(10, 640, 10),
-        )
+        exact = log_policy(batch.mdp, reward, p, True, goals, tol=1e-11)
         fewest = bisect.bisect(
             choices, False, key=lambda n: bool((theirs(n) - exact).abs().max() <= TOL)
         )
     return [
-        lambda: both_ways(log_policy(batch.mdp, reward, p, True, goals)),
-        lambda: both_ways(theirs(choices[fewest])),
+        lambda: forward_and_backward(log_policy(batch.mdp, reward, p, True, goals)),
+        lambda: forward_and_backward(theirs(choices[fewest])),
     ]
 
 
-def _in_jax(batch: Maps, own: bool) -> list[Callable]:
+def _in_jax(batch: Maps, own_dynamics: bool) -> list[Callable]:
+    """Return fastserd's call and that of baseline J, both compiled by JAX."""
     import jax
 
     from fastserd.interop.jax import log_policy
@@ -71,14 +78,15 @@ def _in_jax(batch: Maps, own: bool) -> list[Callable]:
     from ..baselines import jax_batch
 
     theirs = jax_batch.log_policy(batch.mdp.dynamics.next_states, DISCOUNT)
-    arrays = jax.device_put((batch.reward, batch.p if own else batch.p[0], *batch[3:]))
+    arrays = jax.device_put((batch.reward, batch.p if own_dynamics else batch.p[0], *batch[3:]))
 
     def compiled(apply: Callable) -> Callable:
-        def both_ways(reward, p, goal, counts):
-            out, pull_back = jax.vjp(lambda r, p=p: apply(r, p, goal), *(reward, p)[: 1 + own])
+        def forward_and_backward(reward, p, goal, counts):
+            primals = (reward, p) if own_dynamics else (reward,)
+            out, pull_back = jax.vjp(lambda r, p=p: apply(r, p, goal), *primals)
             return out, *pull_back(counts)
 
-        call = jax.jit(jax.vmap(both_ways, (0, 0 if own else None, 0, 0)))
+        call = jax.jit(jax.vmap(forward_and_backward, (0, 0 if own_dynamics else None, 0, 0)))
         jax.block_until_ready(call(*arrays))
         return lambda: jax.block_until_ready(call(*arrays))
 
@@ -89,6 +97,7 @@ def _in_jax(batch: Maps, own: bool) -> list[Callable]:
 
 
 def _road_costs() -> Row:
+    """Compare torch's `log_likelihood` on a network with `Model.value_and_grad`."""
     import torch
 
     from fastserd.interop.torch import log_likelihood
@@ -108,9 +117,11 @@ def _road_costs() -> Row:
 
 
 def in_torch() -> Iterator[Row]:
+    """Yield the rows of the torch layers."""
     yield from _rows(_in_torch, "unrolled torch", 30)
     yield _road_costs()
 
 
 def in_jax() -> Iterator[Row]:
+    """Yield the rows of the JAX layers."""
     return _rows(_in_jax, "`jit(vmap(J))`", 5)

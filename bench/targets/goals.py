@@ -1,4 +1,4 @@
-"""Many goals as vector lanes, against a loop over them in the release."""
+"""The target for a batch of goals, against a loop over the goals in the last release."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,8 @@ from ..timing import show
 from . import Row, require_close
 
 
-def lanes() -> Iterator[Row]:
+def batch_of_goals() -> Iterator[Row]:
+    """Compare a warm `value_and_grad` of one model with 64 goals with that of 64 models."""
     trips = simulate(64, 64)
     with Side(release=False) as new, Side(release=True) as old:
         turns = [

@@ -1,4 +1,4 @@
-"""Single passes."""
+"""Targets for single kernels: a sweep, `logsumexp`, memory bandwidth and threads."""
 
 from collections.abc import Callable, Iterator
 
@@ -17,7 +17,7 @@ from . import Row, require_close
 
 
 def sweeper(name: str, sweeps: int) -> Callable[[], np.ndarray]:
-    """So many soft Q sweeps from zero."""
+    """Return a call that makes a given number of soft Bellman sweeps from zero."""
     load = workload(name)
     mdp = load.mdp()
     problem = (
@@ -38,16 +38,18 @@ def sweeper(name: str, sweeps: int) -> Callable[[], np.ndarray]:
 
 
 def tensor_sweeper(size: int) -> tuple[Callable[[], np.ndarray], int]:
-    """One sweep of the soft Q-gradient iteration, and the bytes that it reads and writes."""
+    """Return a call for one soft Q-gradient sweep, and the bytes that it reads and writes."""
     model, theta, _ = estimation(size, 1, 1)
     solution = model.solve(theta)
     sensitivity = Sensitivity(record_of(model), record_of(solution), np.arange(theta.size))
     constant = sensitivity.constant(np.arange(size**2), record_of(solution).v[0])
-    tensor, (dv, new_dv) = constant.copy(), np.ones((2, size**2, theta.size))
+    tensor = constant.copy()
+    dv, new_dv = np.ones((2, size**2, theta.size))
     return lambda: sensitivity.sweep(constant, dv, tensor, new_dv), 2 * (tensor.nbytes + dv.nbytes)
 
 
 def sweep() -> Iterator[Row]:
+    """Compare one soft Bellman sweep with J."""
     from ..baselines.jax_sweeps import Sweeps
 
     jax = Sweeps(workload("terrain-256"))
@@ -60,12 +62,13 @@ def sweep() -> Iterator[Row]:
 
 
 def logsumexp() -> Iterator[Row]:
+    """Compare the speed and the accuracy of `logsumexp` with SciPy."""
     for shape, name in ((10**6, 5), "10⁶×5"), ((10**3, 10**4), "10³×10⁴"):
         x = np.random.default_rng(0).normal(size=shape)
         fs.logsumexp(x)
         calls = (lambda f=f, x=x: f(x, axis=-1) for f in (fs.logsumexp, scipy.special.logsumexp))
         (ours, theirs), (a, b) = race(*map(ready, calls))
-        # A result near zero is a difference of numbers near 1, whose rounding it keeps.
+        # A result near zero is a difference of numbers near 1, and has their rounding error.
         error = (np.abs(a - b) / np.maximum(np.abs(b), 1)).max()
         measured = f"{theirs / ours:.1f}× ({show(ours)}; SciPy {show(theirs)}), within {error:.0e}"
         met = theirs / ours >= 5 and error <= 1e-14
@@ -74,14 +77,18 @@ def logsumexp() -> Iterator[Row]:
 
 @numba.njit(parallel=True)
 def _triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
+    """Run the STREAM triad, which measures memory bandwidth."""
     for i in numba.prange(a.size):
         a[i] = b[i] + 3.0 * c[i]
 
 
 def bandwidth() -> Iterator[Row]:
+    """Compare a Q-gradient sweep's memory traffic per second with that of the triad."""
     run, traffic = tensor_sweeper(256)
     arrays = np.ones((3, traffic // 24))
-    run(), _triad(*arrays)
+    # The first calls compile.
+    run()
+    _triad(*arrays)
     (ours, triad), _ = race(ready(run), ready(lambda: _triad(*arrays)))
     measured = (
         f"{triad / ours:.0%} ({traffic / ours / 1e9:.1f} GB/s; triad {traffic / triad / 1e9:.1f})"
@@ -90,8 +97,15 @@ def bandwidth() -> Iterator[Row]:
 
 
 def threads() -> Iterator[Row]:
-    run, default = sweeper("terrain-1024", 10), numba.get_num_threads()
-    (one, two), answers = race(*(lambda n=n: numba.set_num_threads(n) or run for n in (1, 2)))
+    """Compare sweeps on two threads and on one. The results must be identical."""
+    run = sweeper("terrain-1024", 10)
+    default = numba.get_num_threads()
+
+    def on_threads(count: int) -> Callable:
+        numba.set_num_threads(count)
+        return run
+
+    (one, two), answers = race(lambda: on_threads(1), lambda: on_threads(2))
     numba.set_num_threads(default)
     require_close(*answers, 0)
     measured = f"{one / two:.2f}× ({show(two / 10)}; one thread {show(one / 10)})"

@@ -1,4 +1,4 @@
-"""Pools: many small maps among the cores, and a few large ones on a local Dask cluster."""
+"""Targets for pools: many small maps on the cores, and large maps on a local Dask cluster."""
 
 import functools
 import pickle
@@ -17,16 +17,20 @@ from . import Row, require_close
 
 
 def terrain_model(size: int, seed: int) -> fs.Model:
+    """Return the model of one generated map."""
     return fs.terrain.World.generate(size, seed=seed).model
 
 
 def walks(size: int, seed: int, n: int = 16) -> fs.Demonstrations:
+    """Return `n` demonstrations on one generated map."""
     world = fs.terrain.World.generate(size, seed=seed)
     return world.solution.sample(world.start, n, 60, rng=seed)
 
 
 def stacked_by_hand(models: list[fs.Model], demos: list) -> tuple[fs.Model, fs.Demonstrations]:
-    parts, size = [model.mdp.dynamics for model in models], models[0].mdp.n_states
+    """Join maps of equal size into one model, as a user without `Pool` would."""
+    parts = [model.mdp.dynamics for model in models]
+    size = models[0].mdp.n_states
     targets = np.concatenate([part.next_states + i * size for i, part in enumerate(parts)])
     dynamics = fs.BoltzmannDynamics(targets, np.concatenate([part.groups for part in parts]))
     model = fs.Model(fs.MDP(dynamics), np.concatenate([model.features for model in models]))
@@ -34,15 +38,16 @@ def stacked_by_hand(models: list[fs.Model], demos: list) -> tuple[fs.Model, fs.D
 
 
 def cores(count: int = 256, size: int = 32) -> Iterator[Row]:
+    """Compare the fit of a pool on two cores with one core, and with maps stacked by hand."""
     models = [terrain_model(size, seed) for seed in range(count)]
     demos = [walks(size, seed) for seed in range(count)]
 
-    def contender(threads: int, pooled: bool, some: int = count) -> Callable:
+    def contender(threads: int, pooled: bool, n_members: int = count) -> Callable:
         numba.set_num_threads(threads)
-        fresh = [own[:] for own in demos[:some]]  # so that nothing is kept from an earlier turn
+        fresh = [own[:] for own in demos[:n_members]]  # new objects, so that nothing is cached
         if pooled:
-            return lambda: fs.fit(fs.Pool(models[:some]), fresh)
-        return functools.partial(fs.fit, *stacked_by_hand(models[:some], fresh))
+            return lambda: fs.fit(fs.Pool(models[:n_members]), fresh)
+        return functools.partial(fs.fit, *stacked_by_hand(models[:n_members], fresh))
 
     cases = (1, True), (2, True), (2, False)
     for case in cases:
@@ -60,6 +65,7 @@ def cores(count: int = 256, size: int = 32) -> Iterator[Row]:
 
 
 def _cluster(workers: int) -> Any:
+    """Return the client of a new cluster of single-threaded workers on the loopback interface."""
     from distributed import Client, LocalCluster
 
     options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -75,14 +81,17 @@ def _cluster(workers: int) -> Any:
 
 
 def _pool(count: int, size: int) -> fs.Pool:
+    """Return a pool whose members are functions, so that the workers build them."""
     return fs.Pool([functools.partial(terrain_model, size, seed) for seed in range(count)])
 
 
 def _traffic(client: Any, count: int, size: int, demos: list) -> tuple[float, int]:
-    """The bytes that go out and come back for one evaluation, and the client's peak memory."""
-    tasks, marks, submit = [], [], client.submit
+    """Return the bytes sent and received for one evaluation, and the client's peak memory."""
+    tasks = []  # each submitted task, with its future
+    marks = []  # the number of tasks after each iteration
+    submit = client.submit
 
-    def watching(task: Any, *arguments: Any, **options: Any) -> Any:
+    def submit_and_log(task: Any, *arguments: Any, **options: Any) -> Any:
         tasks.append((task, submit(task, *arguments, **options)))
         return tasks[-1][1]
 
@@ -90,7 +99,7 @@ def _traffic(client: Any, count: int, size: int, demos: list) -> tuple[float, in
         marks.append(len(tasks))
         return progress.iteration == 2
 
-    client.submit = watching
+    client.submit = submit_and_log
     tracemalloc.start()
     fs.fit(_pool(count, size), demos, executor=client, callback=two_iterations)
     peak = tracemalloc.get_traced_memory()[1]
@@ -101,15 +110,17 @@ def _traffic(client: Any, count: int, size: int, demos: list) -> tuple[float, in
 
 
 def cluster(count: int = 16, size: int = 256) -> Iterator[Row]:
+    """Compare a fit on two Dask workers with one, and check that no map is sent to the client."""
     times, results, traffic = [], [], {}
     for workers in 2, 1:
         with _cluster(workers) as client, client.cluster:
-            if workers == 2:  # the walks too are made there, so that no map is ever here
+            if workers == 2:  # the workers sample too, so that the client never holds a map
                 demos = {
                     side: client.gather(client.map(functools.partial(walks, side), range(count)))
                     for side in (size // 8, size)
                 }
                 traffic = {side: _traffic(client, count, side, demos[side]) for side in demos}
+            # A short fit loads the kernels on the workers.
             fs.fit(
                 _pool(workers, size),
                 demos[size][:workers],
@@ -120,7 +131,8 @@ def cluster(count: int = 16, size: int = 256) -> Iterator[Row]:
             results.append(fs.fit(_pool(count, size), demos[size], executor=client))
             times.append(time.perf_counter() - start)
     require_close(results[0].theta, results[1].theta, 1e-6)
-    what, (two, one) = f"pool of {count} maps of {size}² on Dask", times
+    what = f"pool of {count} maps of {size}² on Dask"
+    two, one = times
     measured = f"{one / two:.2f}× ({show(two)}; one worker {show(one)})"
     yield Row(f"{what}, two workers", "1.6× one worker", measured, one / two >= 1.6)
     (small, _), (large, peak) = traffic.values()
@@ -132,19 +144,22 @@ def cluster(count: int = 16, size: int = 256) -> Iterator[Row]:
 
 
 def _memory() -> float:
+    """Return the resident memory of this process, in GB."""
     import psutil
 
     return psutil.Process().memory_info().rss / 1e9
 
 
 def large_member(size: int = 1024) -> Iterator[Row]:
-    """What one large member costs a worker of one thread, for projecting to many."""
+    """Measure the time and memory of one large member on one worker thread, for projections."""
     with _cluster(1) as client, client.cluster:
         demos = client.gather(client.map(walks, [size // 8, size], [0, 0], n=200))
         fs.fit(_pool(1, size // 8), demos[:1], executor=client)  # loads the kernels
-        (before,), start = client.run(_memory).values(), time.perf_counter()
+        (before,) = client.run(_memory).values()
+        start = time.perf_counter()
         result = fs.fit(_pool(1, size), demos[1:], executor=client)
-        seconds, (after,) = time.perf_counter() - start, client.run(_memory).values()
+        seconds = time.perf_counter() - start
+        (after,) = client.run(_memory).values()
     measured = f"{show(seconds)}, {result.iterations} iterations; keeps {after - before:.2f} GB"
     yield Row(
         f"one member of {size}² on one worker thread", "converges", measured, result.converged

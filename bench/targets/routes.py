@@ -1,4 +1,4 @@
-"""Trips with their own goals, on networks."""
+"""Targets for trips with their own goals on networks, mostly against baseline R."""
 
 import os
 import resource
@@ -17,31 +17,37 @@ from . import Row, require_close
 
 
 def problem(network: Network, paths: list[np.ndarray]) -> tuple[fs.Model, fs.Demonstrations]:
+    """Return the model of a network, and the paths as demonstrations without actions."""
     return fs.Model.from_network(network.table()), fs.Demonstrations([(x, None) for x in paths])
 
 
 def _warm(network: Network, paths: list[np.ndarray], theta: np.ndarray) -> Callable:
+    """Return a contender for `value_and_grad`, after a first call has analysed the network."""
     model, demos = problem(network, paths)
     model.value_and_grad(1.01 * theta, demos)
     return ready(lambda: model.value_and_grad(theta, demos))
 
 
 def _fit(network: Network, demos: fs.Demonstrations) -> tuple[np.ndarray, np.ndarray]:
+    """Fit a new model, and return its weights and their standard errors."""
     result = fs.fit(fs.Model.from_network(network.table()), demos, prior=None)
     return result.reward_weights, result.standard_errors().reward_weights
 
 
 def _require_equal(ours: tuple, theirs: tuple) -> None:
+    """Raise unless two (log-likelihood, gradient) pairs agree."""
     for one, other in zip(ours, theirs, strict=True):
         require_close(one, other, 1e-9 * np.abs(other).max() + 1e-6)
 
 
 def _row(what: str, factor: int, ours: float, theirs: float) -> Row:
+    """Return a row whose target is to be `factor` times as fast as R."""
     measured = f"{theirs / ours:.1f}× ({show(ours)}; R {show(theirs)})"
     return Row(what, f"{factor}× R", measured, theirs / ours >= factor)
 
 
 def borlange() -> Iterator[Row]:
+    """Compare a gradient and a whole fit with R, on the Borlänge data."""
     folder = Path(os.environ.get("FASTSERD_DATA", "")) / "borlange"
     if not folder.is_dir():
         yield Row("Borlänge", "20× R", "not run: FASTSERD_DATA has no borlange/", False)
@@ -68,20 +74,29 @@ def borlange() -> Iterator[Row]:
 
 
 def city() -> Iterator[Row]:
-    network, some = roads(100_000), 320
+    """Compare a gradient on 100,000 links with R.
+
+    R runs on a sample of the goals. Its time per goal is extrapolated, and its factorisation counts
+    once.
+    """
+    network = roads(100_000)
+    n_sampled = 320
     paths = trips(network, ROAD_WEIGHTS, 10_000)
-    sample = paths[:: len(paths) // some][:some]
+    sample = paths[:: len(paths) // n_sampled][:n_sampled]
     baseline = RecursiveLogit(network, sample)
     theirs = ready(lambda: baseline.value_and_grad(ROAD_WEIGHTS))
-    (ours, part), answers = race(_warm(network, paths, ROAD_WEIGHTS), theirs, seconds=2.5)
+    (ours, sample_seconds), answers = race(_warm(network, paths, ROAD_WEIGHTS), theirs, seconds=2.5)
     model, demos = problem(network, sample)
     _require_equal(model.value_and_grad(ROAD_WEIGHTS, demos), answers[1])
-    once = baseline.factor_seconds
-    what = f"100,000 links, 10,000 goals, warm `value_and_grad`; R scaled from {some} goals"
-    yield _row(what, 50, ours, once + (part - once) * len(paths) / some)
+    factor_seconds = baseline.factor_seconds
+    what = f"100,000 links, 10,000 goals, warm `value_and_grad`; R scaled from {n_sampled} goals"
+    yield _row(
+        what, 50, ours, factor_seconds + (sample_seconds - factor_seconds) * len(paths) / n_sampled
+    )
 
 
 def _country_fit() -> Callable:
+    """Prepare a fit on a million links. A small fit loads the kernels first."""
     small = roads(3000)
     _fit(small, problem(small, trips(small, ROAD_WEIGHTS, 100))[1])
     network = roads(1_000_000)
@@ -97,6 +112,7 @@ def _country_fit() -> Callable:
 
 
 def country() -> Iterator[Row]:
+    """Measure the time and memory of a fit on a million links, in a new process."""
     seconds, (converged, iterations, peak) = bounded(7200, _country_fit)
     measured = f"{show(seconds)}, {iterations} iterations, {peak:.1f} GB"
     what = "a million links, 10,000 goals, from arrays to estimates and errors"
@@ -104,10 +120,12 @@ def country() -> Iterator[Row]:
 
 
 def underflow() -> Iterator[Row]:
-    network, paths = lattice(256), staircases(256, 1000)
-    cheap, dear = (_warm(network, paths, np.array([-cost])) for cost in (2.0, 10.0))
-    times, answers = race(cheap, dear, seconds=1.5)
-    # The check is the ordinary solver, which works in logarithms, on the longest trip.
+    """Compare a gradient where exp(V) underflows with one where it does not, and check it."""
+    network = lattice(256)
+    paths = staircases(256, 1000)
+    cheap, expensive = (_warm(network, paths, np.array([-cost])) for cost in (2.0, 10.0))
+    times, answers = race(cheap, expensive, seconds=1.5)
+    # The longest trip is checked against the ordinary solver, which works in logarithms.
     longest = max(paths, key=len)
     model, demos = problem(network, [longest])
     one = model.towards(int(longest[-1]))
@@ -115,4 +133,4 @@ def underflow() -> Iterator[Row]:
     assert np.isfinite(answers[1][0])
     measured = f"{times[1] / times[0]:.1f}× ({show(times[1])}; {show(times[0])} at cost 2)"
     what = "256² grid, 1,000 goals, `value_and_grad` at step cost 10"
-    yield Row(what, "right, within 10× of cost 2", measured, times[1] <= 10 * times[0])
+    yield Row(what, "correct, within 10× of cost 2", measured, times[1] <= 10 * times[0])

@@ -1,4 +1,4 @@
-"""Whole solves: against the baselines, across sizes, and `auto` against its two choices."""
+"""Targets for whole solves: against the baselines, across sizes, and for `method="auto"`."""
 
 import functools
 import itertools
@@ -17,7 +17,7 @@ from ..suite.workloads import NAMES, nudged, workload
 from ..timing import bounded, race, ready, show
 from . import Row, require_close
 
-# From this size on, a contender that may take very long runs where it can be stopped.
+# From this many states, a contender that may be very slow runs in a process that can be stopped.
 _LARGE = 50_000
 _load = functools.lru_cache(maxsize=2)(workload)
 _mdp = functools.lru_cache(maxsize=2)(lambda name: _load(name).mdp())
@@ -31,7 +31,11 @@ def warm_up() -> None:
 
 
 def task(name: str, mode: str, method: str) -> Callable[[], Any]:
-    """A cold solve, set-up of patterns included; a solve after a 1% step; or the tensor."""
+    """Prepare a call on a workload. `mode` is "cold", "warm" or "tensor".
+
+    A cold solve includes the analysis of the sparsity pattern. A warm solve starts from weights 1%
+    away. "tensor" is the whole Q-gradient.
+    """
     load, mdp = _load(name), _mdp(name)
     record_of(mdp).layout.derived.clear()
     reward = load.reward
@@ -45,45 +49,60 @@ def task(name: str, mode: str, method: str) -> Callable[[], Any]:
     return lambda: model.q_gradient(theta, method).shape
 
 
-def _task_elsewhere(name: str, mode: str, method: str) -> Callable[[], None]:
+def _task_in_new_process(name: str, mode: str, method: str) -> Callable[[], None]:
+    """Prepare a `task` in a new process. Its answer is dropped, so that it is not sent back."""
     warm_up()
     call = task(name, mode, method)
-    return lambda: call() and None
+
+    def run() -> None:
+        call()
+
+    return run
 
 
 def _newton(name: str) -> Callable[[], np.ndarray]:
+    """Prepare a solve by baseline N."""
     return Newton(workload(name)).solve
 
 
 @functools.cache
 def cold_times(name: str) -> tuple[float, float, float]:
-    """Ours, J's and N's. N is stopped once it has taken longer than J."""
+    """Return the times of a cold solve by fastserd, J and N.
+
+    On a large problem, N is stopped once it has taken longer than J.
+    """
     from ..baselines.jax_sweeps import Sweeps
 
     large = len(_load(name).groups) >= _LARGE
     contenders = [functools.partial(task, name, "cold", "auto"), ready(Sweeps(_load(name)).solve)]
-    times, (solution, *answers) = race(
-        *contenders, *[ready(_newton(name))] * (not large), seconds=8
-    )
+    if not large:
+        contenders.append(ready(_newton(name)))
+    times, (solution, *answers) = race(*contenders, seconds=8)
     if large:
         seconds, answer = bounded(times[1], _newton, name)
-        times, answers = [*times, seconds], answers + [answer] * (answer is not None)
+        times.append(seconds)
+        if answer is not None:
+            answers.append(answer)
     for answer in answers:
         require_close(solution.v, answer, 3 * max(solution.error_bound, 1e-8))
     return times[0], times[1], times[2]
 
 
 def cold(names: tuple[str, ...] = NAMES) -> Iterator[Row]:
+    """Compare a cold solve of each workload with the faster of J and N."""
     for name in names:
         ours, j, n = cold_times(name)
-        ratio, target = min(j, n) / ours, 20 if name in ("terrain-256", "terrain-1024") else 1
+        ratio = min(j, n) / ours
+        target = 20 if name in ("terrain-256", "terrain-1024") else 1
         measured = f"{ratio:.1f}× ({show(ours)}; J {show(j)}; N {show(n)})"
         yield Row(f"cold `solve`, {name}", f"{target}× J and N", measured, ratio >= target)
 
 
 def prange() -> Iterator[Row]:
+    """Compare a cold solve with plain sweeps in Numba."""
     prange_sweeps.solve(workload("terrain-10"))
-    load, contender = _load("terrain-256"), functools.partial(task, "terrain-256", "cold", "auto")
+    load = _load("terrain-256")
+    contender = functools.partial(task, "terrain-256", "cold", "auto")
     (ours, theirs), (solution, v) = race(
         contender, ready(lambda: prange_sweeps.solve(load)), seconds=8
     )
@@ -93,19 +112,27 @@ def prange() -> Iterator[Row]:
 
 
 def _direct_contends(name: str, mode: str) -> bool:
-    """Whether it finishes in three times the iterative method's time, tried where it can stop."""
+    """Return whether the direct method finishes within three times the iterative method's time.
+
+    It is tried in a process that can be stopped. On small problems it always takes part.
+    """
     if len(_load(name).groups) < _LARGE:
         return True
     (seconds,), _ = race(functools.partial(task, name, mode, "iterative"), seconds=0.1)
-    return bounded(3 * seconds, _task_elsewhere, name, mode, "direct")[0] < np.inf
+    return bounded(3 * seconds, _task_in_new_process, name, mode, "direct")[0] < np.inf
 
 
 def auto(names: tuple[str, ...] = NAMES) -> Iterator[Row]:
+    """Compare `method="auto"` with the faster of the iterative and the direct method."""
     for name in names:
-        ratios, cells, seconds = [], [], 2 if len(_load(name).groups) < _LARGE else 6
+        ratios, cells = [], []
+        seconds = 2 if len(_load(name).groups) < _LARGE else 6
         for mode in "cold", "warm", "tensor":
-            methods = ["auto", "iterative", "direct"][: 2 + _direct_contends(name, mode)]
-            # Two of them mostly run the same code, so one lucky call would decide a best time.
+            methods = ["auto", "iterative"]
+            if _direct_contends(name, mode):
+                methods.append("direct")
+            # Two of these mostly run the same code. One lucky call would decide between their
+            # best times, so medians are compared.
             contenders = (functools.partial(task, name, mode, x) for x in methods)
             times, _ = race(*contenders, seconds=seconds, rest=0, pick=np.median)
             ratios.append(times[0] / min(times[1:]))
@@ -114,6 +141,7 @@ def auto(names: tuple[str, ...] = NAMES) -> Iterator[Row]:
 
 
 def _peak(name: str) -> int:
+    """Return the peak bytes that a cold solve allocates."""
     call = task(name, "cold", "auto")
     tracemalloc.start()
     call()
@@ -123,6 +151,7 @@ def _peak(name: str) -> int:
 
 
 def scaling() -> Iterator[Row]:
+    """Measure how time and memory grow with ten times as many states."""
     for sides in itertools.pairwise((32, 101, 320, 1012)):
         names = [f"terrain-{side}" for side in sides]
         contenders = (functools.partial(task, name, "cold", "auto") for name in names)
