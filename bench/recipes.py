@@ -1,6 +1,7 @@
-"""The recipes of docs/memory.md and docs/tracks.md over five splits, beside smoothed counts.
+"""Run the real-data examples of docs/memory.md and docs/tracks.md on five held-out splits.
 
-FASTSERD_DATA=... python -m bench.recipes
+Each is compared with policies made from smoothed counts. Run `python -m bench.recipes` with
+FASTSERD_DATA set.
 """
 
 import contextlib
@@ -16,27 +17,32 @@ import numpy as np
 import fastserd as fs
 
 DOCS = Path(__file__).parents[1] / "docs"
-# The imagined steps with which a context's counts lean on those of a coarser one.
+# The pseudo-counts with which a context's counts are smoothed towards those of a coarser context.
 SMOOTHING = 0.5, 2, 5, 15, 50
 
 
 def run_recipe(page: str, seed: int) -> dict[str, Any]:
-    """The names that a page's recipe leaves behind, when it holds out by this seed."""
+    """Run a page's real-data example with another seed for its split, and return its variables."""
     blocks = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
     (code,) = (block for block in blocks if "FASTSERD_DATA" in block)
-    code, count = re.subn(r"^(\w+, seed = .*), 0$", rf"\1, {seed}", code, flags=re.MULTILINE)
+    code, count = re.subn(r"^seed = 0$", f"seed = {seed}", code, flags=re.MULTILINE)
     assert count == 1
-    names = {"np": np, "fs": fs}
+    variables = {"np": np, "fs": fs}
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
-        exec(code, names)
-    return names
+        exec(code, variables)
+    return variables
 
 
 def best_counts(
     contexts: list[np.ndarray], actions: np.ndarray, allowed: np.ndarray, held_out: np.ndarray
 ) -> float:
-    """Counts in ever finer contexts, in the order and smoothing that suit the test best."""
+    """Return the best held-out log-likelihood per step of a policy made from counts.
+
+    Each context has a value per step. The counts are refined by one context after another, and each
+    refinement is smoothed towards the one before. The order of the contexts and the smoothing are
+    chosen on the held-out steps, which favours this baseline.
+    """
     scores = []
     for order, weight in itertools.product(itertools.permutations(contexts), SMOOTHING):
         policy = allowed / allowed.sum(axis=1, keepdims=True)
@@ -51,44 +57,47 @@ def best_counts(
 
 
 def scores(
-    names: dict[str, Any], actions: np.ndarray, contexts: dict[str, list[np.ndarray]]
+    variables: dict[str, Any], actions: np.ndarray, contexts: dict[str, list[np.ndarray]]
 ) -> dict[str, float]:
-    """Held-out log-likelihoods a step, all of the same steps."""
-    demos, result, held_out = names["demos"], names["result"], names["held_out"]
+    """Return the log-likelihood per held-out step of the example and of each baseline."""
+    demos, result, held_out = variables["demos"], variables["result"], variables["held_out"]
     steps = np.repeat(held_out, [len(taken) for _, taken in demos])
-    allowed = names["memory"].mdp.allowed[demos.states]
+    allowed = variables["memory"].mdp.allowed[demos.states]
     found = {"uniform": -np.log(allowed.sum(axis=1)[steps]).mean()}
     for name, context in contexts.items():
         found[f"counts by {name}"] = best_counts(context, actions, allowed, steps)
     fitted = result.model.log_likelihood(result.theta, demos[held_out])
-    return found | {"the recipe": fitted / steps.sum()}
+    return found | {"the example": fitted / steps.sum()}
 
 
 def mice(seed: int) -> dict[str, float]:
-    names = run_recipe("memory.md", seed)
-    memory, demos = names["memory"], names["demos"]
-    here, before = memory.current[demos.states], memory.previous[demos.states]
-    contexts = {"state": [here], "state and previous state": [here, before]}
-    return scores(names, demos.actions, contexts)
+    """Return the scores of one split of the mice in the labyrinth."""
+    variables = run_recipe("memory.md", seed)
+    memory, demos = variables["memory"], variables["demos"]
+    current, previous = memory.current[demos.states], memory.previous[demos.states]
+    contexts = {"state": [current], "state and previous state": [current, previous]}
+    return scores(variables, demos.actions, contexts)
 
 
 def pedestrians(seed: int) -> dict[str, float]:
-    names = run_recipe("tracks.md", seed)
-    grid, memory, demos = names["grid"], names["memory"], names["demos"]
-    here, before = memory.current[demos.states], memory.previous[demos.states]
+    """Return the scores of one split of the pedestrians."""
+    variables = run_recipe("tracks.md", seed)
+    grid, memory, demos = variables["grid"], variables["memory"], variables["demos"]
+    current, previous = memory.current[demos.states], memory.previous[demos.states]
     lengths, goals = [len(taken) for _, taken in demos], grid.demos.goals
     # An exit is the side of the scene that lies nearest to the track's end.
     exits = np.abs(grid.centres[goals][:, [0, 0, 1, 1]] - grid.extent).argmin(axis=1)
-    towards = np.sign(grid.centres[np.repeat(goals, lengths)] - grid.centres[here]) @ [1, 3]
+    towards = np.sign(grid.centres[np.repeat(goals, lengths)] - grid.centres[current]) @ [1, 3]
     contexts = {
-        "cell": [here],
-        "cell, exit and previous move": [here, np.repeat(exits, lengths), before],
-        "direction of the last cell and previous move": [towards, before],
+        "cell": [current],
+        "cell, exit and previous move": [current, np.repeat(exits, lengths), previous],
+        "direction of the last cell and previous move": [towards, previous],
     }
-    return scores(names, memory.previous[demos.next_states], contexts)
+    return scores(variables, memory.previous[demos.next_states], contexts)
 
 
 def main() -> None:
+    """Print the scores of each split, and their mean, in Markdown."""
     for recipe in mice, pedestrians:
         splits = [recipe(seed) for seed in range(5)]
         print(f"\n| {recipe.__name__} | mean | splits |\n|---|---|---|")
