@@ -1,9 +1,9 @@
 """Inverse reinforcement learning of rewards and dynamics together."""
 
 from . import terrain
+from .estimation.m_estimate import m_estimate
 from .estimation.prior import Prior
 from .estimation.reirl import reirl
-from .estimation.start import m_estimate
 from .fitting import fit
 from .models.estimable import WarmStart
 from .models.model import Model

@@ -1,4 +1,4 @@
-"""MDCE-SERD, the paper's Algorithm 1."""
+"""`fit`, which is MDCE-SERD: Algorithm 1 of the paper. It joins `estimation/` and `results/`."""
 
 import os
 import warnings
@@ -13,15 +13,14 @@ from .estimation.prior import Prior
 from .estimation.run import OPTIMIZERS, Estimate, Progress, Run, Status
 from .estimation.start import random_starts, starting_point
 from .models.estimable import Estimable
-from .models.pool.pool import place
 from .models.seam.parameters import as_selection
 from .problem.checks import as_count, as_positive, as_rng, check_choice, check_type
 from .problem.demonstrations.demonstrations import Demonstrations
 from .problem.records import record_of, wrap
+from .results.diagnostics import fit_warnings
 from .results.fitted import Fitted
 from .results.result import Result
-from .results.verdict import complaints
-from .tasks.parallel import run_tasks
+from .tasks.parallel import check_executor, run_tasks
 
 _DEFAULT_PRIOR = Prior()
 
@@ -46,8 +45,8 @@ def fit(
 ) -> Result:
     """Maximise the likelihood of Eq. 11, times a prior, over reward, belief and dynamics.
 
-    A fit that does not converge, or is stopped by Ctrl-C, warns and returns its best point. So
-    does one that has no maximum, as when without a prior some choice is always made the same way.
+    A fit that does not converge, or is stopped by Ctrl-C, warns and returns its best point. So does
+    a fit that has no maximum, which happens without a prior if a choice is always made one way.
 
     Parameters
     ----------
@@ -57,9 +56,9 @@ def fit(
     prior : Prior or None
         None is plain maximum likelihood, as in the paper.
     start : theta, or a dict with any of "reward_weights", "belief", "dynamics" and "discount"
-        Weights may be a dict of some by name. By default they start at zero, and
-        free energies at the m-estimate. The rest keeps the
-        model's own values, as do energies when most actions are unseen.
+        The reward weights may be a dict that names some of them. By default they start at zero,
+        and free energies start at the m-estimate. Everything else starts at the model's own values,
+        and so do the energies if most actions are unobserved.
     fixed : block names, parameter names or indices, or a boolean mask over theta
         What to hold at its start. The blocks are named as in `start`.
     optimizer : {"auto", "fisher", "lbfgs", "ascent"}
@@ -68,7 +67,8 @@ def fit(
     step_size : float, or a function of the iteration t = 0, 1, ...
         α(t), which "ascent" needs.
     tol : float
-        Stop when about this much log-likelihood is left to gain.
+        Stop when about this much log-likelihood is left to gain. For weighted demonstrations it is
+        multiplied by the mean weight.
     max_iter : int
     callback : function, optional
         Called after each iteration with an object that has `iteration`, `theta` and
@@ -78,8 +78,8 @@ def fit(
     checkpoint : path, optional
         A file that gets the best point every few seconds. The same call resumes from it.
     starts : int
-        Also fit from `starts` - 1 random weights, uniform in ±10 / (range of the feature),
-        and keep the best.
+        Also fit from `starts` - 1 random reward weights, uniform in ±10 / (range of the feature),
+        and keep the best fit.
     rng : numpy Generator or seed
         For those starts.
     executor : concurrent.futures.Executor or Dask Client, optional
@@ -102,12 +102,13 @@ def fit(
     tol, max_iter = as_positive(tol, "tol"), as_count(max_iter, "max_iter")
     starts, generator = as_count(starts, "starts"), as_rng(rng)
 
-    likelihood, executor = place(record_of(model), demos, executor, starts)
+    check_executor(executor)
+    likelihood, executor, connection = record_of(model).place(demos, executor, starts)
     free = ~likelihood.parameters.select(as_selection(fixed, "fixed"), "fixed")
     theta = starting_point(likelihood, start, free)  # Algorithm 1's DynamicsEstimator
-    free &= theta > -np.inf
+    free &= theta > -np.inf  # an impossible outcome stays so
     thetas = [theta, *random_starts(likelihood, theta, free, starts - 1, generator)]
-    run = Run(  # its loop
+    run = Run(  # Algorithm 1's loop
         likelihood=likelihood,
         prior=prior,
         free=free,
@@ -120,8 +121,8 @@ def fit(
         rewards_first=start is None or isinstance(start, Mapping) or starts > 1,
     )
     best = _best_of(run, list(zip(thetas, _checkpoints(checkpoint, starts), strict=True)), executor)
-    fitted = Fitted(model, demos, prior, free, best)
-    for message in complaints(fitted, max_iter):
+    fitted = Fitted(model, demos, prior, free, best, connection)
+    for message in fit_warnings(fitted, max_iter):
         warnings.warn(message, UserWarning, stacklevel=2)
     return wrap(Result, fitted)
 
@@ -129,6 +130,7 @@ def fit(
 def _best_of(
     run: Run, jobs: list[tuple[np.ndarray, Path | None]], executor: Executor | None
 ) -> Estimate:
+    """Run from each start and return the best estimate, or the best so far after Ctrl-C."""
     estimates, interrupted = {}, False
     try:
         for i, estimate in run_tasks(run, jobs, executor):
@@ -156,7 +158,7 @@ def _check_options(optimizer: str, step_size: Any, callback: Any, progress: Any)
 
 
 def _checkpoints(path: str | os.PathLike[str] | None, starts: int) -> list[Path | None]:
-    """A file for each start: the one given, then that name with .1, .2, ..."""
+    """Return a file for each start: `path` itself, and then `path` with .1, .2, ... appended."""
     if path is None:
         return [None] * starts
     if not isinstance(path, str | os.PathLike):

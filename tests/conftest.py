@@ -1,7 +1,23 @@
+"""Fixtures that tests in several folders use."""
+
 import os
 from pathlib import Path
 
 import pytest
+
+from tests.code_paths import PATHS
+
+
+@pytest.fixture
+def force(monkeypatch):
+    """A function that makes small problems take the named paths of `code_paths.PATHS`."""
+
+    def take(*paths):
+        for path in paths:
+            for target, value in PATHS[path].items():
+                monkeypatch.setattr(f"fastserd.{target}", value)
+
+    return take
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,10 @@ _SECONDS_BETWEEN_SAVES = 5.0
 
 
 class Checkpoint:
-    """The best point of one fit. It refuses, and so never overwrites, another fit's file."""
+    """The best point of one fit so far, in a file. With `path=None` nothing is saved.
+
+    A file that belongs to another fit is refused, and so is never overwritten.
+    """
 
     def __init__(
         self,
@@ -25,19 +28,17 @@ class Checkpoint:
         free: np.ndarray,
         start: np.ndarray,
     ) -> None:
-        self._path, self._parameters, self._start, self._free = (
-            path,
-            likelihood.parameters,
-            start,
-            free,
-        )
-        self._due = 0.0
+        self._path = path
+        self._parameters = likelihood.parameters
+        self._start = start
+        self._free = free
+        self._next_save = 0.0
         if path is not None:
             meta = {"prior": asdict(prior) if prior else None}
             self._fingerprint = likelihood.fingerprint(meta, {"free": free})
 
     def resume(self) -> tuple[np.ndarray, int]:
-        """The theta to go on from, and the iterations that it took."""
+        """Return the theta to continue from, and the number of iterations that led to it."""
         if self._path is None or not self._path.exists():
             self.save(self._start, 0)  # a path that cannot be written fails now, not in an hour
             return self._start, 0
@@ -52,11 +53,13 @@ class Checkpoint:
         )
 
     def save(self, theta: np.ndarray, iterations: int) -> None:
+        """Write the file atomically."""
         if self._path is not None:
             meta = {"fit": self._fingerprint, "iterations": iterations}
             write_archive(self._path, _KIND, _VERSION, meta, {"theta": theta})
 
     def save_if_due(self, theta: np.ndarray, iterations: int) -> None:
-        if time.monotonic() >= self._due:
+        """Write the file, unless that was done within the last few seconds."""
+        if time.monotonic() >= self._next_save:
             self.save(theta, iterations)
-            self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES
+            self._next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES

@@ -1,4 +1,4 @@
-"""Telling a maximum from a slope that never ends."""
+"""Estimates that are no interior maximum: weights that diverge, and discounts at a bound."""
 
 from typing import NamedTuple
 
@@ -9,80 +9,94 @@ from ..files.memory import fits_in_memory
 from ..models.seam.likelihood import OUT_OF_BOUNDS, Likelihood
 from ..models.seam.parameters import Parameters
 
-# The information about more weights than this, or on more floats, would outcost their fit.
-_MOST_WEIGHTS, _MOST_FLOATS = 2000, 10**9
+# Beyond either of these, the information matrix would cost more than the fit, so divergence is not
+# looked for: the number of reward weights, and the floats in all their columns.
+_MOST_WEIGHTS = 2000
+_MOST_FLOATS = 10**9
 
 
 class Limits(NamedTuple):
-    """The parameters whose estimate is no interior maximum. Each field is over theta."""
+    """The parameters whose estimate is no interior maximum. Each field has theta's length."""
 
-    lost: np.ndarray  # bool: they have no standard error
-    held: np.ndarray  # bool: the fewest of them that must stand still for the rest to have one
-    signs: np.ndarray  # 1 or -1 for a weight that runs off that way, and otherwise 0
+    without_error: np.ndarray  # bool: they have no standard error
+    held: np.ndarray  # bool: the fewest of those that must be held for the others to have one
+    signs: np.ndarray  # 1 or -1 for a weight that diverges to that infinity, and otherwise 0
 
     @classmethod
     def none(cls, size: int) -> "Limits":
+        """Return the limits of an interior maximum."""
         return cls(np.zeros(size, bool), np.zeros(size, bool), np.zeros(size, np.int8))
 
 
 def highest_discount(parameters: Parameters) -> np.ndarray:
-    """How far each learned discount may go. Without a horizon that is 0.9999, or the MDP's own if
-    that is higher: each further 9 costs the policy a digit and the solver many steps."""
-    own = parameters.own[parameters.block("discount")]
-    return np.where(parameters.timed, 1.0, np.clip(own, 0.9999, 1 - 1e-9))
+    """Return the upper bound of each learned discount.
+
+    With a horizon it is 1. Otherwise it is 0.9999, or the MDP's own discount if that is higher,
+    because each further 9 costs the policy one digit and the solver many iterations.
+    """
+    own = parameters.defaults[parameters.block("discount")]
+    return np.where(parameters.has_horizon, 1.0, np.clip(own, 0.9999, 1 - 1e-9))
 
 
-def at_an_end(parameters: Parameters, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The mask over theta of the free discounts that are at an end of their range."""
-    ended, block = np.zeros(theta.size, bool), parameters.block("discount")
-    room = np.minimum(theta[block], highest_discount(parameters) - theta[block])
-    ended[block] = free[block] & (room < 1e-5)
-    return ended
+def discounts_at_bounds(parameters: Parameters, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Return the mask over theta of the free discounts that are at a bound of their range."""
+    at_bounds, block = np.zeros(theta.size, bool), parameters.block("discount")
+    distance = np.minimum(theta[block], highest_discount(parameters) - theta[block])
+    at_bounds[block] = free[block] & (distance < 1e-5)
+    return at_bounds
 
 
-def runaway_weights(
+def diverging_weights(
     likelihood: Likelihood, theta: np.ndarray, value: float, free: np.ndarray, tol: float
 ) -> Limits:
-    """The weights along which the log-likelihood, `value` at theta, rises for ever.
+    """Find the reward weights along which the log-likelihood, `value` at theta, rises for ever.
 
-    An optimiser stops on such a slope once the choices are all but certain, and there the
-    information about that direction has all but vanished. It has too where a direction is flat or
-    only weakly known. So the candidates are tried: on an endless slope, going further loses
-    nothing, and going back loses much.
+    This is separation, as in logistic regression. An optimiser stops once the separated choices are
+    almost certain, and there the information in that direction has almost vanished. It is also
+    small in a direction that is flat or weakly identified, so each candidate direction is tested:
+    under separation, going further loses nothing and going back loses much.
     """
-    parameters, limits = likelihood.parameters, Limits.none(theta.size)
+    parameters, sizes, limits = likelihood.parameters, likelihood.sizes, Limits.none(theta.size)
     columns = np.flatnonzero(free[: parameters.n_weights])
-    floats = columns.size * likelihood.census.column_size
+    floats = columns.size * sizes.column_size
     if not 0 < columns.size <= _MOST_WEIGHTS or floats > _MOST_FLOATS:
         return limits
     if not fits_in_memory(16 * floats):
         return limits
-    spans, noise = parameters.scales.spans[columns], 1e-6 + 1e-10 * abs(value)
-    strengths, directions = np.linalg.eigh(
-        likelihood.information(theta, columns) / np.outer(spans, spans)
-    )
+    # Weights are scaled by their features' spans, and log-likelihoods by the steps' mean weight.
+    spans, unit = parameters.scales.spans[columns], sizes.mean_weight
+    noise = 1e-6 + 1e-10 * abs(value) / unit
+    information = likelihood.information(theta, columns) / np.outer(spans, spans) / unit
+    eigenvalues, directions = np.linalg.eigh(information)
 
-    def loss(step: np.ndarray, weak: int) -> float:
-        """The slope may bend, so what the well-known directions would win back does not count."""
+    def loss(step: np.ndarray, n_weak: int) -> float:
+        """Return the loss from a step, less what a Newton step in the strong directions regains.
+
+        The path along which the likelihood rises may be curved.
+        """
         moved = theta.copy()
         moved[columns] += step / spans
+        wanted = np.isin(np.arange(theta.size), columns)
         try:
-            there, gradient = likelihood.fork().value_and_grad(
-                moved, np.isin(np.arange(theta.size), columns)
-            )
+            moved_value, gradient = likelihood.fork().value_and_grad(moved, wanted)
         except OUT_OF_BOUNDS:
             return np.inf
-        slopes = gradient[columns] / spans @ directions[:, weak:]
-        return value - there - min(0.5 * float(slopes**2 @ (1 / strengths[weak:])), 1e-2)
+        strong = gradient[columns] / spans / unit @ directions[:, n_weak:]
+        regained = 0.5 * float(strong**2 @ (1 / eigenvalues[n_weak:]))
+        return (value - moved_value) / unit - min(regained, 1e-2)
 
-    bars = max(1e-2, 1e3 * tol) * 0.1 ** np.arange(8)
-    for count in sorted(set(np.searchsorted(strengths, bars).tolist()) - {0}, reverse=True):
-        weak = directions[:, :count]
-        way = weak @ (weak.T @ (theta[columns] * spans))
-        if loss(0.3 * way, count) <= noise and loss(-way, columns.size) > 100 * noise:
-            lost = np.linalg.norm(weak, axis=1) > 1e-3
-            limits.lost[columns[lost]] = True
-            limits.held[columns[qr(weak.T, mode="r", pivoting=True)[1][:count]]] = True
-            limits.signs[columns] = np.sign(way) * (lost & (np.abs(way) > 1e-3 * np.abs(way).max()))
+    thresholds = max(1e-2, 1e3 * tol) * 0.1 ** np.arange(8)
+    for n_weak in sorted(
+        set(np.searchsorted(eigenvalues, thresholds).tolist()) - {0}, reverse=True
+    ):
+        weak = directions[:, :n_weak]
+        outward = weak @ (weak.T @ (theta[columns] * spans))  # theta's part in the weak subspace
+        if loss(0.3 * outward, n_weak) <= noise and loss(-outward, columns.size) > 100 * noise:
+            involved = np.linalg.norm(weak, axis=1) > 1e-3
+            moving = np.abs(outward) > 1e-3 * np.abs(outward).max()
+            pivots = qr(weak.T, mode="r", pivoting=True)[1]
+            limits.without_error[columns[involved]] = True
+            limits.held[columns[pivots[:n_weak]]] = True
+            limits.signs[columns] = np.sign(outward) * (involved & moving)
             break
     return limits

@@ -1,4 +1,8 @@
-"""What a fit maximises: the log-likelihood plus the log-prior, as an optimiser sees it."""
+"""What a fit maximises: the log-likelihood plus the log-prior, as an optimiser sees it.
+
+The sum is divided by the mean weight of the steps, so that the optimisers' tolerances mean the same
+whether the weights are about 1 or about a million.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,120 +13,138 @@ from scipy.special import expit, logit
 from ..models.seam.likelihood import INFORMATION_TOL, OUT_OF_BOUNDS, VALUE_TOL, Likelihood
 from ..optimisers.objective import Point
 from .limits import highest_discount
-from .prior import Penalty
+from .prior import LogPrior
 
-# Fisher's matrix only shapes the steps, so a digit or three are plenty, unless some features are
-# so nearly redundant that their differences lie in the later ones.
-# For each tolerance, `_FINER` has the eigenvalue of their correlations that calls for the next.
-_SKETCH, _ROUGH = 0.1, 1e-3
-_FINER = {_SKETCH: (0.02, _ROUGH), _ROUGH: (1e-4, INFORMATION_TOL)}
-# Smaller problems are always solved exactly, as digits cost them little.
-_WORTH_LOOSENESS = 8000  # states
+# The Fisher information only shapes the steps, so one or three digits of it are enough.
+_ONE_DIGIT = 0.1
+_THREE_DIGITS = 1e-3
+# That fails if features are so nearly collinear that they differ only in later digits. For each
+# tolerance, this has the smallest eigenvalue of their correlations that it can resolve, and the
+# tolerance to use below that.
+_REFINEMENTS = {_ONE_DIGIT: (0.02, _THREE_DIGITS), _THREE_DIGITS: (1e-4, INFORMATION_TOL)}
+# Problems with fewer states are always solved accurately, as more digits cost them little.
+_INEXACT_FROM_STATES = 8000
 
 
 class Evaluated(NamedTuple):
     """The posterior at one theta."""
 
     theta: np.ndarray
-    value: float
-    gradient: np.ndarray  # with respect to all of theta
-    log_likelihood: float
-    error: float = 0.0  # about how far off both values may be, if they were found loosely
+    value: float  # the scaled log-posterior
+    gradient: np.ndarray  # its gradient in all of theta
+    log_likelihood: float  # not scaled
+    error: float = 0.0  # about how far off `value` may be, if it was computed inexactly
 
 
 class Posterior:
-    """Evaluates one theta after another, and keeps the best."""
+    """Evaluates the log-posterior at one theta after another, and remembers the best."""
 
-    def __init__(self, likelihood: Likelihood, penalty: Penalty, free: np.ndarray) -> None:
-        self.likelihood, self.penalty, self.free = likelihood, penalty, free
-        self._large = likelihood.census.n_states >= _WORTH_LOOSENESS
-        self.evaluations, self.curvature_tol = 0, _SKETCH if self._large else _ROUGH
+    def __init__(self, likelihood: Likelihood, log_prior: LogPrior, free: np.ndarray) -> None:
+        self.likelihood = likelihood
+        self.sizes = likelihood.sizes
+        self.evaluations = 0
         self.best: Evaluated | None = None
+        self._log_prior = log_prior
+        self._free = free
+        self._inexact = self.sizes.n_states >= _INEXACT_FROM_STATES
+        self._information_tol = _ONE_DIGIT if self._inexact else _THREE_DIGITS
 
     def evaluate(self, theta: np.ndarray, gain: float = 0.0) -> Evaluated:
-        """Algorithm 1's loop body: SoftQIteration, DerivePolicy, then the gradient of Eq. 13.
+        """Do the body of Algorithm 1's loop: solve for the policy, and compute the gradient.
 
-        A step that promises a `gain` moves log π by about √(gain / steps), and a twentieth of
-        that is error enough for V. Near the top, the error shrinks as fast as the gain.
+        `gain` is what the optimiser expects from its step to theta, and sets how accurately a large
+        problem is solved. Such a step changes log π by about √(gain / steps), and V may be off by a
+        twentieth of that. Near the maximum, the error shrinks in proportion to the gain.
         """
-        census, tol, error = self.likelihood.census, VALUE_TOL, 0.0
-        loose = 0.05 * min(math.sqrt(max(gain, 0) * min(gain, 1) / census.n_steps), 1)
-        if self._large and loose > 10 * VALUE_TOL:
-            tol, error = loose, loose * math.sqrt(census.n_steps)
+        n_steps, unit = self.sizes.n_steps, self.sizes.mean_weight
+        tol, error = VALUE_TOL, 0.0
+        loose_tol = 0.05 * min(math.sqrt(max(gain, 0) * min(gain, 1) / n_steps), 1)
+        if self._inexact and loose_tol > 10 * VALUE_TOL:
+            tol, error = loose_tol, loose_tol * math.sqrt(n_steps)
         self.evaluations += 1
-        log_likelihood, slopes = self.likelihood.value_and_grad(theta, self.free, tol)
-        value, gradient = self.penalty.value_and_grad(theta)
-        at = Evaluated(theta, value + log_likelihood, gradient + slopes, log_likelihood, error)
-        if self.best is None or at.value > self.best.value - self.best.error:
-            self.best = at
-        return at
+        log_likelihood, gradient = self.likelihood.value_and_grad(theta, self._free, tol)
+        log_prior, prior_gradient = self._log_prior.value_and_grad(theta)
+        value, gradient = (log_prior + log_likelihood) / unit, (prior_gradient + gradient) / unit
+        evaluated = Evaluated(theta, value, gradient, log_likelihood, error)
+        if self.best is None or value > self.best.value - self.best.error:
+            self.best = evaluated
+        return evaluated
 
-    def exact(self, at: Evaluated) -> Evaluated:
-        """The same point, evaluated anew if that was done loosely."""
-        return self.evaluate(at.theta) if at.error else at
+    def exact(self, evaluated: Evaluated) -> Evaluated:
+        """Return the same point, evaluated again if it was evaluated inexactly."""
+        return self.evaluate(evaluated.theta) if evaluated.error else evaluated
+
+    def information(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the Fisher information plus the prior's, accurate enough to shape a step."""
+        d = np.count_nonzero(columns < self.likelihood.parameters.n_weights)
+        while True:
+            matrix = self.likelihood.information(theta, columns, self._information_tol)
+            matrix += self._log_prior.information(theta, columns)
+            resolvable, finer_tol = _REFINEMENTS.get(self._information_tol, (None, 0.0))
+            if resolvable is None or not _nearly_singular(matrix[:d, :d], resolvable):
+                return matrix / self.sizes.mean_weight
+            self._information_tol = finer_tol
 
 
 class Subspace:
-    """The posterior as an `Objective` of theta[columns], with x = 0 at `origin`.
+    """The posterior as an `Objective` of x, which stands for theta[columns] and is 0 at `origin`.
 
-    A weight is scaled by its feature's span. A discount moves on the logit scale, within its range.
+    A reward weight is scaled by its feature's span. A discount moves on a logit scale.
     """
 
     def __init__(self, posterior: Posterior, origin: Evaluated, columns: np.ndarray) -> None:
-        self._posterior, self._theta, self._columns = posterior, origin.theta, columns
         parameters = posterior.likelihood.parameters
+        self._posterior = posterior
+        self._theta = origin.theta
+        self._columns = columns
         units = np.ones(parameters.size)
         units[: parameters.n_weights] = 1 / parameters.scales.spans
-        self.units = units[columns]
-        self._discounts = np.isin(columns, np.r_[parameters.block("discount")])
-        self._top = highest_discount(parameters)[
-            columns[self._discounts] - parameters.block("discount").start
-        ]
-        shares = origin.theta[columns[self._discounts]] / self._top
-        self._logits = logit(np.clip(shares, 1e-15, 1 - 1e-15))
-        self.noise = min(1e-8 * posterior.likelihood.census.n_steps + 1e-7, 1e-3)
-        self.columns_an_evaluation = posterior.likelihood.census.columns_an_evaluation
+        self.units = units[columns]  # d theta / d x, except for discounts
+
+        block = parameters.block("discount")
+        self._is_discount = (columns >= block.start) & (columns < block.stop)
+        discount_columns = columns[self._is_discount]
+        self._bounds = highest_discount(parameters)[discount_columns - block.start]
+        fractions = origin.theta[discount_columns] / self._bounds
+        self._logits = logit(np.clip(fractions, 1e-15, 1 - 1e-15))
+
+        self.noise = min(1e-8 * posterior.sizes.n_steps + 1e-7, 1e-3)
+        self.columns_per_evaluation = posterior.sizes.columns_per_evaluation
         self.origin = self._point(np.zeros(columns.size), origin)
 
-    def _slopes(self, x: np.ndarray) -> np.ndarray:
-        """d theta / d x."""
-        slopes, logits = self.units.copy(), self._logits + x[self._discounts]
-        slopes[self._discounts] = self._top * expit(logits) * expit(-logits)
-        return slopes
+    def _derivatives(self, x: np.ndarray) -> np.ndarray:
+        """Return d theta / d x for each entry."""
+        derivatives, logits = self.units.copy(), self._logits + x[self._is_discount]
+        derivatives[self._is_discount] = self._bounds * expit(logits) * expit(-logits)
+        return derivatives
 
-    def _point(self, x: np.ndarray, at: Evaluated) -> Point:
-        return Point(x, at.value, at.gradient[self._columns] * self._slopes(x), at, at.error)
+    def _point(self, x: np.ndarray, evaluated: Evaluated) -> Point:
+        gradient = evaluated.gradient[self._columns] * self._derivatives(x)
+        return Point(x, evaluated.value, gradient, evaluated, evaluated.error)
 
     def try_at(self, x: np.ndarray, gain: float = 0.0) -> Point | None:
+        if not np.isfinite(x).all():
+            return None
         theta = self._theta.copy()
         theta[self._columns] += x * self.units
-        theta[self._columns[self._discounts]] = self._top * expit(self._logits + x[self._discounts])
+        discounts = self._bounds * expit(self._logits + x[self._is_discount])
+        theta[self._columns[self._is_discount]] = discounts
         try:
-            return (
-                self._point(x, self._posterior.evaluate(theta, gain))
-                if np.isfinite(x).all()
-                else None
-            )
+            return self._point(x, self._posterior.evaluate(theta, gain))
         except OUT_OF_BOUNDS:
             return None
 
     def curvature(self, point: Point) -> np.ndarray:
-        """Fisher's matrix of the data, plus the prior's."""
-        posterior, theta = self._posterior, point.extra.theta
-        matrix = posterior.likelihood.information(theta, self._columns, posterior.curvature_tol)
-        matrix += posterior.penalty.information(theta, self._columns)
-        d = np.count_nonzero(self._columns < posterior.likelihood.parameters.n_weights)
-        least, finer = _FINER.get(posterior.curvature_tol, (None, 0.0))
-        if least and _nearly_singular(matrix[:d, :d], least):
-            posterior.curvature_tol = finer
-            return self.curvature(point)
-        # The logit's own bend is all the curvature that is left as a discount nears 0 or 1.
-        slopes, bend = self._slopes(point.x), np.abs(point.gradient) * self._discounts
-        return matrix * np.outer(slopes, slopes) + np.diag(bend)
+        matrix = self._posterior.information(point.extra.theta, self._columns)
+        derivatives = self._derivatives(point.x)
+        # As a discount nears a bound, only the curvature of the logit transform is left.
+        of_transform = np.abs(point.gradient) * self._is_discount
+        return matrix * np.outer(derivatives, derivatives) + np.diag(of_transform)
 
 
-def _nearly_singular(matrix: np.ndarray, least: float) -> bool:
-    sizes = np.sqrt(np.diag(matrix))
-    some = np.flatnonzero(sizes > 0)
-    correlations = matrix[np.ix_(some, some)] / np.outer(sizes[some], sizes[some])
-    return some.size > 1 and np.linalg.eigvalsh(correlations)[0] < least
+def _nearly_singular(matrix: np.ndarray, threshold: float) -> bool:
+    """Return whether the matrix, scaled to a unit diagonal, has an eigenvalue below `threshold`."""
+    scale = np.sqrt(np.diag(matrix))
+    used = np.flatnonzero(scale > 0)
+    correlations = matrix[np.ix_(used, used)] / np.outer(scale[used], scale[used])
+    return used.size > 1 and np.linalg.eigvalsh(correlations)[0] < threshold

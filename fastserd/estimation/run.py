@@ -1,4 +1,4 @@
-"""One run of an optimiser from one start, watched: counted, shown, saved and interruptible."""
+"""One run of an optimiser from one start, with its progress bar, callback and checkpoint."""
 
 import contextlib
 import enum
@@ -11,33 +11,33 @@ import numpy as np
 from tqdm import tqdm
 
 from ..files.memory import fits_in_memory
-from ..models.seam.likelihood import Likelihood
+from ..models.seam.likelihood import NO_GUESS, Guess, Likelihood
 from ..optimisers.first_order import gradient_ascent, lbfgs
 from ..optimisers.objective import Point, Report
 from ..optimisers.scoring import fisher_scoring
 from ..problem.checks import as_positive, read_only
 from ..tasks.blas import one_blas_thread
 from .checkpoint import Checkpoint
-from .limits import Limits, at_an_end, runaway_weights
+from .limits import Limits, discounts_at_bounds, diverging_weights
 from .posterior import Evaluated, Posterior, Subspace
-from .prior import Penalty, Prior
+from .prior import LogPrior, Prior
 
 OPTIMIZERS = "auto", "fisher", "lbfgs", "ascent"
 
 
 class Status(enum.Enum):
-    """Why a run ended."""
+    """Why a run ended. A saved result holds the value."""
 
     CONVERGED = "converged"
     STOPPED = "stopped"  # by the callback
-    INTERRUPTED = "interrupted"
+    INTERRUPTED = "interrupted"  # by Ctrl-C
     MAX_ITER = "max_iter"
-    STALLED = "stalled"
+    STALLED = "stalled"  # no step improves on the point, although it is no maximum
     NO_MAXIMUM = "no maximum"
 
 
 class Progress(NamedTuple):
-    """What a fit's callback is given."""
+    """What the callback of a fit receives after each iteration."""
 
     iteration: int
     theta: np.ndarray
@@ -45,25 +45,32 @@ class Progress(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Where a run ended."""
+    """The outcome of a run."""
 
     theta: np.ndarray
-    value: float  # with the prior
+    value: float  # the scaled log-posterior, by which several starts are compared
     log_likelihood: float
     status: Status
     iterations: int
     limits: Limits
     evaluations: int = 0
-    guess: Any = None  # the likelihood's, to start a solve from
+    guess: Guess = NO_GUESS  # the likelihood's last, from which later solves start
 
 
 class _Halt(Exception):
-    """Leaves an optimiser from inside its report. Its argument is the `Status`."""
+    """Leaves an optimiser from inside its report."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
 
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """Everything about a fit but where it starts. Picklable, so that it can go to a worker."""
+    """Everything about a fit except where it starts. It can be pickled and sent to a worker.
+
+    The fields are the checked arguments of `fit`, and `free` is the mask of the free parameters.
+    """
 
     likelihood: Likelihood
     prior: Prior | None
@@ -74,92 +81,110 @@ class Run:
     step_size: Any = None
     callback: Callable[[Progress], Any] | None = None
     progress: bool | None = False
+    # Whether the reward weights first get a rough fit by themselves. While they are far off, the
+    # dynamics would adapt to explain the choices, and can settle in a poor local maximum.
     rewards_first: bool = False
 
     def __call__(self, job: tuple[np.ndarray, Path | None]) -> Estimate:
-        """Run from a theta, with a checkpoint file or none."""
-        (start, path), likelihood = job, self.likelihood.fork()
-        penalty = Penalty(self.prior, likelihood.parameters, start, self.free)
-        posterior = Posterior(likelihood, penalty, self.free)
+        """Run from the job's theta. Its second entry is the checkpoint file, if there is one."""
+        start, path = job
+        likelihood = self.likelihood.fork()
+        log_prior = LogPrior(self.prior, likelihood.parameters, start, self.free)
+        posterior = Posterior(likelihood, log_prior, self.free)
         checkpoint = Checkpoint(path, likelihood, self.prior, self.free, start)
-        theta, done = checkpoint.resume()
-        iterations, limits = done, Limits.none(theta.size)
-        hidden = None if self.progress is None else not self.progress  # None: if not a terminal
-        bar = tqdm(desc="fit", initial=done, disable=hidden, delay=0 if self.progress else 2)
+        theta, resumed_at = checkpoint.resume()
+        iterations, limits = resumed_at, Limits.none(theta.size)
+        hidden = None if self.progress is None else not self.progress  # None: unless on a terminal
+        bar = tqdm(desc="fit", initial=resumed_at, disable=hidden, delay=0 if self.progress else 2)
 
         def report(point: Point) -> None:
             nonlocal iterations
-            iterations, at = iterations + 1, point.extra
-            checkpoint.save_if_due((posterior.best or at).theta, iterations)
-            bar.set_postfix_str(f"log-likelihood {at.log_likelihood:.4f}", refresh=False)
+            iterations += 1
+            current = point.extra
+            checkpoint.save_if_due((posterior.best or current).theta, iterations)
+            bar.set_postfix_str(f"log-likelihood {current.log_likelihood:.4f}", refresh=False)
             bar.update()
-            shown = Progress(iterations, read_only(at.theta), at.log_likelihood)
-            answer = self.callback and self.callback(shown)
-            if isinstance(answer, bool | np.bool_) and answer:
-                raise _Halt(Status.STOPPED)
-            if iterations - done >= self.max_iter:
+            if self.callback is not None:
+                shown = Progress(iterations, read_only(current.theta), current.log_likelihood)
+                answer = self.callback(shown)
+                if isinstance(answer, bool | np.bool_) and answer:
+                    raise _Halt(Status.STOPPED)
+            if iterations - resumed_at >= self.max_iter:
                 raise _Halt(Status.MAX_ITER)
 
         with one_blas_thread(), contextlib.closing(bar):
-            at = posterior.evaluate(theta)
+            best = posterior.evaluate(theta)
             try:
-                at, converged = self._optimise(posterior, at, report, fresh=done == 0)
-                if not (self.prior and self.prior.reward_scale):
-                    limits = runaway_weights(
-                        likelihood, at.theta, at.log_likelihood, self.free, self.tol
-                    )
+                best, converged = self._optimise(posterior, best, report, fresh=resumed_at == 0)
                 status = Status.CONVERGED if converged else Status.STALLED
-                status = Status.NO_MAXIMUM if limits.signs.any() else status
-            except (_Halt, KeyboardInterrupt) as halt:
-                at = posterior.best or at
-                status = halt.args[0] if isinstance(halt, _Halt) else Status.INTERRUPTED
-                at = at if status is Status.INTERRUPTED else posterior.exact(at)
-        checkpoint.save(at.theta, iterations)
-        ended = at_an_end(likelihood.parameters, at.theta, self.free)
-        limits = Limits(limits.lost | ended, limits.held | ended, limits.signs)
-        counts = iterations, limits, posterior.evaluations
-        return Estimate(at.theta, at.value, at.log_likelihood, status, *counts, likelihood.guess)
+                if self.prior is None or self.prior.reward_scale is None:
+                    limits = diverging_weights(
+                        likelihood, best.theta, best.log_likelihood, self.free, self.tol
+                    )
+                if limits.signs.any():
+                    status = Status.NO_MAXIMUM
+            except _Halt as halt:
+                best, status = posterior.exact(posterior.best or best), halt.status
+            except KeyboardInterrupt:
+                best, status = posterior.best or best, Status.INTERRUPTED
+        checkpoint.save(best.theta, iterations)
+        at_bounds = discounts_at_bounds(likelihood.parameters, best.theta, self.free)
+        return Estimate(
+            theta=best.theta,
+            value=best.value,
+            log_likelihood=best.log_likelihood,
+            status=status,
+            iterations=iterations,
+            limits=Limits(limits.without_error | at_bounds, limits.held | at_bounds, limits.signs),
+            evaluations=posterior.evaluations,
+            guess=likelihood.guess,
+        )
 
     def _optimise(
-        self, posterior: Posterior, at: Evaluated, report: Report, fresh: bool
+        self, posterior: Posterior, current: Evaluated, report: Report, fresh: bool
     ) -> tuple[Evaluated, bool]:
-        parameters, columns = self.likelihood.parameters, np.flatnonzero(self.free)
-        method = lbfgs
-        if self.optimizer == "fisher" or (self.optimizer == "auto" and self._fisher_pays()):
-            method, columns = fisher_scoring, parameters.independent(at.theta, self.free)
+        """Return the last point, and whether it is a maximum. `fresh` is False after a resume."""
+        parameters = self.likelihood.parameters
+        method, columns = lbfgs, np.flatnonzero(self.free)
+        if self.optimizer == "fisher" or (
+            self.optimizer == "auto" and self._fisher_is_affordable()
+        ):
+            method, columns = fisher_scoring, parameters.independent(current.theta, self.free)
         if not columns.size:
-            return at, True
-        # While the reward is far off, the dynamics would bend to explain the choices, and can
-        # settle in a poor local maximum. So the reward first gets a rough fit alone.
-        weights = columns[columns < parameters.n_weights]
-        rough = self.rewards_first and fresh and self.optimizer != "ascent"
-        if rough and 0 < weights.size < columns.size:
-            space = Subspace(posterior, at, weights)
-            enough = max(self.tol, 0.5, 2e-4 * self.likelihood.census.n_steps)
-            at = method(space, space.origin, enough, report)[0].extra
-        space = Subspace(posterior, at, columns)
+            return current, True
+
+        weight_columns = columns[columns < parameters.n_weights]
+        two_phases = self.rewards_first and fresh and self.optimizer != "ascent"
+        if two_phases and 0 < weight_columns.size < columns.size:
+            space = Subspace(posterior, current, weight_columns)
+            rough_tol = max(self.tol, 0.5, 2e-4 * posterior.sizes.n_steps)
+            current = method(space, space.origin, rough_tol, report)[0].extra
+
+        space = Subspace(posterior, current, columns)
         if self.optimizer == "ascent":
+            # The user's step size applies to theta and to the log-posterior before their scaling.
+            scale = posterior.sizes.mean_weight / space.units**2
             point, converged = gradient_ascent(
-                space, space.origin, self.tol, report, lambda t: self._alpha(t) / space.units**2
+                space, space.origin, self.tol, report, lambda t: self._step_size_at(t) * scale
             )
         else:
             point, converged = method(space, space.origin, self.tol, report)
-        at = point.extra if converged else posterior.exact(posterior.best or point.extra)
-        if self.optimizer == "lbfgs" and self._fisher_pays(most=10**7):
-            # A small gradient does not show that the top is near. Fisher's matrix does.
-            space = Subspace(posterior, at, parameters.independent(at.theta, self.free))
-            point, converged = fisher_scoring(space, space.origin, max(self.tol, 1e-4), report)
-            at = point.extra
-        return at, converged
+        current = point.extra if converged else posterior.exact(posterior.best or point.extra)
 
-    def _alpha(self, t: int) -> float:
+        if self.optimizer == "lbfgs" and self._fisher_is_affordable(most_floats=10**7):
+            # A small gradient does not prove that the maximum is near, but Fisher scoring can tell.
+            space = Subspace(posterior, current, parameters.independent(current.theta, self.free))
+            point, converged = fisher_scoring(space, space.origin, max(self.tol, 1e-4), report)
+            current = point.extra
+        return current, converged
+
+    def _step_size_at(self, t: int) -> float:
         size = self.step_size
         return as_positive(size(t), f"step_size({t})") if callable(size) else size
 
-    def _fisher_pays(self, most: float = np.inf) -> bool:
-        """Whether a solve for each parameter now and then is worth the steps that it saves."""
+    def _fisher_is_affordable(self, most_floats: float = np.inf) -> bool:
+        """Return whether a solve per parameter, now and then, is worth the steps that it saves."""
         n = int(self.free.sum())
-        size = n * self.likelihood.census.column_size
-        return ((n <= 100 and size <= most) or (n <= 600 and size <= 10**6)) and fits_in_memory(
-            8 * size
-        )
+        floats = n * self.likelihood.sizes.column_size
+        small_enough = (n <= 100 and floats <= most_floats) or (n <= 600 and floats <= 10**6)
+        return small_enough and fits_in_memory(8 * floats)

@@ -1,167 +1,168 @@
-"""Where a fit starts."""
+"""Where a fit starts.
+
+At discount 1 the start must give finite values. They are infinite if a policy can follow some loop
+for ever without losing on average. Each such loop is a linear constraint on the reward weights, and
+`with_finite_values` collects these constraints in a cutting-plane method.
+"""
 
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linprog
 
 from ..models.estimable import pack
-from ..models.seam.likelihood import Likelihood, Tally
-from ..models.seam.parameters import BLOCKS, Parameters
-from ..models.single.likelihood import tally_of
-from ..models.steps.observed import Observations
-from ..problem.checks import as_positive, check_choice, check_type
-from ..problem.demonstrations.demonstrations import Demonstrations
-from ..problem.dynamics.boltzmann import BoltzmannDynamics
-from ..problem.mdp.mdp import MDP
-from ..problem.records import record_of
-from .finite import with_finite_values
-from .limits import at_an_end
-from .prior import pseudo_counts
+from ..models.seam.likelihood import Likelihood, LoopConstraint
+from ..models.seam.parameters import Parameters
+from .limits import discounts_at_bounds
+from .m_estimate import m_energies
 
-
-def m_estimate(
-    dynamics: BoltzmannDynamics | MDP, demos: Demonstrations, weight: float = 1.0
-) -> BoltzmannDynamics:
-    """The paper's naive DynamicsEstimator: (counts + weight / K) / (steps + weight) in each group.
-
-    A step that several outcomes explain, as at a border, is shared among them by expectation
-    maximisation. Steps whose action or next state was not seen are left out.
-
-    Parameters
-    ----------
-    dynamics : BoltzmannDynamics, or an MDP that has them
-        Gives the structure and the impossible outcomes; its other energies are ignored. Pass the
-        MDP if its labels or terminal states matter.
-    demos : Demonstrations
-    weight : float
-        The weight of the uniform prior, in steps.
-
-    Examples
-    --------
-    >>> import fastserd as fs
-    >>> dynamics = fs.BoltzmannDynamics([[0, 1], [1, 0]], groups=[[0], [0]])
-    >>> demos = fs.Demonstrations([([0, 1, 0, 1], [0, 0, 0])])
-    >>> fs.m_estimate(dynamics, demos).probabilities.round(3).tolist()
-    [[0.125, 0.875]]
-    """
-    mdp = dynamics if isinstance(dynamics, MDP) else MDP(dynamics)
-    own = mdp.dynamics
-    check_type(own, "dynamics", BoltzmannDynamics)
-    check_type(demos, "demos", Demonstrations)
-    seen = Observations(record_of(mdp), record_of(demos))
-    return own.with_parameters(m_energies(own, tally_of(seen), as_positive(weight, "weight")))
-
-
-def m_energies(dynamics: BoltzmannDynamics, tally: Tally, weight: float) -> np.ndarray:
-    """The energies of the m-estimate, (G, K)."""
-    record, place, steps = tally
-    imagined = pseudo_counts(dynamics, weight)
-    table = imagined / weight
-    for _ in range(200):
-        chances = table.reshape(-1)[place]
-        shares = chances / np.maximum(np.bincount(record, chances), 1e-300)[record]
-        counts = imagined + np.bincount(place, steps * shares, table.size).reshape(table.shape)
-        table, last = counts / counts.sum(axis=1, keepdims=True), table
-        if np.abs(table - last).max() < 1e-10:
-            break
-    with np.errstate(divide="ignore"):
-        return np.log(table)
+_MOST_CUTTING_ROUNDS = 300
+# The loss per step that every loop should have. The next margin is tried if one is infeasible.
+_MARGINS = 0.1 * 0.1 ** np.arange(7)
 
 
 def starting_point(likelihood: Likelihood, start: Any, free: np.ndarray) -> np.ndarray:
-    """Theta from `start`. What that leaves out is zero for weights, the m-estimate for free
-    energies, and otherwise the model's own."""
+    """Return theta from the `start` argument of `fit`, with defaults for what it leaves out.
+
+    Reward weights are then those that the likelihood proposes, free energies are m-estimates, and
+    all else is the model's own.
+    """
     parameters = likelihood.parameters
     if start is not None and not isinstance(start, Mapping):
-        return _inside(parameters, parameters.check(start, "start"), free)
-    given, movable = dict(start or {}), free[: parameters.n_weights]
-    for name in given:
-        check_choice(name, "a key of start", BLOCKS)
-    if "reward_weights" not in given and not movable.any():
+        return _off_the_bounds(parameters, parameters.check(start, "start"), free)
+    given, free_weights = dict(start or {}), free[: parameters.n_weights]
+    completed = _completed_weights(likelihood, given.get("reward_weights", {}), free_weights)
+    packed = pack(parameters, given if completed is None else given | {"reward_weights": completed})
+    if "reward_weights" not in given and not free_weights.any():
         raise ValueError('to hold the reward fixed, give it: start={"reward_weights": ...}')
-    completed = _completed_weights(likelihood, given.get("reward_weights", {}), movable)
-    if completed is not None:
-        given["reward_weights"] = completed
-    theta = _inside(parameters, parameters.check(pack(parameters, given), "start"), free)
+    theta = _off_the_bounds(parameters, parameters.check(packed, "start"), free)
     theta = _with_counted_energies(likelihood, theta, free, given)
-    if likelihood.census.undiscounted and completed is not None:
+    if likelihood.sizes.undiscounted and completed is not None:
         return with_finite_values(likelihood, theta, free)
     return theta
 
 
-def _completed_weights(likelihood: Likelihood, weights: Any, movable: np.ndarray) -> Any:
-    """A dict of weights, with neutral ones for those that it leaves out; None if it is whole."""
+def random_starts(
+    likelihood: Likelihood, theta: np.ndarray, free: np.ndarray, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return `n` copies of theta in which the free reward weights are random, (n, len(theta))."""
+    d, spans = likelihood.parameters.n_weights, likelihood.parameters.scales.spans
+    thetas = np.tile(theta, (n, 1))
+    drawn = rng.uniform(-10, 10, (n, d)) / spans
+    if not likelihood.sizes.undiscounted:
+        thetas[:, :d] = np.where(free[:d], drawn, theta[:d])
+        return thetas
+    # Enlarge theta's own weights, which tends to make steps more costly and values finite.
+    thetas[:, :d] = np.where(free[:d], theta[:d] * (1 + np.abs(drawn * spans)), theta[:d])
+    for row in thetas:
+        for _ in range(30):  # the weights with finite values form a convex set around theta's
+            if not likelihood.loops(row):
+                break
+            row[:d] = (row[:d] + theta[:d]) / 2
+    return thetas
+
+
+def _completed_weights(likelihood: Likelihood, weights: Any, free: np.ndarray) -> Any:
+    """Complete a dict that names some reward weights. Return None if nothing is missing."""
     if not isinstance(weights, Mapping):
         return None
     if not weights:
-        return likelihood.neutral_weights(movable)
+        return likelihood.initial_reward_weights(free)
     parameters, named = likelihood.parameters, {str(key): x for key, x in weights.items()}
-    names = zip(parameters.names[: movable.size], parameters.plain_names, strict=False)
-    left = np.array([named.keys().isdisjoint(both) for both in names])
-    if not left.any():
+    names = zip(parameters.names[: free.size], parameters.plain_names, strict=False)
+    missing = np.array([named.keys().isdisjoint(both) for both in names])
+    if not missing.any():
         return None
-    neutral = likelihood.neutral_weights(movable & left)
-    return named | {parameters.names[i]: neutral[i] for i in np.flatnonzero(left)}
+    initial = likelihood.initial_reward_weights(free & missing)
+    return named | {parameters.names[i]: initial[i] for i in np.flatnonzero(missing)}
 
 
 def _with_counted_energies(
     likelihood: Likelihood, theta: np.ndarray, free: np.ndarray, given: dict[str, Any]
 ) -> np.ndarray:
-    parameters = likelihood.parameters
-    # With few actions seen, the model's own energies are all that tells the actions apart.
-    if likelihood.census.n_unseen > 0.5 * likelihood.census.n_steps:
-        _warn_if_alike(parameters, theta, free)
+    """Set the free energies in theta to their m-estimates, except in the blocks that were given."""
+    parameters, sizes = likelihood.parameters, likelihood.sizes
+    # If few actions are observed, only the model's own energies tell the actions apart.
+    if sizes.unobserved_weight > 0.5 * sizes.total_weight:
+        _warn_if_uniform(parameters, theta, free)
         return theta
-    unset = free.copy()
-    tallies = likelihood.tallies()
-    for table in parameters.tables:
-        if table.block not in given and (table.block, table.member) in tallies:
-            estimate = m_energies(table.dynamics, tallies[table.block, table.member], 1.0)
-            own, moves = (x[table.indices].reshape(estimate.shape) for x in (theta, unset))
-            known = (own > -np.inf) & (estimate > -np.inf)
-            # A held energy sets its row's constant.
-            offset = np.subtract(own, estimate, out=np.zeros(own.shape), where=known & ~moves)
-            shift = offset.sum(axis=1) / np.maximum((known & ~moves).sum(axis=1), 1)
-            np.copyto(own, estimate + shift[:, None], where=known & moves)
-            theta[table.indices], unset[table.indices] = own.reshape(-1), False
+    unset, counts = free.copy(), likelihood.outcome_counts()
+    for model in parameters.transition_models:
+        if model.block in given or (model.block, model.member) not in counts:
+            continue
+        estimate = m_energies(model.dynamics, counts[model.block, model.member], 1.0)
+        energies = theta[model.indices].reshape(estimate.shape)
+        movable = unset[model.indices].reshape(estimate.shape)
+        possible = (energies > -np.inf) & (estimate > -np.inf)
+        # A row's constant is free. Choose it so that the estimate matches the energies that stay.
+        staying = possible & ~movable
+        differences = np.subtract(energies, estimate, out=np.zeros(estimate.shape), where=staying)
+        shifts = differences.sum(axis=1) / np.maximum(staying.sum(axis=1), 1)
+        np.copyto(energies, estimate + shifts[:, None], where=possible & movable)
+        theta[model.indices] = energies.reshape(-1)
+        unset[model.indices] = False
     return theta
 
 
-def _inside(parameters: Parameters, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """A free discount at an end starts a little way in: on the logit scale it could not move."""
-    return np.where(at_an_end(parameters, theta, free), np.clip(theta, 0.01, 0.99), theta)
+def _off_the_bounds(parameters: Parameters, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Move a free discount away from a bound, from which it could not move on the logit scale."""
+    return np.where(discounts_at_bounds(parameters, theta, free), np.clip(theta, 0.01, 0.99), theta)
 
 
-def _warn_if_alike(parameters: Parameters, theta: np.ndarray, free: np.ndarray) -> None:
-    for table in parameters.tables:
-        energies = theta[table.indices]
-        learned = table.block == "dynamics" and table.is_boltzmann and free[table.indices].any()
+def _warn_if_uniform(parameters: Parameters, theta: np.ndarray, free: np.ndarray) -> None:
+    for model in parameters.transition_models:
+        energies = theta[model.indices]
+        learned = model.block == "dynamics" and model.is_boltzmann and free[model.indices].any()
         if learned and np.ptp(energies[energies > -np.inf]) == 0:
             warnings.warn(
-                "most actions are unseen and the dynamics start with all outcomes alike, so the "
-                "fit may mix the actions up and mislead the rewards; give known probabilities, "
-                "or start the dynamics from a rough guess",
+                "most actions are unobserved and the dynamics start with all outcomes equally "
+                "likely, so the fit may confuse the actions and find wrong rewards; give known "
+                "probabilities, or start the dynamics from a rough guess",
                 UserWarning,
                 stacklevel=5,
             )
             return
 
 
-def random_starts(
-    likelihood: Likelihood, theta: np.ndarray, free: np.ndarray, n: int, rng: np.random.Generator
+def with_finite_values(likelihood: Likelihood, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Return theta, with other free reward weights if its own give infinite values."""
+    theta, d = theta.copy(), likelihood.parameters.n_weights
+    loops: list[LoopConstraint] = []
+    for _ in range(_MOST_CUTTING_ROUNDS):
+        violated = likelihood.loops(theta)
+        if not violated:
+            break
+        loops += violated
+        theta[:d] = _smallest_weights(
+            loops, theta[:d], free[:d], likelihood.parameters.scales.spans
+        )
+    return theta
+
+
+def _smallest_weights(
+    loops: list[LoopConstraint], weights: np.ndarray, free: np.ndarray, spans: np.ndarray
 ) -> np.ndarray:
-    """`n` copies of theta, with random free weights."""
-    count, spans = likelihood.parameters.n_weights, likelihood.parameters.scales.spans
-    thetas = np.tile(theta, (n, 1))
-    drawn = rng.uniform(-10, 10, (n, count)) / spans
-    if likelihood.census.undiscounted:
-        drawn = theta[:count] * (1 + np.abs(drawn * spans))  # dearer steps
-    thetas[:, :count] = np.where(free[:count], drawn, theta[:count])
-    for row in thetas if likelihood.census.undiscounted else ():
-        for _ in range(30):  # the weights with finite values are a convex set around theta's
-            if not likelihood.loops(row):
-                break
-            row[:count] = (row[:count] + theta[:count]) / 2
-    return thetas
+    """Return the free weights of least scaled L1 norm under which all these loops lose."""
+    features, entropies = map(np.array, zip(*loops, strict=True))
+    coefficients = features[:, free] / spans[free]
+    constants = entropies + features[:, ~free] @ weights[~free]
+    # The solver takes coefficients below 1e-9 for zero, so each constraint is normalised.
+    norms = np.abs(coefficients).max(axis=1)
+    norms[norms == 0] = 1.0
+    # The variables are the positive and the negative part of each weight.
+    matrix = np.hstack([coefficients, -coefficients]) / norms[:, None]
+    for margin in _MARGINS:
+        solution = linprog(np.ones(matrix.shape[1]), matrix, -(constants + margin) / norms)
+        if solution.success:
+            positive, negative = np.split(solution.x, 2)
+            weights = weights.copy()
+            weights[free] = (positive - negative) / spans[free]
+            return weights
+    raise ValueError(
+        "with discount 1 the values are infinite whatever the free weights are: the agent gains by "
+        "never terminating (each choice earns entropy too). Free or add a feature that every step "
+        "has, such as a constant or a length; give a weight that is held its value in start; or "
+        "use a horizon or a discount below 1"
+    )

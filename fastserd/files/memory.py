@@ -97,14 +97,14 @@ def fits_in_memory(n_bytes: float) -> bool:
     return n_bytes <= _ALWAYS_FITS or n_bytes <= _available()
 
 
-def require_memory(n_bytes: float, what: str, way_out: str) -> None:
+def require_memory(n_bytes: float, what: str, advice: str) -> None:
     """Raise a `TooLargeError` unless another `n_bytes` fit in memory.
 
-    The message starts with `what`, the thing that needs the memory. It ends with `way_out`, a
+    The message starts with `what`, the thing that needs the memory. It ends with `advice`, a
     sentence that tells the user what to do instead.
     """
     if not fits_in_memory(n_bytes):
         raise TooLargeError(
             f"{what} needs about {_format_size(n_bytes)} of memory, and "
-            f"{_format_size(_available())} is available. {way_out}"
+            f"{_format_size(_available())} is available. {advice}"
         )

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.structure.dense import marked, survey
-from ..problem.checks import SUM_TOLERANCE, as_numbers, check_entries, first_place
+from ..kernels.structure.dense import nonzero_indices, summarise_rows
+from ..problem.checks import SUM_TOLERANCE, as_numbers, check_entries, first_index
 from ..problem.dynamics.layout import Layout, Tabular, starts_of
 from ..problem.dynamics.transitions import Leaking, Transitions
 from ..problem.records import wrap
@@ -41,9 +41,9 @@ def borrow_dense(p: Any, name: str) -> Transitions:
     n_states, n_actions, _ = array.shape
     dtype = np.float32 if array.dtype == np.float32 else np.float64
     matrix = np.ascontiguousarray(array, dtype).reshape(-1, n_states)
-    masks, lengths, sums = survey(matrix)
+    masks, lengths, sums = summarise_rows(matrix)
     if not sums.max() <= 1 + SUM_TOLERANCE:
-        (row,) = first_place(~(sums <= 1 + SUM_TOLERANCE))
+        (row,) = first_index(~(sums <= 1 + SUM_TOLERANCE))
         state, action = divmod(row, n_actions)
         subject = f"in {name}, the probabilities of state {state}, action {action}"
         if np.isnan(sums[row]):
@@ -62,9 +62,11 @@ def _compress(p: np.ndarray, masks: np.ndarray, lengths: np.ndarray) -> tuple[La
     For each of the S * A rows, `masks` has a bit set for every nonzero, and `lengths` counts them.
     """
     n_states, n_actions, _ = p.shape
-    states, successors = marked(np.bitwise_or.reduce(masks.reshape(n_states, n_actions, -1), 1))
+    states, successors = nonzero_indices(
+        np.bitwise_or.reduce(masks.reshape(n_states, n_actions, -1), 1)
+    )
     if n_actions * successors.size > _MAX_PADDING * lengths.sum():
-        pairs, successors = marked(masks)
+        pairs, successors = nonzero_indices(masks)
         offsets = starts_of(lengths)[:-1].reshape(n_states, n_actions)
         probabilities = p.reshape(-1, n_states)[pairs, successors]
         return Layout(lengths, successors, offsets, True), probabilities

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..files.extras import import_extra
 from ..problem.mdp.mdp import MDP
-from .autodiff.arguments import Call, arrange
-from .autodiff.pair import SoftSolve
+from .autodiff.arguments import Call, prepare_solve
+from .autodiff.vjp import SoftSolve
 
 if TYPE_CHECKING:
     from jax import Array
@@ -101,7 +101,7 @@ def _solve(call: Call, policy: bool) -> "Array":
         jnp.finfo(jnp.result_type(float)).eps, jnp.finfo(p.dtype).eps if is_floating(p) else 0
     )
     working = np.float64 if dtype == np.float64 else np.float32
-    function, (reward, p, goals, start) = arrange(
+    function, (reward, p, goals, start) = prepare_solve(
         call, lambda x: isinstance(x, jax.Array), policy, working, float(rounding)
     )
     others = jax.lax.stop_gradient((goals, with_numpy_dtype(start)))
@@ -184,7 +184,7 @@ def _with_custom_vjp(function: SoftSolve) -> Callable[..., Any]:
             return (None,) * len(inputs)
 
         def backward(saved: np.ndarray, d_out: np.ndarray, *inputs: Any) -> list[Any]:
-            return function.backward(inputs, _from_words(saved), d_out, wanted, each=True)
+            return function.backward(inputs, _from_words(saved), d_out, wanted, per_problem=True)
 
         matched = zip(inputs, wanted, strict=True)
         shapes = [

@@ -19,7 +19,7 @@ from ..problem.checks import (
     as_numbers,
     as_weights,
     check_shape,
-    first_place,
+    first_index,
 )
 from ..problem.dynamics.transitions import Transitions, from_entries
 from ..problem.mdp.mdp import MDP
@@ -167,7 +167,7 @@ class MaxentMDP:
         trapped = visited & ~reachable(targets, sources, can_stop)
         if trapped.any():
             raise ValueError(
-                f"the policy visits state {first_place(trapped)[0]} and never reaches a terminal "
+                f"the policy visits state {first_index(trapped)[0]} and never reaches a terminal "
                 "state from there, so its visits are infinite"
             )
         return visited

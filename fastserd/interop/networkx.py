@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..files.tables.names import as_text
-from ..models.goals.network import Network
+from ..models.goals.network import NetworkModel
 from ..models.model import Model
 from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.labels import Axis
@@ -56,7 +56,7 @@ class Streets:
 
         With `finished=False` the trips stop on their last link, as `goal_probabilities` needs.
         """
-        states = record_of(self.model).goal_model.states
+        states = record_of(self.model).goal_problem.states
         trips = []
         for i, path in enumerate(paths):
             nodes = list(path)
@@ -146,7 +146,7 @@ def from_networkx(
     axis = Axis("state", len(states), labels)
     names = (*edge_features, *turn_features)
     table = NetworkTable(sources, targets, np.column_stack(columns), axis, names)
-    model = wrap(Model, Network(table, discount))
+    model = wrap(Model, NetworkModel(table, discount))
     if positions is None:
         return Streets(model, None)
     ends = [*first_edge, *[(node, node) for node in graph] * 2]  # in the order of `states`

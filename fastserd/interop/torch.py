@@ -12,9 +12,9 @@ from ..models.model import Model
 from ..problem.checks import as_floats
 from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.mdp.mdp import MDP
-from .autodiff.arguments import Call, arrange
-from .autodiff.likelihood import arrange_likelihood
-from .autodiff.pair import Differentiable
+from .autodiff.arguments import Call, prepare_solve
+from .autodiff.likelihood import prepare_likelihood
+from .autodiff.vjp import Differentiable
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -147,7 +147,7 @@ def log_likelihood(
     given: Any = (
         reward if torch.is_tensor(reward) else as_floats(reward, "reward", minus_infinity=True)
     )
-    function, entries = arrange_likelihood(problem, given, demos, warm_start)
+    function, entries = prepare_likelihood(problem, given, demos, warm_start)
     index = entries if isinstance(entries, slice) else torch.from_numpy(entries)
     flat = _on_cpu(given).reshape(-1)[index]
     return _convert_like(_autograd_function().apply(function, flat)[0], reward)
@@ -163,7 +163,9 @@ def _solve(call: Call, policy: bool) -> "Tensor":
     if torch.is_tensor(call.probabilities) and call.probabilities.is_floating_point():
         rounding = torch.finfo(call.probabilities.dtype).eps
     dtype = np.float64 if _dtype_and_device(given)[0] == torch.float64 else np.float32
-    function, (reward, p, goals, start) = arrange(call, torch.is_tensor, policy, dtype, rounding)
+    function, (reward, p, goals, start) = prepare_solve(
+        call, torch.is_tensor, policy, dtype, rounding
+    )
     start = start.detach() if torch.is_tensor(start) else start
     inputs = _on_cpu(reward), _on_cpu(p), _on_cpu(goals, floating=False), _on_cpu(start)
     out = _autograd_function().apply(function, *inputs)[0]
@@ -225,10 +227,15 @@ def _autograd_function() -> Any:
 
         @staticmethod
         def forward(
-            function: Differentiable, wanted: Any, each: bool, saved: Any, d_out: Any, *inputs: Any
+            function: Differentiable,
+            wanted: Any,
+            per_problem: bool,
+            saved: Any,
+            d_out: Any,
+            *inputs: Any,
         ) -> Any:
             saved, d_out = arrays([saved, d_out])
-            return tensors(function.backward(arrays(inputs), saved, d_out, wanted, each))
+            return tensors(function.backward(arrays(inputs), saved, d_out, wanted, per_problem))
 
         @staticmethod
         def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -240,7 +247,12 @@ def _autograd_function() -> Any:
 
         @staticmethod
         def vmap(
-            info: Any, axes: Any, function: Differentiable, wanted: Any, each: bool, *given: Any
+            info: Any,
+            axes: Any,
+            function: Differentiable,
+            wanted: Any,
+            per_problem: bool,
+            *given: Any,
         ) -> Any:
             gradients = Backward.apply(function, wanted, True, *batch_axis_first(given, axes[3:]))
             return gradients, tuple(None if x is None else 0 for x in gradients)

@@ -1,26 +1,35 @@
-"""What a `Model` and a `Pool` both offer a user."""
+"""The public methods that `Model` and `Pool` share, and the `WarmStart` that they take."""
 
 import warnings
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..problem.checks import as_floats, check_shape, check_type
+from ..problem.checks import as_floats, check_choice, check_shape, check_type
 from ..problem.dynamics.transitions import Transitions
 from ..problem.records import Wrapper
 from .seam.dynamics import parameters_of
-from .seam.likelihood import Fittable
+from .seam.likelihood import NO_GUESS, Guess
+from .seam.model import Fittable
 from .seam.parameters import Parameters
 
 F = TypeVar("F", bound=Fittable)
+
+# What to tell a user who gives a value for a block that `pack` names and the model lacks.
+_MISSING_BLOCKS = {
+    "belief": "this model has no separate belief: give Model one, or set dynamics",
+    "dynamics": "this model's dynamics have no parameters",
+    "discount": "this model's discount is no parameter: pass Model learn_discount=True",
+}
 
 
 class WarmStart:
     """What one evaluation of a `Model` or a `Pool` leaves for the next to start from.
 
-    Pass one object to successive calls. It changes how long they take, and their results only
-    within the solver's tolerance. It is the one mutable object: give each thread its own.
+    Pass one object to successive calls. It changes how long they take, and it changes their results
+    only within the solver's tolerance. It is the library's only mutable object, so give each thread
+    its own.
 
     Examples
     --------
@@ -32,25 +41,25 @@ class WarmStart:
     """
 
     def __init__(self) -> None:
-        self._guess = None
+        self._guess = NO_GUESS
 
 
-def guess_of(warm_start: WarmStart | None) -> Any:
-    """The `Likelihood.guess` that a user's warm start holds."""
+def guess_of(warm_start: WarmStart | None) -> Guess:
+    """Return the guess that a user's warm start holds."""
     if warm_start is None:
-        return None
+        return NO_GUESS
     check_type(warm_start, "warm_start", WarmStart)
-    return vars(warm_start)["_guess"]
+    return warm_start._guess  # noqa: SLF001
 
 
-def keep_guess(warm_start: WarmStart | None, guess: Any) -> None:
-    """Leave a guess in a user's warm start, if there is one."""
+def keep_guess(warm_start: WarmStart | None, guess: Guess) -> None:
+    """Store a guess in a user's warm start, if there is one."""
     if warm_start is not None:
-        vars(warm_start)["_guess"] = guess
+        warm_start._guess = guess  # noqa: SLF001
 
 
 class Estimable(Wrapper[F]):
-    """Whatever `fit` takes."""
+    """The base class of the public objects that `fit` takes."""
 
     @property
     def n_parameters(self) -> int:
@@ -70,7 +79,10 @@ class Estimable(Wrapper[F]):
         belief: Any = None,
         discount: Any = None,
     ) -> np.ndarray:
-        """Make a theta.
+        """Make a theta from its blocks.
+
+        In a pool, each argument is either the whole block, or one member's block, which is then
+        used for all of its copies.
 
         Parameters
         ----------
@@ -79,29 +91,81 @@ class Estimable(Wrapper[F]):
             The model's own by default.
         discount : float, optional
             For a model that learns it; the MDP's by default.
-
-        In a pool, each is the whole block, or one member's block for all of its copies.
         """
         given = {"reward_weights": reward_weights, "belief": belief, "dynamics": dynamics}
         return pack(self._record.parameters, given | {"discount": discount})
 
+    @overload
     def log_likelihood(
-        self, theta: ArrayLike, demos: Any, *, warm_start: WarmStart | None = None
-    ) -> float:
-        """Σ log π(s, a) + log P(s'|s, a) over the steps: Eq. 11 without the start term.
+        self,
+        theta: ArrayLike,
+        demos: Any,
+        *,
+        warm_start: WarmStart | None = None,
+        each: Literal[False] = False,
+    ) -> float: ...
 
-        It sums over an action that was not seen, and over outcomes that lead to one state.
+    @overload
+    def log_likelihood(
+        self, theta: ArrayLike, demos: Any, *, warm_start: WarmStart | None = None, each: bool
+    ) -> Any: ...
+
+    def log_likelihood(
+        self,
+        theta: ArrayLike,
+        demos: Any,
+        *,
+        warm_start: WarmStart | None = None,
+        each: bool = False,
+    ) -> Any:
+        """Return Σ log π(s, a) + log P(s'|s, a) over the steps: Eq. 11 without the start term.
+
+        An action that was not observed is summed over, as are outcomes that lead to the same state.
+
+        Parameters
+        ----------
+        theta : array_like
+        demos : Demonstrations
+            For a pool, a list or dict of them, in the form of its models.
+        warm_start : WarmStart, optional
+        each : bool
+            Whether to return the value of each trajectory instead of the total.
+
+        Returns
+        -------
+        float or ndarray
+            The total, in which each trajectory counts with its weight. With `each`, the unweighted
+            values, (len(demos),); a pool gives one such array per member, in the form of `demos`.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> model = fs.Model(fs.MDP(fs.Transitions.from_dense([[[1], [1]]])), [[[0], [1]]])
+        >>> demos = fs.Demonstrations([([0], [1]), ([0, 0], [0, 1])], weights=[3, 1])
+        >>> model.log_likelihood([0.0], demos, each=True).round(3).tolist()
+        [-0.693, -1.386]
+        >>> round(model.log_likelihood([0.0], demos), 3)
+        -3.466
         """
-        theta = self._record.parameters.check(theta)
-        likelihood = self._record.bind(demos, guess_of(warm_start))
-        value = likelihood.value(theta)
+        record = self._record
+        check_type(each, "each", bool)
+        theta = record.parameters.check(theta)
+        likelihood = record.bind(demos, guess_of(warm_start))
+        if each:
+            ends = np.cumsum([len(own) for own in record.split(demos)])
+            value = record.collect(np.split(likelihood.trajectory_values(theta), ends[:-1]))
+        else:
+            value = likelihood.value(theta)
         keep_guess(warm_start, likelihood.guess)
         return value
 
     def value_and_grad(
         self, theta: ArrayLike, demos: Any, *, warm_start: WarmStart | None = None
     ) -> tuple[float, np.ndarray]:
-        """`log_likelihood` and its gradient (Eq. 13), at a cost that ignores theta's length."""
+        """Return `log_likelihood` and its gradient (Eq. 13).
+
+        The cost does not grow with the length of theta.
+        """
         theta = self._record.parameters.check(theta)
         likelihood = self._record.bind(demos, guess_of(warm_start))
         answer = likelihood.value_and_grad(theta)
@@ -110,33 +174,35 @@ class Estimable(Wrapper[F]):
 
 
 def pack(parameters: Parameters, given: dict[str, Any]) -> np.ndarray:
-    """Theta from some of its blocks by name. The others keep the model's own values."""
-    theta = parameters.own.copy()
+    """Return theta, given some of its blocks by name. The others keep their defaults."""
+    theta = parameters.defaults.copy()
     for name, value in given.items():
+        if name not in parameters.blocks and name not in _MISSING_BLOCKS:
+            check_choice(name, "a key of start", tuple(parameters.blocks))
         if value is None and name != "reward_weights":
             continue
-        if name == "discount" and name not in parameters.blocks:
-            raise ValueError(
-                "this model's discount is no parameter: pass Model learn_discount=True"
-            )
         if name not in parameters.blocks:
-            raise ValueError("this model has no separate belief: give Model one, or set dynamics")
-        if isinstance(value, Transitions) or hasattr(value, "parameters"):
-            value = parameters_of(value)
-        value = parameters.in_order(value, parameters.blocks[name], name)
-        values = as_floats(value, name, minus_infinity=name != "reward_weights")
-        values = np.atleast_1d(values) if name == "discount" else values
-        shapes = {"d" if name == "reward_weights" else "n": theta[parameters.blocks[name]].shape}
-        tables = [table for table in parameters.tables if table.block == name]
-        if len(tables) == 1 and tables[0].is_boltzmann:
-            shapes["GK"] = tables[0].dynamics.energies.shape
-        if parameters.pooling and values.size != theta[parameters.blocks[name]].size:
-            positions = parameters.pooling.positions[parameters.blocks[name]]
-            if values.size == positions.max(initial=0) + 1:  # one member's, for all the copies
-                values = values.reshape(-1)[positions]
-        check_shape(values, name, **shapes)
-        if values.ndim == 2 and values.min() > 0 and np.allclose(values.sum(axis=1), 1):
-            message = f"{name} is taken as energies; if it holds probabilities, pass their np.log"
-            warnings.warn(message, stacklevel=3)
-        theta[parameters.blocks[name]] = values.reshape(-1)
+            raise ValueError(_MISSING_BLOCKS[name])
+        theta[parameters.blocks[name]] = _as_block(parameters, name, value)
     return theta
+
+
+def _as_block(parameters: Parameters, name: str, value: Any) -> np.ndarray:
+    """Check a user's value for one block, and return it as a flat array."""
+    block = parameters.blocks[name]
+    if isinstance(value, Transitions) or hasattr(value, "parameters"):
+        value = parameters_of(value)
+    value = parameters.in_order(value, block, name)
+    values = as_floats(value, name, minus_infinity=name != "reward_weights")
+    models = [model for model in parameters.transition_models if model.block == name]
+    if name != "reward_weights" and not models:
+        values = np.atleast_1d(values)
+    values = parameters.for_all_copies(name, values)
+    shapes: dict[str, Any] = {"d" if name == "reward_weights" else "n": (block.stop - block.start,)}
+    if len(models) == 1 and models[0].is_boltzmann:
+        shapes["GK"] = models[0].dynamics.energies.shape
+    check_shape(values, name, **shapes)
+    if values.ndim == 2 and values.min() > 0 and np.allclose(values.sum(axis=1), 1):
+        message = f"{name} is taken as energies; if it holds probabilities, pass their np.log"
+        warnings.warn(message, stacklevel=4)
+    return values.reshape(-1)

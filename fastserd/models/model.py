@@ -1,24 +1,18 @@
-"""The statistical model: which rewards and dynamics are in question, and their likelihood."""
+"""The public `Model`: a family of rewards and dynamics, its likelihood and its predictions.
+
+It checks a user's arguments, and leaves the work to its record, which is a `ModelRecord`.
+"""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..problem.checks import (
-    as_count,
-    as_labels,
-    as_rng,
-    check_choice,
-    check_shape,
-    check_type,
-    read_only,
-)
+from ..problem.checks import as_count, as_rng, check_choice, check_type, read_only
 from ..problem.demonstrations.demonstrations import Demonstrations
-from ..problem.demonstrations.matching import with_id_labels
 from ..problem.dynamics.boltzmann import Dynamics
-from ..problem.dynamics.custom import as_dynamics, as_given
 from ..problem.dynamics.transitions import Transitions
 from ..problem.mdp.mdp import MDP
 from ..problem.records import record_of, wrap
@@ -26,15 +20,17 @@ from ..problem.tables.network import read_network
 from ..solvers.linear.choice import METHODS
 from ..solvers.solution import Solution
 from .estimable import Estimable, WarmStart, guess_of, keep_guess
-from .goals import predictions
-from .goals.network import Network
+from .goals.flows import as_journeys, pair_flows
+from .goals.inference import goal_probabilities
+from .goals.model import GoalMDPModel
+from .goals.network import NetworkModel
 from .goals.sampling import sample_trips
-from .single.features import Features, named_columns
-from .single.model import TabularModel
-from .single.q_gradient import Sensitivity
+from .mdp.features import named_columns
+from .seam.model import ModelRecord
+from .single.model import PolicyModel
 
 
-class Model(Estimable[TabularModel]):
+class Model(Estimable[ModelRecord]):
     """An agent with reward `features @ weights`, which plans with its belief and moves in `mdp`.
 
     `theta` is flat: the reward weights, the belief's parameters, the true dynamics' parameters.
@@ -62,8 +58,6 @@ class Model(Estimable[TabularModel]):
     (-2.7726, (5,))
     """
 
-    _mdp: MDP
-
     def __init__(
         self,
         mdp: MDP,
@@ -80,17 +74,11 @@ class Model(Estimable[TabularModel]):
                 "without a horizon a learned discount stays below 1, and it starts from the "
                 "MDP's; give the MDP a discount such as 0.99"
             )
-        process = record_of(mdp)
-        believed = None
-        if belief is not None:
-            dynamics = as_dynamics(belief, "belief")
-            shape = mdp.n_states, mdp.n_actions
-            check_shape(record_of(dynamics).layout.rows.offsets, "belief", SA=shape)
-            believed = process.under(dynamics)
         features, feature_names = named_columns(features, feature_names)
-        checked = Features(features, process, believed)
-        names = as_labels(feature_names, "feature_names", checked.count)
-        self._set(_record=TabularModel(process, checked, believed, names, learn_discount), _mdp=mdp)
+        kind = PolicyModel if record_of(mdp).goals is None else GoalMDPModel
+        self._set(
+            _record=kind.create(mdp, features, belief, feature_names, learn_discount), mdp=mdp
+        )
 
     @classmethod
     def from_network(
@@ -102,15 +90,16 @@ class Model(Estimable[TabularModel]):
         labels: bool = False,
         encoding: str | None = None,
     ) -> "Model":
-        """A route choice model: moves are certain, and each trip has its own goal.
+        """Make a route choice model, in which moves are deterministic and each trip has a goal.
 
-        Action k of a state is its k-th row, so trips need only their states. A goal pays nothing,
-        and any other state without moves is a dead end. No state is padded to another's moves.
+        Action k of a state is its k-th row, so trips need only their states. A goal has no reward,
+        and any other state without moves is a dead end. Memory grows with the number of moves,
+        however many one state has.
 
         Parameters
         ----------
         moves : path, data frame or dict of columns
-            One row a move: `state`, `next_state`, and a column for each feature. States are
+            One row per move: `state`, `next_state`, and a column for each feature. States are
             labels or whole numbers. Numbers with large gaps, such as OpenStreetMap's ids, become
             labels, and are matched as such wherever this model is given a number for a state.
         discount : float
@@ -125,47 +114,46 @@ class Model(Estimable[TabularModel]):
         >>> fs.fit(fs.Model.from_network(moves), trips, prior=None).reward_weights.round(3).tolist()
         [-1.099]
         """
-        return wrap(cls, Network(read_network(moves, columns, labels, encoding), discount))
+        return wrap(cls, NetworkModel(read_network(moves, columns, labels, encoding), discount))
 
-    @property
+    @cached_property
     def mdp(self) -> MDP:
-        """The MDP, as given. That of a network is made now, with all its states padded alike."""
-        return vars(self).get("_mdp") or wrap(MDP, self._record.world)
+        """The MDP. For a network it is built now, with every state padded to the most actions."""
+        return self._record.given_mdp()
 
     @property
     def features(self) -> Any:
         """The features as given, in the MDP's order."""
-        given = self._record.features.given
+        given = self._record.given_features()
         return read_only(given) if isinstance(given, np.ndarray) else given.copy()
 
     @property
     def belief(self) -> Any:
-        """The belief, as given; None if the agent knows the true dynamics."""
-        believed = self._record.believed
-        return as_given(believed.dynamics) if believed else None
+        """The belief as given, or None if the agent knows the true dynamics."""
+        return self._record.given_belief()
 
     def solve(self, theta: ArrayLike, *, warm_start: WarmStart | None = None) -> Solution:
-        """The agent's values and policy at theta. It samples and visits by the true dynamics."""
-        model = self._record
-        values, guess = model.solve(model.parameters.check(theta), guess_of(warm_start))
+        """Return the agent's values and policy at theta.
+
+        The agent plans with its belief, but the solution's samples and visits follow the true
+        dynamics.
+        """
+        theta = self._record.parameters.check(theta)
+        values, guess = self._record.solve(theta, guess_of(warm_start))
         keep_guess(warm_start, guess)
         return wrap(Solution, values)
 
     def q_gradient(self, theta: ArrayLike, method: str = "auto") -> np.ndarray:
-        """dQ / d theta (Eq. 15 to 17), (S, A, len(theta)); with a horizon, time is a first axis.
+        """Return dQ / d theta (Eq. 15 to 17), (S, A, len(theta)). A horizon adds a first axis.
 
-        `method` is as for `solve`: "plain" is the paper's soft Q-gradient iteration.
-        The entries of an action that is not allowed, or that risks a dead end, are zero.
+        `method` is as for `solve`, and "plain" is the paper's soft Q-gradient iteration. The
+        entries of an action that is not allowed, or that risks a dead end, are zero.
         """
         check_choice(method, "method", METHODS)
-        values = record_of(self.solve(theta))
-        tensor = Sensitivity(self._record, values, np.arange(self.n_parameters)).tensor(method)
-        if values.process.restricted or values.process.dead is not None:
-            tensor[(values.q == -np.inf).reshape(tensor.shape[:-1])] = 0.0
-        return tensor
+        return self._record.q_gradient(self._record.parameters.check(theta), method)
 
     def towards(self, goal: Any) -> "Model":
-        """The ordinary model, without goals, in which one goal is terminal. Its theta is the same.
+        """Return the model without goals in which one goal is terminal. Its theta is the same.
 
         Parameters
         ----------
@@ -179,22 +167,14 @@ class Model(Estimable[TabularModel]):
         >>> model.towards(2).solve([-1.0]).v.tolist()
         [-2.0, -1.0, 0.0]
         """
-        model = self._record
-        if isinstance(model, Network):
-            goal = model.goal_model.states.ids_as_text(goal)  # `self.mdp` takes numbers as indices
-        mdp = self.mdp.towards(goal)
-        if isinstance(model, Network):
-            unpaid = self.features * ~mdp.terminal[:, None, None]
-            return Model(mdp, unpaid, feature_names=model.parameters.feature_names)
-        options = {"feature_names": model.feature_names, "learn_discount": model.learns_discount}
-        return Model(mdp, self.features, self.belief, **options)  # type: ignore[arg-type]
+        return wrap(Model, self._record.towards(goal))
 
     def goal_probabilities(
         self, theta: ArrayLike, demos: Demonstrations, goals: Any, prior: ArrayLike | None = None
     ) -> np.ndarray:
-        """Where unfinished trips are going: P(goal | the steps so far), by Bayes's rule.
+        """Return where unfinished trips are going: P(goal | the steps so far), by Bayes's rule.
 
-        A goal that a trip has passed gets 0. The demonstrations' own goals are not looked at.
+        A goal that a trip has passed gets 0. The demonstrations' own goals are ignored.
 
         Parameters
         ----------
@@ -202,7 +182,7 @@ class Model(Estimable[TabularModel]):
         demos : Demonstrations
         goals : list of G states, labels or regions' names
         prior : array_like, (G,) or (len(demos), G), optional
-            How likely each goal is beforehand, in any unit. By default all are alike. A dict, a
+            How likely each goal is beforehand, in any unit. By default all are equal. A dict, a
             Series or a frame's columns are matched to `goals` by name.
 
         Returns
@@ -220,14 +200,13 @@ class Model(Estimable[TabularModel]):
         [[0.17, 0.83]]
         """
         check_type(demos, "demos", Demonstrations)
-        model, theta = self._record.goal_model, self._record.parameters.check(theta)
-        steps = with_id_labels(record_of(demos), model.states)
-        return predictions.goal_probabilities(model, theta, steps, goals, prior)
+        problem, theta = self._record.goal_problem, self._record.parameters.check(theta)
+        return goal_probabilities(problem, theta, record_of(demos), goals, prior)
 
     def flows(
         self, theta: ArrayLike, origins: Any, goals: Any, amounts: ArrayLike | None = None
     ) -> np.ndarray:
-        """The expected use of each state and action by a table of journeys, (S, A).
+        """Return how often some journeys are expected to use each state and action, (S, A).
 
         A step at time t counts γᵗ, as in `Solution.occupancy`. No action is taken at the goal.
 
@@ -238,7 +217,7 @@ class Model(Estimable[TabularModel]):
         goals : list of n states, labels or regions' names
             One origin, or one goal, serves all journeys.
         amounts : array_like, (n,), optional
-            How many make each journey; 1 by default.
+            How many agents make each journey; 1 by default.
 
         Examples
         --------
@@ -248,8 +227,8 @@ class Model(Estimable[TabularModel]):
         >>> model.flows([-1.0], origins=[0, 1], goals=[2, 2], amounts=[10, 5]).round(6).tolist()
         [[10.0], [15.0], [0.0]]
         """
-        model, theta = self._record.goal_model, self._record.parameters.check(theta)
-        return predictions.flows(model, theta, origins, goals, amounts)
+        problem, theta = self._record.goal_problem, self._record.parameters.check(theta)
+        return pair_flows(problem, theta, as_journeys(problem, origins, goals, amounts))
 
     def sample(
         self,
@@ -261,7 +240,7 @@ class Model(Estimable[TabularModel]):
     ) -> Demonstrations:
         """Draw one trip for each origin and goal, which are given as for `flows`.
 
-        A trip stops where it ends, or after `length` steps. It keeps its goal either way.
+        A trip stops when it terminates, or after `length` steps. It keeps its goal either way.
 
         Examples
         --------
@@ -270,14 +249,10 @@ class Model(Estimable[TabularModel]):
         >>> model.sample([-1.0], origins=[0, 1], goals=2).next_states.tolist()
         [1, 2, 2]
         """
-        model, theta = self._record.goal_model, self._record.parameters.check(theta)
-        starts, codes, _ = predictions.as_journeys(model, origins, goals, None)
-        trips = sample_trips(model, theta, starts, codes, as_count(length, "length"), as_rng(rng))
+        problem, theta = self._record.goal_problem, self._record.parameters.check(theta)
+        journeys = as_journeys(problem, origins, goals)
+        trips = sample_trips(problem, theta, journeys, as_count(length, "length"), as_rng(rng))
         return wrap(Demonstrations, trips)
 
     def __repr__(self) -> str:
-        if isinstance(network := self._record, Network):
-            size = f"{network.table.states.size} states and {network.table.sources.size} moves"
-            discount = f"discount={network.discount:g}"
-            return f"Model(a network of {size}, {discount}, {self.n_parameters} parameters)"
-        return f"Model({self.mdp!r}, {self.n_parameters} parameters)"
+        return f"Model({self._record.describe_briefly()}, {self.n_parameters} parameters)"

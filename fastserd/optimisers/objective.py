@@ -25,7 +25,7 @@ class Objective(Protocol):
 
     noise: float  # a derivative up to this size may be nothing but the error of the gradient
     # The number of columns of the curvature matrix that cost as much as one evaluation.
-    columns_an_evaluation: float
+    columns_per_evaluation: float
 
     def try_at(self, x: np.ndarray, gain: float = 0.0) -> Point | None:
         """Evaluate the function at x, or return None if it has no finite value there.

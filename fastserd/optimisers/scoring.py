@@ -90,7 +90,7 @@ def fisher_scoring(
     """
     # The age of a Fisher matrix is the number of steps accepted since it was computed. It is kept
     # for as many evaluations as it costs, and beyond that while `keep_curvature` is set.
-    max_age = 1 + int(point.x.size / objective.columns_an_evaluation)
+    max_age = 1 + int(point.x.size / objective.columns_per_evaluation)
     curvature, age = np.empty(0), max_age
     keep_curvature = False
     radius = _INITIAL_RADIUS

@@ -12,7 +12,7 @@ from ..models.model import Model
 from ..problem.checks import as_floats, as_numbers, check_shape, check_type
 from ..problem.labels import Axis
 from ..problem.records import record_of
-from ..problem.tables.network import PLACE_ROLES, as_table, read_places
+from ..problem.tables.network import COORDINATE_ROLES, as_table, read_coordinates
 from .canvas import matplotlib, save
 
 
@@ -48,14 +48,14 @@ def plot_flows(
     >>> figure = fs.plot_flows(model, model.flows([-1.0], [0], [2]), [[0, 0], [1, 1], [2, 0]])
     """
     check_type(model, "model", Model)
-    goal_model = record_of(model).goal_model
+    goal_problem = record_of(model).goal_problem
     flows = as_floats(flows, "flows")
-    moves = goal_model.moves
-    check_shape(flows, "flows", SA=(moves.n_states, goal_model.actions.size))
+    moves = goal_problem.moves
+    check_shape(flows, "flows", SA=(moves.n_states, goal_problem.actions.size))
     move, targets, indices = moves.outcomes(np.arange(moves.n_moves))
-    amounts = flows[moves.states, moves.actions][move] * goal_model.probabilities[indices]
+    amounts = flows[moves.states, moves.actions][move] * goal_problem.probabilities[indices]
     figure = draw_flows(
-        _as_coordinates(coordinates, goal_model.states), moves.states[move], targets, amounts
+        _as_coordinates(coordinates, goal_problem.states), moves.states[move], targets, amounts
     )
     if path is not None:
         save(figure, path)
@@ -67,9 +67,9 @@ def _as_coordinates(given: Any, states: Axis) -> np.ndarray:
     if isinstance(given, Mapping) and "state" not in given:
         rows = as_numbers(list(given.values()), "coordinates")
         check_shape(rows, "coordinates", S2=(len(given), 2), S4=(len(given), 4))
-        given = {"state": list(given)} | dict(zip(PLACE_ROLES.all[1:], rows.T, strict=False))
+        given = {"state": list(given)} | dict(zip(COORDINATE_ROLES.all[1:], rows.T, strict=False))
     if not isinstance(given, list | tuple | np.ndarray):
-        return read_places(as_table(given, PLACE_ROLES, Options()), states)
+        return read_coordinates(as_table(given, COORDINATE_ROLES, Options()), states)
     rows = as_numbers(given, "coordinates").astype(float)
     check_shape(rows, "coordinates", S2=(states.size, 2), S4=(states.size, 4))
     return rows

@@ -6,7 +6,6 @@ returns nothing. Both raise an error that gives the argument's `name` and the fi
 
 import numbers
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,38 +21,6 @@ MAX_INDEX = 2**62
 SUM_TOLERANCE = 1e-5
 
 
-class Frozen:
-    """The base class of an immutable object. Its cached properties are not pickled."""
-
-    def _set(self, **attributes: Any) -> None:
-        """Set attributes while the object is being made."""
-        self.__dict__.update(attributes)
-
-    def _replace(self, **attributes: Any) -> Any:
-        """Return a shallow copy with some attributes replaced, and with nothing cached."""
-        changed = object.__new__(type(self))
-        changed.__dict__.update(self.__getstate__() | attributes)
-        return changed
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"{type(self).__name__} is immutable: make a new one to change {name}")
-
-    def __delattr__(self, name: str) -> None:
-        self.__setattr__(name, None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return without_cached(self)
-
-
-def without_cached(instance: Any) -> dict[str, Any]:
-    """Return an object's attributes, except for the values of its cached properties."""
-    return {
-        name: value
-        for name, value in vars(instance).items()
-        if not isinstance(getattr(type(instance), name, None), cached_property)
-    }
-
-
 def read_only(array: np.ndarray) -> np.ndarray:
     """Return a read-only view of an array, to hand to a user.
 
@@ -64,21 +31,21 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def first_place(mask: Any) -> tuple[int, ...]:
+def first_index(mask: Any) -> tuple[int, ...]:
     """Return the index of the first true entry of a mask, with one int per axis."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 
 
 def _describe_first(name: str, array: np.ndarray, bad: np.ndarray) -> str:
     """Return text like "reward[2, 0] is nan" for the first entry in the mask `bad`."""
-    index = first_place(bad)
+    index = first_index(bad)
     return f"{name}{list(index) if index else ''} is {array[index]}"
 
 
 def as_numbers(value: Any, name: str) -> np.ndarray:
     """Return `value` as an array of real numbers, without copying it if possible."""
     if np.ma.is_masked(value):
-        raise ValueError(f"{name}{list(first_place(np.ma.getmaskarray(value)))} is masked")
+        raise ValueError(f"{name}{list(first_index(np.ma.getmaskarray(value)))} is masked")
     try:
         array = np.asarray(value)
     except ValueError:
@@ -175,7 +142,7 @@ def as_weights(value: Any, name: str, **shapes: tuple[int, ...]) -> np.ndarray:
     weights = as_floats(value, name)
     check_shape(weights, name, **shapes)
     if weights.min(initial=0) < 0:
-        index = first_place(weights < 0)
+        index = first_index(weights < 0)
         raise ValueError(f"{name}{list(index)} is {weights[index]}; it must be 0 or more")
     return weights
 

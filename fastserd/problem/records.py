@@ -4,12 +4,43 @@ A public object (a `Wrapper`) checks what the user gives it, and keeps the resul
 frozen record. Other code gets that record from `record_of`, and reads no private attribute.
 """
 
+from functools import cached_property
 from typing import Any, Generic, TypeVar
-
-from .checks import Frozen, without_cached
 
 R = TypeVar("R")
 W = TypeVar("W", bound="Wrapper")
+
+
+class Frozen:
+    """The base class of an immutable object. Its cached properties are not pickled."""
+
+    def _set(self, **attributes: Any) -> None:
+        """Set attributes while the object is being made."""
+        self.__dict__.update(attributes)
+
+    def _replace(self, **attributes: Any) -> Any:
+        """Return a shallow copy with some attributes replaced, and with nothing cached."""
+        changed = object.__new__(type(self))
+        changed.__dict__.update(self.__getstate__() | attributes)
+        return changed
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: make a new one to change {name}")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_cached(self)
+
+
+def without_cached(instance: Any) -> dict[str, Any]:
+    """Return an object's attributes, except for the values of its cached properties."""
+    return {
+        name: value
+        for name, value in vars(instance).items()
+        if not isinstance(getattr(type(instance), name, None), cached_property)
+    }
 
 
 class Record:

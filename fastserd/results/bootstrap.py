@@ -1,6 +1,5 @@
-"""The bootstrap over trajectories."""
+"""The bootstrap over persons. A resample is the same likelihood under other weights."""
 
-import functools
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -9,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..estimation.run import Run, Status
-from ..models.pool.pool import place
 from ..problem.checks import as_rng
-from ..problem.records import record_of
-from ..tasks.parallel import run_tasks
-from .fitted import Fitted, by_block
+from ..tasks.parallel import check_executor, run_tasks
+from .fitted import Fitted
+from .units import sampling_units
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,39 +25,55 @@ class Bootstrap:
     converged: np.ndarray
 
 
-def _refit(run: Run, theta: np.ndarray, seed: int) -> tuple[np.ndarray, bool]:
-    estimate = replace(run, likelihood=run.likelihood.resample(seed))((theta, None))
-    if estimate.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    signs = estimate.limits.signs  # where a weight runs off, its estimate is infinite
-    return np.where(
-        signs, np.copysign(np.inf, signs), estimate.theta
-    ), estimate.status is Status.CONVERGED
+class _Refit:
+    """Fits the resample that a seed determines. It can be sent to a worker."""
+
+    def __init__(self, run: Run, theta: np.ndarray) -> None:
+        self._run = run
+        self._theta = theta
+        sample = run.likelihood.sample()
+        self._lengths = sample.lengths
+        self._units = sampling_units(sample, "a bootstrap")
+        # A unit whose steps are all padding carries no information, and is not drawn.
+        self._drawable = self._units.weights @ sample.informative > 0
+
+    def _step_weights(self, seed: int) -> np.ndarray:
+        """Draw as many units from each stratum as it has, with replacement."""
+        strata, draws = self._units.strata, np.zeros(self._drawable.size)
+        for stratum in np.unique(strata[self._drawable]).tolist():
+            units = np.flatnonzero(self._drawable & (strata == stratum))
+            np.add.at(draws, np.random.default_rng([seed, stratum]).choice(units, units.size), 1)
+        return np.repeat(draws @ self._units.weights, self._lengths)
+
+    def __call__(self, seed: int) -> tuple[np.ndarray, bool]:
+        """Return the estimate, which is infinite where it diverges, and whether it converged."""
+        likelihood = self._run.likelihood.weighted(self._step_weights(seed))
+        estimate = replace(self._run, likelihood=likelihood)((self._theta, None))
+        if estimate.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        signs = estimate.limits.signs
+        theta = np.where(signs, np.copysign(np.inf, signs), estimate.theta)
+        return theta, estimate.status is Status.CONVERGED
 
 
 def bootstrap(fit: Fitted, n: int, rng: Any, executor: Executor | None) -> Bootstrap:
-    """Refit `n` resamples, each from the estimate."""
+    """Fit `n` resamples, each starting from the estimate."""
+    check_executor(executor)
     whole, theta = fit.whole, fit.whole.estimate.theta
-    likelihood, executor = place(
-        record_of(whole.model), whole.demos, executor, n, whole.estimate.guess
-    )
-    run = Run(likelihood=likelihood, prior=whole.prior, free=whole.free)
-    if run.likelihood.census.n_trajectories < 2:
-        raise ValueError("a bootstrap needs at least 2 trajectories, and dozens to be accurate")
+    likelihood, executor, _ = whole.record.place(whole.demos, executor, n, whole.connection)
+    refit = _Refit(Run(likelihood=likelihood, prior=whole.prior, free=whole.free), theta)
     seeds = as_rng(rng).integers(2**63, size=n).tolist()
     thetas, converged = np.empty((n, theta.size)), np.empty(n, bool)
-    for i, refit in run_tasks(functools.partial(_refit, run, theta), seeds, executor):
-        thetas[i], converged[i] = refit
+    for i, outcome in run_tasks(refit, seeds, executor):
+        thetas[i], converged[i] = outcome
     if not converged.all():
         message = f"{n - converged.sum()} of {n} bootstrap fits did not converge; see .converged"
         if np.isinf(thetas[:, : whole.parameters.n_weights]).any():
-            message += ". Where there is no maximum, the weights that run off are infinite"
+            message += ". Where there is no maximum, the weights that diverge are infinite"
         warnings.warn(message, UserWarning, stacklevel=3)
-    thetas = thetas[:, fit.indices]
-    tables = by_block(
-        fit.parameters, lambda table: np.array([table.at(row).probabilities for row in thetas])
-    )
-    weights = thetas[:, : fit.parameters.n_weights]
-    return Bootstrap(
-        reward_weights=weights, discount=fit.by_discount(thetas), converged=converged, **tables
-    )
+    thetas = thetas[:, fit.indices_in_whole]
+    probabilities = [
+        np.array([model.at(row).probabilities for row in thetas])
+        for model in fit.parameters.transition_models
+    ]
+    return Bootstrap(converged=converged, **fit.by_block(thetas, probabilities))

@@ -1,87 +1,138 @@
-"""A fit's estimates, a row each, with their errors, intervals and notes."""
+"""The estimates of a fit as rows, each with its standard error, interval and note."""
 
+import enum
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, ndtr
 
+from ..models.seam.parameters import TransitionModel
 from .fitted import Fitted
-from .uncertainty import StandardErrors, discount_note
+from .uncertainty import Errors, is_identified
 
+# The 97.5% quantile of the standard normal distribution.
 _Z = 1.959963984540054
+
+# Names a probability, given its block, its group and its outcome.
 NameOutcome = Callable[[str, int, int], str]
+name_by_indices: NameOutcome = "{}[{},{}]".format
+
+
+class Note(enum.Enum):
+    """Why an estimate has no interval. The value is what a user reads."""
+
+    NONE = ""
+    FIXED = "fixed"
+    NOT_IDENTIFIED = "not identified"
+    NO_MAXIMUM = "no maximum"
+    AT_BOUNDARY = "at the boundary"
+    RUNS_TO_0 = "runs to 0"
+    RUNS_TO_1 = "runs to 1"
 
 
 class Row(NamedTuple):
-    """One estimate. What does not apply, or is not known, is None."""
+    """One estimate. A field that does not apply, or is not known, is None."""
 
     block: str
     parameter: str
     estimate: float
     standard_error: float | None = None
-    low: float | None = None  # of the 95% interval
+    low: float | None = None  # the bounds of the 95% interval
     high: float | None = None
-    p_value: float | None = None  # of a weight, against zero
-    note: str = ""
+    p_value: float | None = None  # of a reward weight, against zero
+    note: Note = Note.NONE
 
 
-def _row(block: str, name: str, value: float, error: float, note: str = "") -> Row:
-    row = Row(block, name, float(value), None if np.isnan(error) else float(error), note=note)
-    if note or row.standard_error is None:
-        return row
-    if error in (0, np.inf):
-        return row._replace(note="not identified" if error else "fixed")
-    if block == "reward_weights":
-        low, high = value + np.array([-_Z, _Z]) * error
-        row = row._replace(p_value=float(2 * ndtr(-abs(value) / error)))
-    elif not 1e-6 < value < 1 - 1e-6:
-        return row._replace(note="at the boundary")
-    else:  # on the logit scale, so that the interval stays between 0 and 1
-        low, high = expit(logit(value) + np.array([-_Z, _Z]) * error / (value * (1 - value)))
-    return row._replace(low=float(low), high=float(high))
+class Section(NamedTuple):
+    """The rows of one block, or of one transition model in a block."""
+
+    rows: list[Row]  # perhaps only the first few
+    n_rows: int
+    of_probabilities: bool
 
 
 def sections(
     fit: Fitted,
-    errors: StandardErrors | None,
-    name_outcome: NameOutcome = "{}[{},{}]".format,
-    most: int | None = None,
-) -> Iterator[tuple[list[Row], int]]:
-    """The weights, each table's probabilities and the discount: `most` rows, and how many there
-    are. `name_outcome` takes a block, a group and an outcome."""
-    parameters, theta, limits = fit.parameters, fit.estimate.theta, fit.estimate.limits
-
-    def spread(block: str, member: int | None, at: Any) -> float:
-        found = getattr(errors, block, None)
-        if found is not None and parameters.pooling and member is not None:
-            found = found[parameters.pooling.keys[member]]
-        return np.nan if found is None else np.asarray(found)[at]
-
-    block, rows = "reward_weights", []
-    for i in range(parameters.n_weights)[:most]:
-        note = "no maximum" if limits.signs[i] else ""
-        rows.append(_row(block, parameters.names[i], theta[i], spread(block, None, i), note))
-    yield rows, parameters.n_weights
-    for table in parameters.tables:
-        p, rows = table.at(theta).probabilities, []
-        places, label = np.argwhere(p > 0), ""
-        if parameters.pooling and table.member is not None:
-            label = f"@{parameters.pooling.keys[table.member]}"
-        for g, k in places[:most]:
-            name, error = name_outcome(table.block, g, k), spread(table.block, table.member, (g, k))
-            rows.append(_row(table.block, name + label, p[g, k], error))
-        yield rows, len(places)
-    rows = []
-    for i, member in fit.discounts.items():
-        note = discount_note(fit, i) if errors and limits.lost[i] else ""
-        error = spread("discount", member, ())
-        rows.append(_row("discount", parameters.names[i], theta[i], error, note))
-    if rows:
-        yield rows[:most], len(rows)
+    errors: Errors | None,
+    name_outcome: NameOutcome = name_by_indices,
+    most_rows: int | None = None,
+) -> Iterator[Section]:
+    """Yield the sections in theta's order. Dynamics appear as probabilities."""
+    parameters, models = fit.parameters, fit.parameters.transition_models
+    for block, span in parameters.blocks.items():
+        in_block = [k for k, model in enumerate(models) if model.block == block]
+        for k in in_block:
+            own_errors = None if errors is None else errors.of_probabilities[k]
+            yield _probability_section(fit, models[k], own_errors, name_outcome, most_rows)
+        indices = range(span.start, span.stop)
+        if indices and not in_block:
+            rows = [_parameter_row(fit, block, i, errors) for i in indices[:most_rows]]
+            yield Section(rows, len(indices), of_probabilities=False)
 
 
-def as_table(fit: Fitted, errors: StandardErrors) -> dict[str, list[Any]]:
-    """All the rows, as columns."""
-    rows = [row for section, _ in sections(fit, errors) for row in section]
-    return {name: [getattr(row, name) for row in rows] for name in Row._fields}
+def as_columns(
+    fit: Fitted, errors: Errors | None, name_outcome: NameOutcome = name_by_indices
+) -> dict[str, list[Any]]:
+    """Return all the rows as a dict of columns."""
+    rows = [row for section in sections(fit, errors, name_outcome) for row in section.rows]
+    columns = {name: [getattr(row, name) for row in rows] for name in Row._fields}
+    return columns | {"note": [row.note.value for row in rows]}
+
+
+def discount_note(fit: Fitted, i: int) -> Note:
+    """Return why the discount theta[i] has no standard error, if it has none."""
+    if not fit.free[i]:
+        return Note.NONE
+    # This comes first, as a prior can push a discount that is not identified to a bound.
+    if not is_identified(fit, i):
+        return Note.NOT_IDENTIFIED
+    if not fit.estimate.limits.without_error[i]:
+        return Note.NONE
+    return Note.RUNS_TO_1 if fit.estimate.theta[i] > 0.5 else Note.RUNS_TO_0
+
+
+def _parameter_row(fit: Fitted, block: str, i: int, errors: Errors | None) -> Row:
+    note, limits = Note.NONE, fit.estimate.limits
+    if limits.signs[i]:
+        note = Note.NO_MAXIMUM
+    elif block == "discount" and errors is not None and limits.without_error[i]:
+        note = discount_note(fit, i)
+    error = None if errors is None else float(errors.of_theta[i])
+    row = Row(block, fit.parameters.names[i], float(fit.estimate.theta[i]), error, note=note)
+    return _with_interval(row, in_unit_interval=block == "discount")
+
+
+def _probability_section(
+    fit: Fitted,
+    model: TransitionModel,
+    errors: np.ndarray | None,
+    name_outcome: NameOutcome,
+    most_rows: int | None,
+) -> Section:
+    probabilities = model.at(fit.estimate.theta).probabilities
+    possible, rows = np.argwhere(probabilities > 0), []
+    for group, outcome in possible[:most_rows]:
+        name = name_outcome(model.block, group, outcome) + model.suffix
+        error = None if errors is None else float(errors[group, outcome])
+        row = Row(model.block, name, float(probabilities[group, outcome]), error)
+        rows.append(_with_interval(row, in_unit_interval=True))
+    return Section(rows, len(possible), of_probabilities=True)
+
+
+def _with_interval(row: Row, in_unit_interval: bool) -> Row:
+    """Add the 95% interval and the p-value to a row, or a note that says why it has none."""
+    value, error = row.estimate, row.standard_error
+    if row.note is not Note.NONE or error is None:
+        return row
+    if error in (0, np.inf):
+        return row._replace(note=Note.NOT_IDENTIFIED if error else Note.FIXED)
+    margins = np.array([-_Z, _Z]) * error
+    if not in_unit_interval:
+        low, high = value + margins
+    elif 1e-6 < value < 1 - 1e-6:  # on the logit scale, so that the interval stays within 0 and 1
+        low, high = expit(logit(value) + margins / (value * (1 - value)))
+    else:
+        return row._replace(note=Note.AT_BOUNDARY)
+    p_value = float(2 * ndtr(-abs(value) / error)) if row.block == "reward_weights" else None
+    return row._replace(low=float(low), high=float(high), p_value=p_value)

@@ -1,9 +1,9 @@
-"""A finished fit, as standard errors, tests, the summary and the file take it."""
+"""The record of a `Result`: a finished fit, as errors, tests, summaries and files take it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,113 +11,137 @@ from ..estimation.limits import Limits
 from ..estimation.prior import Prior
 from ..estimation.run import Estimate
 from ..models.seam.likelihood import Likelihood
-from ..models.seam.parameters import Parameters, Table
+from ..models.seam.model import Connection, Fittable
+from ..models.seam.parameters import SHARED, Parameters
+from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.records import Record, record_of
+
+
+class Parent(NamedTuple):
+    """The fit of the pool from which a member's result was taken."""
+
+    fit: "Fitted"
+    position: int
+    key: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted(Record):
-    """The content of a `Result`."""
+    """A model, its demonstrations and its estimate."""
 
-    model: Any  # this and the next are the user's own objects
-    demos: Any
+    model: Any  # the user's own object
+    demos: Any  # the user's own object
     prior: Prior | None
-    free: np.ndarray
+    free: np.ndarray  # the mask of the parameters that were fitted
     estimate: Estimate
-    within: "tuple[Fitted, int] | None" = None  # of a member: the pool's fit, and its position
+    connection: Connection | None = None  # to the workers that evaluated the likelihood, if any
+    parent: Parent | None = None
 
     @property
-    def whole(self) -> "Fitted":
-        """The fit that made this estimate, and that so decides its errors."""
-        return self.within[0] if self.within else self
-
-    @property
-    def indices(self) -> np.ndarray:
-        """Where theta's entries are in that of `whole`."""
-        if self.within is None:
-            return np.arange(self.free.size)
-        return record_of(self.whole.model).arrangement.indices[self.within[1]]
-
-    @property
-    def each_demos(self) -> list[Any]:
-        """Those of each member of a pool, or the model's alone."""
-        pooled = self.parameters.pooling is not None
-        return record_of(self.model).listed(self.demos) if pooled else [self.demos]
-
-    @property
-    def discounts(self) -> dict[int, int | None]:
-        """The index of each learned discount, and its member where that is not every one."""
-        block, pooling = self.parameters.block("discount"), self.parameters.pooling
-        if pooling is None or block.stop == block.start or not pooling.labels[block.start]:
-            return dict.fromkeys(range(block.start, block.stop))
-        each = record_of(self.model).arrangement.indices
-        return {int(own[-1]): i for i, own in enumerate(each) if own[-1] >= block.start}
-
-    def by_discount(self, values: np.ndarray) -> Any:
-        """What `values`, whose last axis is theta's, has for the discount: None if that is not
-        learned, and in the form of a pool's models where each member has its own."""
-        found = {member: values[..., i][()] for i, member in self.discounts.items()}
-        if not found or None in found:
-            return found.get(None)
-        pool = record_of(self.model)
-        return pool.in_form(map(found.get, range(len(pool.keys))))
-
-    @cached_property
-    def covariances(self) -> dict[str, Any]:
-        """By kind, once they have been worked out."""
-        return {}
-
-    def member(self, i: int) -> "Fitted":
-        """One member's part of a pool's fit."""
-        pool = record_of(self.model)
-        model, demos, indices = pool.member(i), self.each_demos[i], pool.arrangement.indices[i]
-        theta, likelihood = self.estimate.theta[indices], record_of(model).bind(demos)
-        value = likelihood.value(theta)
-        estimate = self.estimate._replace(
-            theta=theta,
-            limits=Limits(*(x[indices] for x in self.estimate.limits)),
-            log_likelihood=value,
-            guess=likelihood.guess,
-        )
-        return Fitted(model, demos, self.prior, self.free[indices], estimate, (self, i))
+    def record(self) -> Fittable:
+        """The record of the model."""
+        return record_of(self.model)
 
     @property
     def parameters(self) -> Parameters:
-        return record_of(self.model).parameters
+        """The entries of theta."""
+        return self.record.parameters
+
+    @property
+    def member_demos(self) -> list[Demonstrations]:
+        """The demonstrations of each member."""
+        return self.record.split(self.demos)
+
+    @property
+    def has_weights_or_persons(self) -> bool:
+        """Whether the demonstrations of any member were given weights or persons."""
+        steps = [record_of(demos) for demos in self.member_demos]
+        return any(own.weights is not None or own.persons is not None for own in steps)
+
+    @property
+    def whole(self) -> "Fitted":
+        """The fit that produced this estimate, and that therefore determines its errors."""
+        return self if self.parent is None else self.parent.fit
+
+    @property
+    def indices_in_whole(self) -> np.ndarray:
+        """The indices of this theta's entries in the theta of `whole`."""
+        if self.parent is None:
+            return np.arange(self.free.size)
+        return self.whole.record.member_indices[self.parent.position]
 
     @cached_property
-    def columns(self) -> np.ndarray:
-        """The indices of the independent free parameters."""
+    def independent(self) -> np.ndarray:
+        """The indices of the free parameters, without the redundant energies."""
         return self.parameters.independent(self.estimate.theta, self.free)
 
     @property
     def interior(self) -> np.ndarray:
-        """Those of `columns` that a covariance is over."""
-        return self.columns[~self.estimate.limits.held[self.columns]]
+        """The indices that a covariance covers: `independent`, less those held at a limit."""
+        return self.independent[~self.estimate.limits.held[self.independent]]
 
     @property
     def aic(self) -> float:
-        return 2 * self.columns.size - 2 * self.estimate.log_likelihood
+        """Akaike's information criterion."""
+        return 2 * self.independent.size - 2 * self.estimate.log_likelihood
+
+    @cached_property
+    def covariances(self) -> dict[str, Any]:
+        """A cache of the covariances that have been computed, by their kind."""
+        return {}
+
+    @cached_property
+    def without_limits(self) -> "Fitted":
+        """The same fit, with no parameter held at a limit."""
+        return replace(self, estimate=self.estimate._replace(limits=Limits.none(self.free.size)))
 
     def likelihood(self) -> Likelihood:
-        """A new one, warm at the estimate."""
-        return record_of(self.model).bind(self.demos, self.estimate.guess)
+        """Return the likelihood, ready to start its solves from the estimate."""
+        on_workers = None if self.connection is None else self.connection.likelihood()
+        return on_workers or self.record.bind(self.demos, self.estimate.guess)
 
+    def member(self, position: int) -> "Fitted":
+        """Return one member's part of a pool's fit."""
+        key, model = self.record.public_member(position)
+        demos, indices = self.member_demos[position], self.record.member_indices[position]
+        theta, likelihood = self.estimate.theta[indices], record_of(model).bind(demos)
+        value = likelihood.value(theta)
+        estimate = self.estimate._replace(
+            theta=theta,
+            limits=Limits(*(field[indices] for field in self.estimate.limits)),
+            log_likelihood=value,
+            guess=likelihood.guess,
+        )
+        parent = Parent(self, position, key)
+        return Fitted(model, demos, self.prior, self.free[indices], estimate, parent=parent)
 
-def by_block(parameters: Parameters, compute: Callable[[Table], np.ndarray]) -> dict[str, Any]:
-    """What `compute` gives for the "dynamics" and for the "belief"; None where they are known.
+    def by_block(self, of_theta: np.ndarray, of_models: Sequence[np.ndarray]) -> dict[str, Any]:
+        """Arrange some statistic as the attributes of `StandardErrors` and `Bootstrap`.
 
-    Where a pool's members each have their own, it is in the form of the pool's models.
-    """
-    found: dict[str, Any] = {}
-    for table in parameters.tables:
-        if table.member is None or parameters.pooling is None:
-            found[table.block] = compute(table)
-        else:
-            keys, keyed = parameters.pooling.keys, parameters.pooling.keyed
-            each = found.setdefault(
-                table.block, dict.fromkeys(keys) if keyed else [None] * len(keys)
-            )
-            each[keys[table.member]] = compute(table)
-    belief = "belief" if "belief" in parameters.blocks else "dynamics"
-    return {"dynamics": found.get("dynamics"), "belief": found.get(belief)}
+        The last axis of `of_theta` runs over theta, and `of_models` has one entry per transition
+        model. A block that is not learned gets None.
+        """
+        parameters = self.parameters
+
+        def of_dynamics(block: str) -> Any:
+            pairs = zip(parameters.transition_models, of_models, strict=True)
+            return self._collect({model.member: x for model, x in pairs if model.block == block})
+
+        discounts = {
+            None if parameters.owners[i] == SHARED else int(parameters.owners[i]): of_theta[..., i][
+                ()
+            ]
+            for i in np.r_[parameters.block("discount")]
+        }
+        return {
+            "reward_weights": of_theta[..., : parameters.n_weights],
+            "dynamics": of_dynamics("dynamics"),
+            "belief": of_dynamics("belief" if "belief" in parameters.blocks else "dynamics"),
+            "discount": self._collect(discounts),
+        }
+
+    def _collect(self, by_member: dict[int | None, Any]) -> Any:
+        """Return the shared value, whose key is None, or else every member's value or None."""
+        if not by_member or None in by_member:
+            return by_member.get(None)
+        return self.record.collect(map(by_member.get, range(len(self.record.member_indices))))

@@ -1,4 +1,4 @@
-"""What a fit returns, and what can be asked of it."""
+"""The public `Result`, and `load`. The methods check their arguments and call the other modules."""
 
 import os
 import warnings
@@ -11,42 +11,41 @@ import numpy as np
 from ..estimation.prior import Prior
 from ..estimation.run import Status
 from ..models.estimable import WarmStart, keep_guess
-from ..models.pool.pool import Pool
 from ..problem.checks import as_count, read_only
-from ..problem.records import Wrapper, record_of, wrap
+from ..problem.records import Wrapper, wrap
 from .archive import read_fit, write_fit
 from .bootstrap import Bootstrap, bootstrap
-from .estimates import as_table
+from .estimates import as_columns
 from .fitted import Fitted
-from .score import Score, score
-from .summary import errors_or_reason, lay_out
-from .uncertainty import StandardErrors, covariance_matrix, standard_errors
+from .score import Score, Standing, held_out_score
+from .summary import body, errors_or_reason, heading
+from .uncertainty import StandardErrors, covariance_matrix, errors_of
 
 
 class Result(Wrapper[Fitted]):
-    """What `fit` and `load` return."""
+    """An estimate with its model and demonstrations, as `fit` and `load` return it."""
 
     def __init__(self, *arguments: Any) -> None:
         raise TypeError("a Result comes from fit or load")
 
     @property
     def model(self) -> Any:
-        """What was fitted."""
+        """The `Model` or `Pool` that was fitted."""
         return self._record.model
 
     @property
     def demos(self) -> Any:
-        """What it was fitted to."""
+        """The demonstrations that it was fitted to."""
         return self._record.demos
 
     @property
     def prior(self) -> Prior | None:
-        """None for plain maximum likelihood."""
+        """The prior, or None for plain maximum likelihood."""
         return self._record.prior
 
     @property
     def log_likelihood(self) -> float:
-        """At `theta`, without the prior."""
+        """The weighted log-likelihood at `theta`, without the prior."""
         return self._record.estimate.log_likelihood
 
     @property
@@ -61,7 +60,7 @@ class Result(Wrapper[Fitted]):
 
     @property
     def iterations(self) -> int:
-        """Those of the optimiser."""
+        """The number of iterations of the optimiser."""
         return self._record.estimate.iterations
 
     @property
@@ -71,7 +70,7 @@ class Result(Wrapper[Fitted]):
 
     @property
     def reward_weights(self) -> np.ndarray:
-        """(d,)."""
+        """The estimated weight of each feature, (d,)."""
         return self.theta[: self._record.parameters.n_weights]
 
     @property
@@ -80,12 +79,12 @@ class Result(Wrapper[Fitted]):
 
         For a pool whose members each have their own, a list or dict of them.
         """
-        return record_of(self.model).dynamics_at(self.theta, "dynamics")
+        return self._record.record.dynamics_at(self.theta, "dynamics")
 
     @property
     def belief(self) -> Any:
         """The agent's estimated belief: equal to `dynamics` if the model has no separate one."""
-        return record_of(self.model).dynamics_at(self.theta, "belief")
+        return self._record.record.dynamics_at(self.theta, "belief")
 
     @property
     def discount(self) -> Any:
@@ -93,37 +92,30 @@ class Result(Wrapper[Fitted]):
 
         For a pool whose members do not share a learned one, a list or dict of them.
         """
-        fit, theta = self._record, self._record.estimate.theta
-        if fit.parameters.pooling is None or None in fit.discounts.values():
-            return float(theta[-1]) if fit.discounts else fit.parameters.discount
-        own = list(fit.parameters.pooling.discounts)
-        for i, member in fit.discounts.items():
-            own[member or 0] = float(theta[i])
-        return record_of(self.model).in_form(own)
+        return self._record.record.discount_at(self.theta)
 
     @cached_property
     def solution(self) -> Any:
         """The agent's `Solution` at the estimate; for a pool, each member's."""
-        keep_guess(warm := WarmStart(), self._record.estimate.guess)
-        return self.model.solve(self.theta, warm_start=warm)
+        warm_start = WarmStart()
+        keep_guess(warm_start, self._record.estimate.guess)
+        return self.model.solve(self.theta, warm_start=warm_start)
 
     def member(self, key: Any) -> "Result":
-        """One member's part of a pool's result, by its key or its position.
+        """Return one member's part of a pool's result, by its key or its position.
 
         It has that member's model, demonstrations, theta and log-likelihood. Its standard errors
         and its bootstrap are those of the whole pool. A member that is a function is built here.
         """
-        if not isinstance(self.model, Pool):
-            raise ValueError("only the result of fitting a Pool has members")
-        return wrap(Result, self._record.member(record_of(self.model).position(key)))
+        return wrap(Result, self._record.member(self._record.record.position(key)))
 
     @property
     def n_free(self) -> int:
         """The number of parameters fitted, less the free constant of each row of energies.
 
-        It counts those that are not identified too.
+        Parameters that are not identified are counted too.
         """
-        return self._record.columns.size
+        return self._record.independent.size
 
     @property
     def aic(self) -> float:
@@ -131,46 +123,50 @@ class Result(Wrapper[Fitted]):
         return self._record.aic
 
     def standard_errors(self, kind: str = "fisher") -> StandardErrors:
-        """Large-sample standard errors, from the demonstrations alone: the prior adds nothing.
+        """Return large-sample standard errors from the demonstrations alone, without the prior.
 
         Parameters
         ----------
         kind : {"fisher", "bhhh", "sandwich"}
-            The inverse of Fisher's expected information F; that of the outer product of the
-            steps' scores; or F⁻¹ C F⁻¹, where C is the covariance of whole trajectories' scores,
-            which stays valid when the steps of a trajectory are more alike than the model says.
+            "fisher" inverts the expected information F, and "bhhh" the sum of the outer products
+            of the steps' scores. Both count a trajectory of weight 2 as two. "sandwich" is
+            F⁻¹ C F⁻¹, where C is the covariance of whole persons' scores. It stays valid if one
+            person's steps are more alike than the model says, and takes weights as sampling
+            weights. Without persons, each trajectory is a person.
 
         Returns
         -------
         An object with `reward_weights` (d,), `dynamics` and `belief` (G, K) for the probabilities,
-        and `discount`; None for what is not learned. Fixed is 0. Not identified is inf, as is
-        what has no maximum.
+        and `discount`; None for what is not learned. The error is 0 for a fixed parameter, and inf
+        for one that is not identified or has no maximum.
         """
-        return standard_errors(self._record, kind)
+        return errors_of(self._record, kind).public(self._record)
 
     def covariance(self, kind: str = "fisher") -> np.ndarray:
-        """The covariance of theta, (n, n), of a `kind` as for `standard_errors`.
+        """Return the covariance of theta, (n, n), of a `kind` as for `standard_errors`.
 
-        A fixed parameter has zeros. So has the likeliest outcome in each row of energies: the
-        others are measured from it. One that has no standard error has variance inf.
+        A fixed parameter has zeros. So has the likeliest outcome in each row of energies, from
+        which the others are measured. A parameter without a standard error has variance inf.
         """
         return covariance_matrix(self._record, kind)
 
     def table(self, kind: str = "fisher") -> dict[str, list[Any]]:
-        """The estimates as a dict of columns, which pandas and Polars take as it is.
+        """Return the estimates as a dict of columns, which pandas and Polars take as it is.
 
         The columns are `block`, `parameter`, `estimate`, `standard_error` (of this `kind`), `low`
         and `high` (the 95% interval), `p_value` (of a weight, against zero) and `note`. Dynamics
         appear as probabilities. What does not apply is None.
         """
-        return as_table(self._record, self.standard_errors(kind))
+        return as_columns(self._record, errors_of(self._record, kind))
 
     def bootstrap(
         self, n: int, *, rng: np.random.Generator | int | None = 0, executor: Executor | None = None
     ) -> Bootstrap:
-        """Fit again `n` times, to trajectories drawn with replacement.
+        """Fit again `n` times, to persons drawn with replacement.
 
-        Each member of a pool draws from its own. The draws depend on `rng`, not on `executor`.
+        A person is drawn with all their trajectories, which keep their weights. Without persons,
+        each trajectory is a person. Each member of a pool draws from its own, unless members have
+        persons in common. The draws depend on `rng`, and not on `executor`.
 
         Returns
         -------
@@ -180,28 +176,30 @@ class Result(Wrapper[Fitted]):
         return bootstrap(self._record, as_count(n, "n"), rng, executor)
 
     def score(self, held_out: Any) -> Score:
-        """The log-likelihood a step of new demonstrations, beside that of three baselines.
+        """Return the log-likelihood per step of new demonstrations, beside three baselines.
 
         The baselines choose uniformly; by the fitted demonstrations' counts in each state; and by
         their counts for each state and previous state, and goal if that helps. They share the
         estimated dynamics. A fit that loses to one by more than 0.005 warns, with the likely cause.
+        Steps count with the weights of their trajectories.
 
         Returns
         -------
         A named tuple (fitted, uniform, counts, counts_with_memory, n_steps, verdict), which
         prints as a table.
         """
-        found = score(self._record, held_out)
-        if found.verdict.startswith("The fit loses"):
-            warnings.warn(found.verdict, UserWarning, stacklevel=2)
-        return found
+        score = held_out_score(self._record, held_out)
+        if Standing.of(score) is Standing.BEHIND:
+            warnings.warn(score.verdict, UserWarning, stacklevel=2)
+        return score
 
     def summary(self, kind: str = "fisher") -> str:
-        """A table of estimates, standard errors of this `kind`, 95% intervals and flags."""
-        return lay_out(self._record, kind, errors_or_reason(self._record, kind))
+        """Return a text with the estimates, standard errors of this `kind` and 95% intervals."""
+        errors = errors_or_reason(self._record, kind)
+        return f"{heading(self._record)}\n{body(self._record, kind, errors)}"
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything, model and demonstrations too, to one archive, atomically."""
+        """Write the estimate, the model and the demonstrations to one file, atomically."""
         write_fit(self._record, path)
 
     def __repr__(self) -> str:

@@ -1,22 +1,20 @@
-"""How well a fit predicts new demonstrations, beside what counting alone would."""
+"""How well a fit predicts new demonstrations, beside what counting alone would achieve."""
 
-from functools import partial
+import enum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..problem.demonstrations.steps import UNOBSERVED
-from ..problem.records import record_of
+from .baselines import CountedChoices, UnusedMoves, baseline_log_likelihoods, unused_moves
 from .fitted import Fitted
 
-# A difference in log-likelihood a step up to this is called level.
-_LEVEL = 0.005
-# With so many visits for each of its actions, a state shows which ones are not in use.
-_WELL_VISITED = 10
+# Log-likelihoods per step that differ by no more than this are called level.
+_TIE = 0.005
+_BASELINE_NAMES = "the uniform policy", "counts by state", "counts with memory"
 
 
 class Score(NamedTuple):
-    """Held-out log-likelihoods a step; see `Result.score`."""
+    """Held-out log-likelihoods per step; see `Result.score`."""
 
     fitted: float
     uniform: float
@@ -26,137 +24,91 @@ class Score(NamedTuple):
     verdict: str
 
     def __str__(self) -> str:
-        return as_text(self)
+        return format_score(self)
 
 
-def as_text(found: Score, sample: str = "") -> str:
-    """The verdict and the table. Scripts read the command's last two lines, so those stay last."""
+class Standing(enum.Enum):
+    """How a fit compares with the best baseline."""
+
+    AHEAD = enum.auto()
+    LEVEL = enum.auto()
+    BEHIND = enum.auto()
+
+    @classmethod
+    def of(cls, score: Score) -> "Standing":
+        """Return the standing of the fit that has this score."""
+        best = max(score.uniform, score.counts, score.counts_with_memory)
+        if best > score.fitted + _TIE:
+            return cls.BEHIND
+        return cls.LEVEL if best > score.fitted - _TIE else cls.AHEAD
+
+
+def format_score(score: Score, sample: str = "") -> str:
+    """Return the verdict and the values. Scripts read the last two lines, so those stay last."""
     rows = {
-        "counts with memory": found.counts_with_memory,
-        "counts by state": found.counts,
-        "fitted policy": found.fitted,
-        "uniform policy": found.uniform,
+        "counts with memory": score.counts_with_memory,
+        "counts by state": score.counts,
+        "fitted policy": score.fitted,
+        "uniform policy": score.uniform,
     }
-    head = f"Held-out log-likelihood a step ({sample}{found.n_steps:,} steps)"
+    header = f"Held-out log-likelihood per step ({sample}{score.n_steps:,} steps)"
     lines = (f"  {name:19}{value:9.4f}" for name, value in rows.items())
-    return "\n".join([found.verdict, head, *lines])
+    return "\n".join([score.verdict, header, *lines])
 
 
-class _Ways(NamedTuple):
-    """Each way in which a step that counts can have come about."""
-
-    step: np.ndarray  # numbered from 0, in order
-    choice: np.ndarray
-    chance: np.ndarray  # of the step's outcome, given the choice
-    options: np.ndarray  # how many choices its state has
-    contexts: list[np.ndarray]  # the state; the previous state; the goal
-
-
-def _ways(likelihood: Any, theta: np.ndarray) -> _Ways:
-    seen, steps = likelihood.seen, likelihood.steps
-    records, n_states = seen.step_record, likelihood.census.n_states
-    step = np.repeat(np.arange(records.size), seen.n_ways[records])
-    way = seen.way_starts[records][step] + np.arange(step.size) - np.searchsorted(step, step)
-    states, trajectory = seen.nodes[records] % n_states, steps.trajectory_of(seen.steps)
-    follows = (np.diff(trajectory) == 0) & (seen.targets[records][:-1] == states[1:])
-    contexts = [states, np.append(UNOBSERVED, np.where(follows, states[:-1], UNOBSERVED))]
-    if hasattr(seen, "goal_of"):
-        contexts.append(seen.codes[seen.goal_of[trajectory]])
-    visited, where = np.unique(states, return_inverse=True)
-    options = np.bincount(seen.choices.ways(visited, *np.full((2, visited.size), UNOBSERVED))[0])
-    chances = seen.chances(likelihood.true_table(theta))[way]
-    return _Ways(
-        step, seen.way_choice[way], chances, options[where][step], [x[step] for x in contexts]
-    )
-
-
-def _paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A number from 0 for each distinct pair. Both are -1 or more."""
-    return np.unique(first * (second.max() + 2) + second + 1, return_inverse=True)[1]
-
-
-def _counted(train: _Ways, test: _Ways) -> list[float]:
-    """The test's log-likelihood under the uniform policy, then under counts in ever finer contexts,
-    each smoothed towards the one before."""
-    choice, chance, options = map(np.append, train[1:4], test[1:4])
-    n, policy, context = train.step.size, 1 / options, np.zeros(choice.size, np.int64)
-
-    def total(policy: np.ndarray) -> float:
-        return float(np.log(np.bincount(test.step, policy[n:] * test.chance)).sum())
-
-    totals = [total(policy)]
-    for more in map(np.append, train.contexts, test.contexts):
-        context = _paired(context, more)
-        cell, imagined = _paired(context, choice), options / 2 * policy
-        # Expectation maximisation shares a step among the actions that it may have been.
-        for _ in range(30 if n > train.step[-1] + 1 else 1):
-            shares = policy[:n] * chance[:n]
-            shares /= np.bincount(train.step, shares)[train.step]
-            taken, visits = (np.bincount(x[:n], shares, x.max() + 1)[x] for x in (cell, context))
-            policy = (taken + imagined) / (visits + options / 2)
-        totals.append(total(policy))
-    return totals
-
-
-def _unused(likelihood: Any, ways: _Ways) -> tuple[int, int, str]:
-    """In well-visited states: how many choices no step can have been, of how many, and a state
-    that has one."""
-    first = np.append(True, np.diff(ways.step) > 0)
-    states, place, visits = np.unique(
-        ways.contexts[0][first], return_index=True, return_counts=True
-    )
-    options = ways.options[first][place]
-    used = ways.contexts[0][np.unique(ways.choice, return_index=True)[1]]
-    idle = (options - np.bincount(np.searchsorted(states, used))) * (
-        visits >= _WELL_VISITED * options
-    )
-    name = likelihood.seen.choices.states.name(states[np.argmax(visits * (idle > 0))])
-    return int(idle.sum()), int(options[visits >= _WELL_VISITED * options].sum()), name
-
-
-def score(fit: Fitted, held_out: Any) -> Score:
-    """A pool's members are taken one at a time, each with counts of its own."""
-    whole, theta = record_of(fit.model), fit.estimate.theta
-    parts = [(lambda: fit.model, fit.demos, held_out, theta)]
-    if fit.parameters.pooling:
-        each = zip(fit.each_demos, whole.listed(held_out), whole.arrangement.indices, strict=True)
-        parts = [(partial(whole.member, i), a, b, theta[own]) for i, (a, b, own) in enumerate(each)]
-    totals, n_steps, n_trained, unused = np.zeros(4), 0, 0, []
-    for model, *demos, own in parts:
-        train, test = map(record_of(model()).bind, demos)
-        fitted, trained = test.value(own), _ways(train, own)
-        baselines = _counted(trained, _ways(test, own))
-        totals += fitted, baselines[0], baselines[1], max(baselines[2:])
-        n_steps, n_trained = n_steps + test.census.n_steps, n_trained + train.census.n_steps
-        unused.append(_unused(train, trained))
-    values = (totals / n_steps).tolist()
-    verdict = _verdict(values, fit.estimate.log_likelihood / n_trained, unused)
-    return Score(*values, n_steps, verdict)  # type: ignore[call-arg, arg-type]
-
-
-def _verdict(values: list[float], trained: float, unused: list[tuple[int, int, str]]) -> str:
-    fitted, _, counts, remembering = values
-    names = "the uniform policy", "counts by state", "counts with memory"
-    ahead = [name for name, value in zip(names, values[1:], strict=True) if value > fitted + _LEVEL]
-    if not ahead:
-        level = max(values[1:]) > fitted - _LEVEL
-        return f"The fit {'is level with the best' if level else 'beats every'} baseline."
-    causes, (idle, choices) = [], (sum(part[k] for part in unused) for k in (0, 1))  # type: ignore[misc]
-    if idle > 0.1 * choices and counts > fitted + _LEVEL:
-        causes.append(
-            f"{idle:,} of the {choices:,} allowed moves in well-visited states are never taken, "
-            f"as in {max(unused)[2]}: forbid them, or give them a feature"
+def held_out_score(fit: Fitted, held_out: Any) -> Score:
+    """Score the members one at a time, each beside baselines from its own demonstrations."""
+    record, totals = fit.record, np.zeros(4)
+    n_steps, test_weight, train_weight, unused = 0, 0.0, 0.0, []
+    parts = zip(fit.member_demos, record.split(held_out), record.member_indices, strict=True)
+    for i, (train_demos, test_demos, indices) in enumerate(parts):
+        member, theta = record.member(i), fit.estimate.theta[indices]
+        train: Any = member.bind(train_demos)
+        test: Any = member.bind(test_demos)
+        fitted, train_pairs = test.value(theta), CountedChoices.of(train, theta)
+        uniform, counts, *finer = baseline_log_likelihoods(
+            train_pairs, CountedChoices.of(test, theta)
         )
-    if trained - fitted > max(0.05, max(values[1:]) - fitted):
+        totals += fitted, uniform, counts, max(finer)
+        n_steps += test.sizes.n_steps
+        test_weight += test.sizes.total_weight
+        train_weight += train.sizes.total_weight
+        unused.append(unused_moves(train, train_pairs))
+    fitted, uniform, counts, with_memory = (totals / test_weight).tolist()
+    score = Score(fitted, uniform, counts, with_memory, n_steps, verdict="")
+    return score._replace(
+        verdict=_verdict(score, fit.estimate.log_likelihood / train_weight, unused)
+    )
+
+
+def _verdict(score: Score, on_training: float, unused: list[UnusedMoves]) -> str:
+    """Say how the fit compares. `on_training` is its log-likelihood per step on its own data."""
+    standing = Standing.of(score)
+    if standing is Standing.AHEAD:
+        return "The fit beats every baseline."
+    if standing is Standing.LEVEL:
+        return "The fit is level with the best baseline."
+
+    fitted, baselines = score.fitted, (score.uniform, score.counts, score.counts_with_memory)
+    n_unused, n_allowed = sum(x.n_unused for x in unused), sum(x.n_allowed for x in unused)
+    causes = []
+    if n_unused > 0.1 * n_allowed and score.counts > fitted + _TIE:
         causes.append(
-            f"it scores {trained:.4f} on its own demonstrations, so it overfits: use a prior, "
+            f"{n_unused:,} of the {n_allowed:,} allowed moves in well-visited states are never "
+            f"taken, as in {max(unused).state}: forbid them, or give them a feature"
+        )
+    if on_training - fitted > max(0.05, max(baselines) - fitted):
+        causes.append(
+            f"it scores {on_training:.4f} on its own demonstrations, so it overfits: use a prior, "
             "or fewer features"
         )
-    if remembering > max(fitted, counts) + 2 * _LEVEL:
+    if score.counts_with_memory > max(fitted, score.counts) + 2 * _TIE:
         causes.append(
             "choices depend on where the agent came from: put that in the state with Memory, "
             "or give trajectories their goals"
         )
     if not causes:
         causes.append("the features miss what tells good moves from bad: add some")
-    return f"The fit loses to {' and '.join(ahead)}. Likely cause: {'; and '.join(causes)}."
+    named = zip(_BASELINE_NAMES, baselines, strict=True)
+    winners = [name for name, value in named if value > fitted + _TIE]
+    return f"The fit loses to {' and '.join(winners)}. Likely cause: {'; and '.join(causes)}."

@@ -1,81 +1,107 @@
-"""A fit as text."""
+"""A fit as text: a heading, and a body for one kind of standard error."""
 
 import textwrap
+
+import numpy as np
 
 from ..estimation.run import Status
 from ..files.memory import TooLargeError
 from ..problem.records import record_of
-from .estimates import NameOutcome, Row, sections
+from .diagnostics import describe_divergence
+from .estimates import NameOutcome, Note, Row, Section, name_by_indices, sections
 from .fitted import Fitted
-from .uncertainty import StandardErrors, standard_errors
-from .verdict import no_maximum
+from .uncertainty import Errors, errors_of
 
-_MAX_ROWS = 200
+_MOST_ROWS = 200  # in one section
 _TITLES = {"reward_weights": "reward weight", "discount": "planning"}
 
 
-def _cells(row: Row) -> tuple[str, ...]:
-    value, error, weight = row.estimate, row.standard_error, row.block == "reward_weights"
-    form = ".4g" if weight else ".6g" if row.block == "discount" else ".4f"
-    shown = format(value, ".4f" if weight and 1e-2 <= abs(value) < 1e6 else form)
-    if row.note or error is None:
-        return row.parameter, shown, *["-" * bool(row.note)] * 2, row.note
-    return row.parameter, shown, f"{error:.3g}", f"[{row.low:{form}}, {row.high:{form}}]", ""
-
-
-def _section(rows: list[Row], total: int) -> list[str]:
-    title = _TITLES.get(rows[0].block, "probability")
-    table = [(title, "estimate", "std. error", "95% interval", ""), *map(_cells, rows)]
-    widths = [max(len(row[i]) for row in table) for i in range(4)]
-    lines = [""]
-    for name, *numbers, flag in table:
-        cells = (cell.rjust(width) for cell, width in zip(numbers, widths[1:], strict=True))
-        lines.append("  ".join([name.ljust(widths[0]), *cells, flag]).rstrip())
-    return lines + ([f"... and {total - _MAX_ROWS:,} more"] if total > _MAX_ROWS else [])
-
-
-def errors_or_reason(fit: Fitted, kind: str) -> StandardErrors | str:
-    """The standard errors, or why there are none."""
+def errors_or_reason(fit: Fitted, kind: str) -> Errors | str:
+    """Return the standard errors, or the reason why there is no memory for them."""
     try:
-        return standard_errors(fit, kind)
-    except TooLargeError as refusal:
-        return str(refusal)
+        return errors_of(fit, kind)
+    except TooLargeError as error:
+        return str(error)
 
 
-def lay_out(
-    fit: Fitted,
-    kind: str,
-    known: StandardErrors | str,
-    name_outcome: NameOutcome = "{}[{},{}]".format,
-) -> str:
-    """The summary around errors at hand. `name_outcome` takes a block, a group and an outcome."""
-    parameters, estimate, census = fit.parameters, fit.estimate, fit.likelihood().census
-    demos = fit.each_demos
-    state = "converged" if estimate.status is Status.CONVERGED else "NOT CONVERGED"
-    lines = [
-        f"{len(demos):,} members, "
-        * bool(parameters.pooling)
-        + f"{census.n_states:,} states, {census.n_actions:,} actions; "
-        f"{census.n_trajectories:,} trajectories, {sum(own.n_steps for own in demos):,} steps",
+def heading(fit: Fitted) -> str:
+    """Return the lines about the size of the problem and the outcome of the fit."""
+    sizes, estimate = fit.likelihood().sizes, fit.estimate
+    steps = [record_of(demos) for demos in fit.member_demos]
+    problem = [*fit.record.summary_phrases(), f"{sizes.n_states:,} states"]
+    problem.append(f"{sizes.n_actions:,} actions")
+    data = [f"{sizes.n_trajectories:,} trajectories"]
+    data.append(f"{sum(own.states.size for own in steps):,} steps")
+    if any(own.persons is not None for own in steps):
+        persons = np.concatenate([own.persons for own in steps if own.persons is not None])
+        data.append(f"{np.unique(persons).size:,} persons")
+    if any(own.weights is not None for own in steps):
+        total = sum(x.n_trajectories if x.weights is None else x.weights.sum() for x in steps)
+        data.append(f"total weight {total:,.6g}")
+    outcome = "converged" if estimate.status is Status.CONVERGED else "NOT CONVERGED"
+    return (
+        f"{', '.join(problem)}; {', '.join(data)}\n"
         f"log-likelihood {estimate.log_likelihood:.3f}, AIC {fit.aic:.3f}, "
-        f"{fit.columns.size:,} free parameters; {state} after {estimate.iterations} iterations",
-        f"prior: {fit.prior or 'none (maximum likelihood)'}; standard errors: {kind}",
-    ]
-    if fit.within:
-        key = record_of(fit.whole.model).keys[fit.within[1]]
-        lines.append(f"member {key!r} of a pool: estimates and errors are from the whole pool")
-    errors = None if isinstance(known, str) else known
-    if errors is None:
-        lines.append(f"no standard errors: {known}")
+        f"{fit.independent.size:,} free parameters; "
+        f"{outcome} after {estimate.iterations} iterations"
+    )
 
-    for rows, total in sections(fit, errors, name_outcome, _MAX_ROWS):
-        lines += _section(rows, total)
-    if estimate.limits.signs.any():
-        lines += ["", *textwrap.wrap(no_maximum(fit), 90)]
-    if any(line.endswith("not identified") for line in lines):
+
+def body(
+    fit: Fitted, kind: str, errors: Errors | str, name_outcome: NameOutcome = name_by_indices
+) -> str:
+    """Return the estimates with their standard errors of this `kind`, or with a reason for none."""
+    lines = [f"prior: {fit.prior or 'none (maximum likelihood)'}; standard errors: {kind}"]
+    if fit.parent is not None:
+        key = fit.parent.key
+        lines.append(f"member {key!r} of a pool: estimates and errors are from the whole pool")
+    if isinstance(errors, str):
+        lines.append(f"no standard errors: {errors}")
+    shown = list(
+        sections(fit, None if isinstance(errors, str) else errors, name_outcome, _MOST_ROWS)
+    )
+    for section in shown:
+        lines += ["", *_section_lines(section)]
+    if fit.estimate.limits.signs.any():
+        lines += ["", *textwrap.wrap(describe_divergence(fit), 90)]
+    if any(row.note is Note.NOT_IDENTIFIED for section in shown for row in section.rows):
         lines += [
             "",
             "not identified: other values explain these demonstrations as well, so the estimate",
             "comes from the prior or the start. Where only differences matter, hold one fixed.",
         ]
     return "\n".join(lines)
+
+
+def _section_lines(section: Section) -> list[str]:
+    """Return a section as aligned columns under a header."""
+    block = section.rows[0].block
+    title = "probability" if section.of_probabilities else _TITLES.get(block, "parameter")
+    grid = [(title, "estimate", "std. error", "95% interval", "")]
+    grid += [_cells(row, section.of_probabilities) for row in section.rows]
+    widths = [max(len(cells[i]) for cells in grid) for i in range(4)]
+    lines = []
+    for name, *numbers, note in grid:
+        aligned = (cell.rjust(width) for cell, width in zip(numbers, widths[1:], strict=True))
+        lines.append("  ".join([name.ljust(widths[0]), *aligned, note]).rstrip())
+    if section.n_rows > len(section.rows):
+        lines.append(f"... and {section.n_rows - len(section.rows):,} more")
+    return lines
+
+
+def _cells(row: Row, is_probability: bool) -> tuple[str, str, str, str, str]:
+    """Return the name, the estimate, the error, the interval and the note as text."""
+    if is_probability:
+        estimate_format = interval_format = ".4f"
+    elif row.block == "discount":
+        estimate_format = interval_format = ".6g"
+    else:
+        estimate_format = ".4f" if 1e-2 <= abs(row.estimate) < 1e6 else ".4g"
+        interval_format = ".4g"
+    estimate = format(row.estimate, estimate_format)
+    if row.note is not Note.NONE:
+        return row.parameter, estimate, "-", "-", row.note.value
+    if row.standard_error is None:
+        return row.parameter, estimate, "", "", ""
+    interval = f"[{row.low:{interval_format}}, {row.high:{interval_format}}]"
+    return row.parameter, estimate, f"{row.standard_error:.3g}", interval, ""

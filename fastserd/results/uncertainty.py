@@ -1,33 +1,32 @@
 """Standard errors, and which parameters the demonstrations identify at all."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..estimation.limits import Limits
-from ..models.seam.dynamics import placed_jacobian
+from ..models.seam.dynamics import jacobian_in
 from ..models.seam.likelihood import Likelihood, require_information_memory
-from ..models.seam.parameters import Table
+from ..models.seam.parameters import SHARED
 from ..problem.checks import check_choice
 from ..tasks.blas import one_blas_thread
-from .fitted import Fitted, by_block
+from .fitted import Fitted
+from .units import Units, sampling_units
 
 KINDS = "fisher", "bhhh", "sandwich"
 
 
 @dataclass(frozen=True, kw_only=True)
 class StandardErrors:
-    """Standard errors: 0 for what was held fixed, and inf for what is not identified or has no
-    maximum.
+    """Standard errors: 0 for what was fixed, and inf for what is not identified or diverges.
 
     Attributes
     ----------
     reward_weights : ndarray, (d,)
     dynamics, belief : ndarray (G, K), or None for `Transitions`
-        Those of the probabilities, by the delta method. Where the members of a pool each have
-        their own, a list or dict of them.
+        The errors of the probabilities, by the delta method. If the members of a pool each have
+        their own, this is a list or dict of them.
     discount : float, or None if it is not learned
     """
 
@@ -37,138 +36,165 @@ class StandardErrors:
     discount: Any = None
 
 
+class Errors(NamedTuple):
+    """Standard errors in the order of theta, before they are arranged as `StandardErrors`."""
+
+    of_theta: np.ndarray  # not computed for the parameters of transition models
+    of_probabilities: list[np.ndarray]  # (G, K) for each transition model
+
+    def public(self, fit: Fitted) -> StandardErrors:
+        """Return them by block, in the form of the fit's model."""
+        return StandardErrors(**fit.by_block(self.of_theta, self.of_probabilities))
+
+
 class Spectrum:
-    """An information matrix, split into the directions that it knows and those that it does not."""
+    """The eigenvectors of an information matrix, split into identified and flat directions."""
 
     def __init__(self, matrix: np.ndarray, likelihood: Likelihood, columns: np.ndarray) -> None:
-        sizes = likelihood.parameters.scales.sizes
+        feature_sizes = likelihood.parameters.scales.sizes
+        is_weight = columns < feature_sizes.size
         self._sizes = np.ones(columns.size)
-        self._sizes[columns < sizes.size] = sizes[columns[columns < sizes.size]]
-        # Scores below this are the linear solver's noise, and scaling would pass them for signal.
-        noise = likelihood.census.n_steps * (1e-7 * self._sizes) ** 2
+        self._sizes[is_weight] = feature_sizes[columns[is_weight]]
+        # Information below this is the linear solver's noise, which scaling would make look real.
+        noise = likelihood.sizes.total_weight * (1e-7 * self._sizes) ** 2
         self._informed = informed = np.diag(matrix) > noise
         scale = 1 / np.sqrt(np.diag(matrix)[informed])
-        values, vectors = np.linalg.eigh(
-            matrix[np.ix_(informed, informed)] * np.outer(scale, scale)
-        )
-        known = values > 1e-11 * values.max(initial=0)
-        directions = np.zeros((columns.size, values.size))
-        directions[informed] = scale[:, None] * vectors
-        self._directions, self._known = directions, known
-        self.root = directions[:, known] / np.sqrt(values[known])  # root rootᵀ is the inverse
-        self.rank = int(known.sum())
+        correlations = matrix[np.ix_(informed, informed)] * np.outer(scale, scale)
+        eigenvalues, vectors = np.linalg.eigh(correlations)
+        self._identified = identified = eigenvalues > 1e-11 * eigenvalues.max(initial=0)
+        self._directions = np.zeros((columns.size, eigenvalues.size))
+        self._directions[informed] = scale[:, None] * vectors
+        # root @ root.T is the inverse of the matrix on the identified directions.
+        self.root = self._directions[:, identified] / np.sqrt(eigenvalues[identified])
+        self.rank = int(identified.sum())
 
     def identifies(self, gradients: sp.csr_array) -> np.ndarray:
-        """Whether each of the quantities with these gradients stands still along every flat
-        direction."""
-        along = (gradients @ self._directions) ** 2
-        flat = along[:, ~self._known].sum(axis=1) > 1e-10 * along.sum(axis=1)
-        sizes = abs(gradients) @ sp.diags_array(1 / self._sizes)
-        return ~flat & (sizes @ ~self._informed <= 1e-6 * sizes.sum(axis=1))
+        """Return, for each row of `gradients`, whether it is zero along all flat directions."""
+        squares = (gradients @ self._directions) ** 2
+        along_flat = squares[:, ~self._identified].sum(axis=1) > 1e-10 * squares.sum(axis=1)
+        magnitudes = abs(gradients) @ sp.diags_array(1 / self._sizes)
+        return ~along_flat & (magnitudes @ ~self._informed <= 1e-6 * magnitudes.sum(axis=1))
 
 
 class Covariance(NamedTuple):
-    """That of the independent free parameters, as a square root."""
+    """The covariance root @ root.T of the parameters `Fitted.interior`."""
 
     spectrum: Spectrum
     root: np.ndarray
 
     def errors(self, gradients: sp.csr_array) -> np.ndarray:
-        """Those of some quantities, by the delta method."""
-        spread = np.linalg.norm(gradients @ self.root, axis=1)
-        return np.where(self.spectrum.identifies(gradients), spread, np.inf)
+        """Return the standard errors of quantities with these gradients, by the delta method."""
+        errors = np.linalg.norm(gradients @ self.root, axis=1)
+        return np.where(self.spectrum.identifies(gradients), errors, np.inf)
 
 
 def covariance_of(fit: Fitted, kind: str) -> Covariance | None:
-    """None if no parameter is free."""
+    """Return the covariance of this kind, or None if no parameter is free. It is computed once."""
     check_choice(kind, "kind", KINDS)
     if kind not in fit.covariances:
         with one_blas_thread():
-            fit.covariances[kind] = _covariance(fit, kind)
+            fit.covariances[kind] = _sandwich(fit) if kind == "sandwich" else _inverse(fit, kind)
     return fit.covariances[kind]
 
 
-def _covariance(fit: Fitted, kind: str) -> Covariance | None:
+def _inverse(fit: Fitted, kind: str) -> Covariance | None:
+    """Return the inverse of the Fisher information, or of the scores' outer products (BHHH)."""
     likelihood, theta, columns = fit.likelihood(), fit.estimate.theta, fit.interior
-    if kind == "sandwich":
-        n, bread = likelihood.census.n_trajectories, covariance_of(fit, "fisher")
-        if n < 2:
-            raise ValueError(
-                'kind="sandwich" needs at least 2 trajectories, and dozens to be accurate'
-            )
-        if bread is None:
-            return None
-        meat = likelihood.trajectory_scores(theta, columns).covariance(n)
-        values, vectors = np.linalg.eigh(bread.root.T @ meat @ bread.root)
-        return bread._replace(root=bread.root @ (vectors * np.sqrt(np.maximum(values, 0))))
     if not columns.size:
         return None
-    if kind == "bhhh":
-        # Scaled up, the scores of an outcome that never happens would pass for a feature's.
-        possible = np.ones(theta.size)
-        for table in fit.parameters.tables:
-            if table.is_boltzmann:
-                expected = table.at(theta).probabilities * likelihood.census.n_steps
-                possible[table.indices] = expected.reshape(-1) > 0.05
-        outer = likelihood.scores(theta, columns).of_steps
-        spectrum = Spectrum(outer * np.outer(*[possible[columns]] * 2), likelihood, columns)
+    if kind == "fisher":
+        matrix = likelihood.information(theta, columns)
     else:
-        spectrum = Spectrum(likelihood.information(theta, columns), likelihood, columns)
+        # An outcome that is not expected to occur has tiny scores. Scaled to a unit diagonal, they
+        # would look like a feature's, so they are left out.
+        occurs = np.ones(theta.size)
+        for model in fit.parameters.transition_models:
+            if model.is_boltzmann:
+                expected = model.at(theta).probabilities * likelihood.sizes.n_steps
+                occurs[model.indices] = expected.reshape(-1) > 0.05
+        matrix = likelihood.score_products(theta, columns)
+        matrix *= np.outer(occurs[columns], occurs[columns])
+    spectrum = Spectrum(matrix, likelihood, columns)
     return Covariance(spectrum, spectrum.root)
 
 
-def standard_errors(fit: Fitted, kind: str) -> StandardErrors:
-    """The errors of the weights and of the probabilities."""
-    covariance, columns, indices = covariance_of(fit.whole, kind), fit.whole.interior, fit.indices
+def _sandwich(fit: Fitted) -> Covariance | None:
+    """Return F⁻¹ C F⁻¹, for the Fisher information F and the total score's covariance C."""
+    likelihood, theta, columns = fit.likelihood(), fit.estimate.theta, fit.interior
+    units = sampling_units(likelihood.sample(), 'kind="sandwich"')
+    bread = covariance_of(fit, "fisher")
+    if bread is None:
+        return None
+    # The score of a shared parameter sums to zero only over all members, so they form one sample.
+    if (fit.parameters.owners[columns] == SHARED).any():
+        units = units._replace(strata=np.zeros_like(units.strata))
+    meat = _covariance_of_total(likelihood.trajectory_scores(theta, columns), units)
+    eigenvalues, vectors = np.linalg.eigh(bread.root.T @ meat @ bread.root)
+    return bread._replace(root=bread.root @ (vectors * np.sqrt(np.maximum(eigenvalues, 0))))
+
+
+def _covariance_of_total(trajectory_scores: Any, units: Units) -> np.ndarray:
+    """Estimate the covariance of the weighted total score from its spread over the units.
+
+    A stratum of n units contributes n / (n - 1) times the sum of squares about its own mean. A
+    stratum of one unit has no spread, and contributes its square about zero.
+    """
+
+    def gram(rows: Any, factors: np.ndarray) -> np.ndarray:
+        product = rows.T @ (sp.diags_array(factors) @ rows)
+        return product.toarray() if sp.issparse(product) else product
+
+    _, stratum, n = np.unique(units.strata, return_inverse=True, return_counts=True)
+    unit_scores = units.weights @ trajectory_scores
+    membership = sp.csr_array((np.ones(stratum.size), (stratum, np.arange(stratum.size))))
+    freedom = np.maximum(n - 1, 1)
+    squares = gram(unit_scores, (n / freedom)[stratum])
+    return squares - gram(membership @ unit_scores, (n > 1) / freedom)
+
+
+def errors_of(fit: Fitted, kind: str) -> Errors:
+    """Return the standard errors of the probabilities, and of all other parameters."""
+    covariance, parameters = covariance_of(fit.whole, kind), fit.parameters
 
     def errors(gradients: sp.csr_array | None, shape: tuple[int, ...]) -> np.ndarray:
         if gradients is None or covariance is None:
             return np.zeros(shape)
         return covariance.errors(gradients).reshape(shape)
 
-    def of_table(table: Table) -> np.ndarray:
-        dynamics = table.at(fit.estimate.theta)
-        jacobian = placed_jacobian(dynamics, indices[table.indices], columns)
-        return errors(jacobian, dynamics.probabilities.shape)
-
-    plain = np.r_[: fit.parameters.n_weights, fit.parameters.block("discount")]
-    spread = np.zeros(indices.size)
-    spread[plain] = errors(_picking(fit)[plain], plain.shape)
-    spread[fit.estimate.limits.lost] = np.inf
-    return StandardErrors(
-        reward_weights=spread[: fit.parameters.n_weights],
-        discount=fit.by_discount(spread),
-        **by_block(fit.parameters, of_table),
-    )
+    of_probabilities, is_plain = [], np.ones(parameters.size, bool)
+    for model in parameters.transition_models:
+        dynamics = model.at(fit.estimate.theta)
+        jacobian = jacobian_in(dynamics, fit.indices_in_whole[model.indices], fit.whole.interior)
+        of_probabilities.append(errors(jacobian, dynamics.probabilities.shape))
+        is_plain[model.indices] = False
+    of_theta, plain = np.zeros(parameters.size), np.flatnonzero(is_plain)
+    of_theta[plain] = errors(_selection(fit)[plain], plain.shape)
+    of_theta[fit.estimate.limits.without_error] = np.inf
+    return Errors(of_theta, of_probabilities)
 
 
-def _picking(fit: Fitted) -> sp.csr_array:
-    """The gradient of each entry of theta with respect to those that a covariance is over."""
-    return sp.eye_array(fit.whole.free.size, format="csr")[fit.indices][:, fit.whole.interior]
+def _selection(fit: Fitted) -> sp.csr_array:
+    """Return the gradient of each entry of theta in the parameters that a covariance is over."""
+    identity = sp.eye_array(fit.whole.free.size, format="csr")
+    return identity[fit.indices_in_whole][:, fit.whole.interior]
 
 
 def covariance_matrix(fit: Fitted, kind: str) -> np.ndarray:
-    """That of theta. What has no standard error has variance inf, and zeros beside it."""
+    """Return the covariance of theta. An entry without an error has variance inf."""
     covariance, size = covariance_of(fit.whole, kind), fit.free.size
     require_information_memory(size)
-    lost, root = fit.estimate.limits.lost, np.zeros((size, 0))
+    infinite, root = fit.estimate.limits.without_error, np.zeros((size, 0))
     if covariance is not None:
-        picking = _picking(fit)
-        lost = lost | np.isinf(covariance.errors(picking))
-        root = picking @ covariance.root * ~lost[:, None]
-    return root @ root.T + np.diag(np.where(lost, np.inf, 0.0))
+        selection = _selection(fit)
+        infinite = infinite | np.isinf(covariance.errors(selection))
+        root = selection @ covariance.root * ~infinite[:, None]
+    return root @ root.T + np.diag(np.where(infinite, np.inf, 0.0))
 
 
-def discount_note(fit: Fitted, i: int) -> str:
-    """Why the discount at index `i` has no standard error, if it has none."""
-    whole, index = fit.whole, fit.indices[i]
-    if not whole.free[index]:
-        return ""
-    if whole.estimate.limits.lost[index]:
-        # A prior can push a discount to an end of which the demonstrations say nothing.
-        unheld = whole.estimate._replace(limits=Limits.none(whole.free.size))
-        whole = whole.covariances.setdefault("unheld", replace(whole, estimate=unheld))
+def is_identified(fit: Fitted, i: int) -> bool:
+    """Return whether the demonstrations identify theta[i], even if it lies at a limit."""
+    whole, index = fit.whole, fit.indices_in_whole[i]
+    if whole.estimate.limits.without_error[index]:
+        whole = whole.without_limits
     covariance = covariance_of(whole, "fisher")
-    if covariance and covariance.errors(_picking(whole)[[index]])[0] == np.inf:
-        return "not identified"
-    return f"runs to {round(fit.estimate.theta[i])}" if fit.estimate.limits.lost[i] else ""
+    return covariance is None or covariance.errors(_selection(whole)[[index]])[0] < np.inf

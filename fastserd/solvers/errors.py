@@ -20,7 +20,7 @@ class ConvergenceError(RuntimeError):
     """
 
 
-class Loop(NamedTuple):
+class PolicyLoop(NamedTuple):
     """The long-run behaviour of a policy that never terminates.
 
     Its average gain per step is Σ frequencies · reward + entropy.
@@ -33,7 +33,7 @@ class Loop(NamedTuple):
 class InfiniteValuesError(ValueError):
     """At discount 1, the agent gains by never terminating. `loop` shows how, if that is known."""
 
-    def __init__(self, state: str, loop: Loop | None = None) -> None:
+    def __init__(self, state: str, loop: PolicyLoop | None = None) -> None:
         super().__init__(
             f"with discount 1 the value of {state} is infinite, or too large to compute: the agent "
             "gains by never reaching a terminal state (each choice also earns entropy). Lower the "

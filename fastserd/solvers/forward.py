@@ -13,7 +13,7 @@ from ..problem.checks import as_count, as_floats, as_positive, check_choice, che
 from ..problem.mdp.mdp import MDP
 from ..problem.mdp.process import Process
 from ..problem.records import record_of, wrap
-from .errors import InfiniteValuesError, Loop
+from .errors import InfiniteValuesError, PolicyLoop
 from .horizon import as_timed_reward, induct_backwards
 from .linear.choice import METHODS
 from .newton.bellman import MAX_VALUE, Bellman
@@ -188,7 +188,7 @@ def _converge(process: Process, bellman: Bellman, start: np.ndarray | None, meth
         bellman.apply(v, policy=False)
         bellman.sweep_until()
         return method
-    if method == "direct" or process.ends:
+    if method == "direct" or process.has_terminal:
         bellman.apply(v, policy=True)
     else:
         bellman.sweep_while_mixing(start)
@@ -197,7 +197,7 @@ def _converge(process: Process, bellman: Bellman, start: np.ndarray | None, meth
     return solve_discounted(bellman, method)
 
 
-def endless_loop(process: Process, reward: np.ndarray) -> Loop | None:
+def gaining_loop(process: Process, reward: np.ndarray) -> PolicyLoop | None:
     """Return a loop that makes the values infinite at discount 1, or None if they are finite.
 
     `reward` is in the form of `Process.kernel_reward`. Any reward with finite values satisfies Σ

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..kernels.bellman.logsumexp import logsumexp_rows
-from ..problem.checks import as_numbers, first_place, read_only
+from ..problem.checks import as_numbers, first_index, read_only
 
 
 def logsumexp(x: ArrayLike, axis: int | None = -1) -> Any:
@@ -41,5 +41,5 @@ def logsumexp(x: ArrayLike, axis: int | None = -1) -> Any:
     # Numba compiles separately for read-only arrays, so always passing one saves a compilation.
     out = logsumexp_rows(read_only(matrix))
     if np.isnan(out.max()):
-        raise ValueError(f"x{list(first_place(np.isnan(given)))} is nan")
+        raise ValueError(f"x{list(first_index(np.isnan(given)))} is nan")
     return out.reshape(array.shape[:-1])[()]

@@ -11,7 +11,7 @@ from ..problem.checks import as_count, as_rng, read_only
 from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.demonstrations.steps import Steps
 from ..problem.dynamics.layout import Layout, starts_of
-from ..problem.mdp.ending import find_dead
+from ..problem.mdp.termination import find_dead
 from ..problem.records import Wrapper, wrap
 from .horizon import follow_policy
 from .linear.chain import Chain
@@ -173,7 +173,7 @@ class Solution(Wrapper[Values]):
         planned, world = self._record.process, self._record.world
         if world.dynamics is planned.dynamics:
             return planned.layout
-        return world.layout if planned.dead is None else world.layout.ending_at(planned.dead)
+        return world.layout if planned.dead is None else world.layout.with_terminal(planned.dead)
 
     def visits_by_time(self, start: ArrayLike) -> np.ndarray:
         """Return P(s_t = s) for t from 0 to H - 1, without discounting. This needs a horizon H.

@@ -1,1 +1,5 @@
-"""Where work runs: in this thread, on several, or on an executor."""
+"""Where work runs: in this thread, on several threads, on an executor or on a Dask cluster.
+
+Start with `parallel.py`, which runs independent tasks. `actors.py` keeps objects on an executor's
+workers between calls, and `cluster.py` does the same on Dask. `blas.py` limits BLAS to one thread.
+"""

@@ -1,4 +1,4 @@
-"""Objects that are built where they are used and stay there, so that only calls travel."""
+"""Actors: objects that are built on a worker and stay there, so that only calls travel."""
 
 import threading
 import uuid
@@ -11,86 +11,96 @@ from typing import Any
 from ..kernels.jit.threads import serial_kernels
 from .blas import one_blas_thread
 
-Builder = Callable[[], Any]
-Function = Callable[[Any, Any], Any]
+Builder = Callable[[], Any]  # builds one actor
+Method = Callable[[Any, Any], Any]  # takes an actor and an argument
+Store = dict[int, Any]  # the actors that one worker holds, by their numbers
 
 
-class Batch:
-    """One task: `function(resident, argument)` for some residents of one worker.
+class ActorTask:
+    """One task for one worker: `method(actor, argument)` for some of its actors.
 
-    It is opaque on purpose, as Dask looks into lists and tuples for tasks of its own.
+    This is a class and not a tuple, as Dask searches lists and tuples for tasks of its own.
     """
 
     def __init__(
-        self, function: Function, arguments: dict[int, Any], builders: dict[int, Builder]
+        self, method: Method, arguments: dict[int, Any], builders: dict[int, Builder]
     ) -> None:
-        self._function, self._arguments, self._builders = function, arguments, builders
+        self._method = method
+        self._arguments = arguments
+        self._builders = builders
 
-    def __call__(self, home: dict[int, Any]) -> dict[int, Any]:
-        """The answers. A resident that is not at `home`, and came without its builder, has none."""
+    def __call__(self, store: Store) -> dict[int, Any]:
+        """Return the answers. A missing actor whose builder was not sent gives none."""
         answers = {}
         with serial_kernels(), one_blas_thread():
             for i, argument in self._arguments.items():
-                if i not in home and i in self._builders:
-                    home[i] = self._builders[i]()
-                if i in home:
-                    answers[i] = self._function(home[i], argument)
+                if i not in store and i in self._builders:
+                    store[i] = self._builders[i]()
+                if i in store:
+                    answers[i] = self._method(store[i], argument)
         return answers
 
 
-class Residents(ABC):
-    """One object for each builder, somewhere. One that is lost is built again."""
+class Actors(ABC):
+    """One actor for each builder. An actor that is lost is built again."""
 
     def __init__(self, builders: Sequence[Builder]) -> None:
         self.builders = builders
 
     @property
     def reachable(self) -> bool:
-        """Whether later calls can count on finding the objects."""
+        """Whether later calls can count on finding the actors."""
         return False
 
     @abstractmethod
-    def call(self, function: Function, arguments: dict[int, Any]) -> dict[int, Any]:
-        """`function(resident i, arguments[i])` for each i."""
+    def call(self, method: Method, arguments: dict[int, Any]) -> dict[int, Any]:
+        """Return `method(actor i, arguments[i])` for each i in `arguments`."""
 
 
-class OneAtATime(Residents):
-    """Builds each object here for a call and drops it, so that only one is ever in memory."""
+class RebuiltEachCall(Actors):
+    """Builds each actor in this process for one call, so that only one is in memory at a time."""
 
-    def call(self, function: Function, arguments: dict[int, Any]) -> dict[int, Any]:
-        return {i: function(self.builders[i](), argument) for i, argument in arguments.items()}
-
-
-# An executor's workers cannot be told to forget, so each keeps only its latest homes.
-_homes: dict[str, dict[int, Any]] = {}
-_homes_lock, _HOMES_KEPT = threading.Lock(), 2
+    def call(self, method: Method, arguments: dict[int, Any]) -> dict[int, Any]:
+        return {i: method(self.builders[i](), argument) for i, argument in arguments.items()}
 
 
-def _in_own_home(token: str, batch: Batch) -> dict[int, Any]:
-    with _homes_lock:
-        home = _homes[token] = _homes.pop(token, {})
-        for stale in list(_homes)[:-_HOMES_KEPT]:
-            _homes.pop(stale, None)
-    return batch(home)
+# The stores of this process as an executor's worker, by the token of their `ExecutorActors`.
+# A worker cannot be told to drop one, so it keeps only the most recently used.
+_stores: dict[str, Store] = {}
+_stores_lock = threading.Lock()
+_STORES_KEPT = 2
 
 
-class OnExecutor(Residents):
-    """An executor sends a task to any worker, so each worker builds the objects that it meets."""
+def _run_in_store(token: str, task: ActorTask) -> dict[int, Any]:
+    with _stores_lock:
+        store = _stores[token] = _stores.pop(token, {})  # this moves it to the end
+        for stale in list(_stores)[:-_STORES_KEPT]:
+            _stores.pop(stale, None)
+    return task(store)
+
+
+class ExecutorActors(Actors):
+    """Actors on a plain executor, which may send a task to any of its workers.
+
+    Each worker therefore builds every actor that it is asked for.
+    """
 
     def __init__(self, builders: Sequence[Builder], executor: Executor) -> None:
         super().__init__(builders)
-        self._executor, self._token = executor, uuid.uuid4().hex
-        weakref.finalize(self, _homes.pop, self._token, None)
+        self._executor = executor
+        self._token = uuid.uuid4().hex
+        weakref.finalize(self, _stores.pop, self._token, None)
 
-    def call(self, function: Function, arguments: dict[int, Any]) -> dict[int, Any]:
+    def call(self, method: Method, arguments: dict[int, Any]) -> dict[int, Any]:
         answers: dict[int, Any] = {}
+        # A builder may be large, so it is sent only after a worker turned out to lack the actor.
         for with_builder in False, True:
-            batches = [
-                Batch(function, {i: argument}, {i: self.builders[i]} if with_builder else {})
+            tasks = [
+                ActorTask(method, {i: argument}, {i: self.builders[i]} if with_builder else {})
                 for i, argument in arguments.items()
                 if i not in answers
             ]
-            futures = [self._executor.submit(_in_own_home, self._token, x) for x in batches]
+            futures = [self._executor.submit(_run_in_store, self._token, task) for task in tasks]
             try:
                 for future in futures:
                     answers |= future.result()

@@ -1,4 +1,4 @@
-"""Dask: sending an object once, and keeping objects on its workers."""
+"""Dask: sending an object to a cluster once, and keeping actors on its workers."""
 
 import asyncio
 import collections
@@ -11,15 +11,17 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from ..files.extras import import_extra
-from .actors import Batch, Builder, Function, Residents
+from .actors import Actors, ActorTask, Builder, Method
 
-_WAIT_FOR_A_WORKER = 120.0  # seconds
-_MOST_LOSSES = 3  # of one resident within one call
-Slot = tuple[str, int]  # a worker's address, and one of its threads
+_SECONDS_TO_WAIT_FOR_A_WORKER = 120.0
+# A call fails once it has lost the worker of one actor this many times.
+_MOST_LOSSES = 3
+
+Slot = tuple[str, int]  # a worker's address, and the number of one of its threads
 
 
 def client_of(executor: Any) -> Any:
-    """The Dask client that `executor` is or comes from, or None."""
+    """Return the Dask client that `executor` is or comes from, or None."""
     for candidate in executor, getattr(executor, "_client", None):
         if hasattr(candidate, "get_executor") and hasattr(candidate, "nthreads"):
             return candidate
@@ -34,6 +36,8 @@ def _submit(client: Any, task: Callable[..., Any], *arguments: Any, **options: A
 
 
 class _Constant:
+    """A task that returns a given value."""
+
     def __init__(self, value: Any) -> None:
         self._value = value
 
@@ -42,96 +46,105 @@ class _Constant:
 
 
 def send_once(client: Any, value: Any) -> Any:
-    """A future of `value`, which tasks can take as an argument without carrying it."""
+    """Return a future of `value`, which tasks can take as an argument without carrying it."""
     return _submit(client, _Constant(value))
 
 
-class OnCluster(Residents):
-    """Each object stays with one thread of one worker.
+class DaskActors(Actors):
+    """Actors on a Dask cluster, each assigned to one thread of one worker.
 
-    A worker keeps its objects in a dict that is the result of a task. So Dask frees them when
-    this object goes, or its client does.
+    A worker keeps its actors in a dict that is the result of a task. Dask therefore frees them when
+    this object is deleted, or when its client closes.
     """
 
     def __init__(self, builders: Sequence[Builder], client: Any) -> None:
         super().__init__(builders)
-        self._client, self._lock = client, threading.Lock()
-        self._homes: dict[str, Any] = {}
+        self._client = client
+        self._lock = threading.Lock()
+        self._stores: dict[str, Any] = {}  # the future of each worker's store, by its address
         self._slot_of: dict[int, Slot] = {}
-        self._built: set[int] = set()
+        self._built: set[int] = set()  # the actors that are known to exist in their slots
 
     @property
     def reachable(self) -> bool:
         return self._client.status == "running"
 
-    def call(self, function: Function, arguments: dict[int, Any]) -> dict[int, Any]:
+    def call(self, method: Method, arguments: dict[int, Any]) -> dict[int, Any]:
         answers: dict[int, Any] = {}
         losses: collections.Counter[int] = collections.Counter()
         with self._lock:
             while waiting := [i for i in arguments if i not in answers]:
-                answers |= self._round(function, {i: arguments[i] for i in waiting})
+                answers |= self._attempt(method, {i: arguments[i] for i in waiting})
                 losses.update(i for i in waiting if i not in answers)
                 for i, count in losses.most_common(1):
                     if count >= _MOST_LOSSES:
                         raise RuntimeError(
                             f"the worker that held the member at position {i} was lost {count} "
-                            "times running; it may have too little memory for its members"
+                            "times in a row; it may have too little memory for its members"
                         )
         return answers
 
-    def _round(self, function: Function, arguments: dict[int, Any]) -> dict[int, Any]:
-        """The answers of the workers that live to give them."""
-        self._settle([i for i in arguments if i not in self._slot_of])
-        shares = collections.defaultdict(list)
+    def _attempt(self, method: Method, arguments: dict[int, Any]) -> dict[int, Any]:
+        """Send one task to each slot, and return the answers of the workers that survive."""
+        self._assign([i for i in arguments if i not in self._slot_of])
+        actors_in = collections.defaultdict(list)
         for i in arguments:
-            shares[self._slot_of[i]].append(i)
-        futures = {}
-        for slot, share in shares.items():
-            builders = {i: self.builders[i] for i in share if i not in self._built}
-            batch = Batch(function, {i: arguments[i] for i in share}, builders)
-            futures[slot] = _submit(self._client, batch, self._homes[slot[0]], workers=[slot[0]])
+            actors_in[self._slot_of[i]].append(i)
+        futures = []
+        for (address, _), actors in actors_in.items():
+            builders = {i: self.builders[i] for i in actors if i not in self._built}
+            task = ActorTask(method, {i: arguments[i] for i in actors}, builders)
+            future = _submit(self._client, task, self._stores[address], workers=[address])
+            futures.append((future, address))
         answers: dict[int, Any] = {}
-        for (address, _), future in futures.items():
-            answers |= self._await(future, address)
+        for future, address in futures:
+            answers |= self._wait_for(future, address)
         self._built = (self._built - set(arguments) | set(answers)) & set(self._slot_of)
         return answers
 
-    def _settle(self, homeless: list[int]) -> None:
-        """Give each a place on the thread that has the fewest."""
-        if not homeless:
+    def _assign(self, actors: list[int]) -> None:
+        """Assign each of these actors to the slot that has the fewest."""
+        if not actors:
             return
-        deadline = time.monotonic() + _WAIT_FOR_A_WORKER
-        while not (workers := self._client.nthreads()):
+        deadline = time.monotonic() + _SECONDS_TO_WAIT_FOR_A_WORKER
+        while not (threads := self._client.nthreads()):
             if time.monotonic() > deadline:
-                raise RuntimeError(f"the cluster has had no worker for {_WAIT_FOR_A_WORKER:.0f} s")
+                raise RuntimeError(
+                    f"the cluster has had no worker for {_SECONDS_TO_WAIT_FOR_A_WORKER:.0f} s"
+                )
             time.sleep(0.2)
         load = collections.Counter(self._slot_of.values())
-        slots = [(address, k) for address in sorted(workers) for k in range(workers[address])]
-        for i in homeless:
+        slots = [(address, k) for address in sorted(threads) for k in range(threads[address])]
+        for i in actors:
             self._slot_of[i] = slot = min(slots, key=lambda slot: (load[slot], slot[1]))
             load[slot] += 1
-            if slot[0] not in self._homes:
-                self._homes[slot[0]] = _submit(self._client, dict, workers=[slot[0]])
+            if slot[0] not in self._stores:
+                self._stores[slot[0]] = _submit(self._client, dict, workers=[slot[0]])
 
-    def _await(self, future: Any, address: str) -> dict[int, Any]:
-        """A task that is bound to a lost worker would wait for ever, so the worker is watched."""
-        patience, killed = 0.5, import_extra("distributed", "cluster").KilledWorker
-        while address in self._homes:
+    def _wait_for(self, future: Any, address: str) -> dict[int, Any]:
+        """Return a task's answers, or none if its worker is lost.
+
+        A task that is bound to a lost worker would wait for ever, so the worker is polled.
+        """
+        killed_worker = import_extra("distributed", "cluster").KilledWorker
+        timeout = 0.5
+        while address in self._stores:
             try:
-                return future.result(timeout=patience)
+                return future.result(timeout=timeout)
             except (TimeoutError, asyncio.TimeoutError):
                 if future.status == "error":
                     raise
                 if address not in self._client.nthreads():
                     self._forget(address)
-                # A large answer needs time to arrive once it is ready.
-                patience = 2 * patience if future.status == "finished" else 0.5
-            except (killed, CancelledError):
+                # A large answer needs time to arrive after it is ready.
+                timeout = 2 * timeout if future.status == "finished" else 0.5
+            except (killed_worker, CancelledError):
                 if not self.reachable:
                     raise
                 self._forget(address)
         return {}
 
     def _forget(self, address: str) -> None:
-        del self._homes[address]
+        """Drop a lost worker, so that its actors are assigned and built again."""
+        del self._stores[address]
         self._slot_of = {i: slot for i, slot in self._slot_of.items() if slot[0] != address}

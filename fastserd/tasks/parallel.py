@@ -1,4 +1,4 @@
-"""Independent pieces of work: in this thread, among the cores, or on any executor."""
+"""Running independent tasks: in this thread, on several threads, or on any executor."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -10,14 +10,15 @@ from .cluster import client_of, send_once
 
 
 def check_executor(executor: Any) -> None:
-    """Refuse what is neither None, an executor nor a Dask client."""
+    """Raise unless the argument is None, an executor or a Dask client."""
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}"
         )
 
 
-def _on_worker(function: Callable[[Any], Any], item: Any) -> Any:
+def _with_serial_kernels(function: Callable[[Any], Any], item: Any) -> Any:
+    """Run one task. The other cores have tasks of their own, so its kernels use no threads."""
     with serial_kernels():
         return function(item)
 
@@ -25,15 +26,22 @@ def _on_worker(function: Callable[[Any], Any], item: Any) -> Any:
 def run_tasks(
     function: Callable[[Any], Any], items: Iterable[Any], executor: Any
 ) -> Iterator[tuple[int, Any]]:
-    """Yield (index, function(item)) as each finishes. Leaving early cancels what has not begun."""
+    """Yield (index, function(item)) as each task finishes.
+
+    Closing the iterator early cancels the tasks that have not started.
+    """
     check_executor(executor)
     if executor is None:
         yield from enumerate(map(function, items))
         return
-    if (client := client_of(executor)) is not None:
+    client = client_of(executor)
+    if client is not None:
         function = send_once(client, function)
-        executor = client.get_executor() if executor is client else executor  # for plain futures
-    futures = {executor.submit(_on_worker, function, item): i for i, item in enumerate(items)}
+        if executor is client:  # its own futures do not work with `as_completed`
+            executor = client.get_executor()
+    futures = {
+        executor.submit(_with_serial_kernels, function, item): i for i, item in enumerate(items)
+    }
     try:
         for future in as_completed(futures):
             yield futures[future], future.result()
@@ -42,13 +50,13 @@ def run_tasks(
             future.cancel()
 
 
-def among_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """`function` of each item, on as many threads as kernels may use, each with serial kernels."""
-    threads = min(usable_threads(), len(items)) if len(items) > 1 else 1
-    if threads == 1:
+def map_on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Return `function` of each item, computed on as many threads as the kernels may use."""
+    n_threads = min(usable_threads(), len(items)) if len(items) > 1 else 1
+    if n_threads == 1:
         return [function(item) for item in items]
-    with one_blas_thread(), ThreadPoolExecutor(threads, "fastserd") as executor:
-        futures = [executor.submit(_on_worker, function, item) for item in items]
+    with one_blas_thread(), ThreadPoolExecutor(n_threads, "fastserd") as executor:
+        futures = [executor.submit(_with_serial_kernels, function, item) for item in items]
         try:
             return [future.result() for future in futures]
         finally:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.m_estimate import m_estimate
 from ..estimation.prior import Prior
 from ..estimation.reirl import reirl
 from ..estimation.run import Run, Status
-from ..estimation.start import m_estimate
 from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.records import record_of
 from ..tasks.blas import one_blas_thread

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from ..files.atomic import FilePath
 from ..files.memory import require_memory
 from ..models.model import Model
-from ..problem.checks import Frozen, as_count, as_floats, check_shape, read_only
+from ..problem.checks import as_count, as_floats, check_shape, read_only
 from ..problem.dynamics.boltzmann import BoltzmannDynamics
 from ..problem.mdp.mdp import MDP
-from ..problem.records import record_of, wrap
+from ..problem.records import Frozen, record_of, wrap
 from ..solvers.forward import solve
 from ..solvers.solution import Solution
 from .grid import MOVES, as_cells, default_goal, default_starts, grid_dynamics, true_probabilities

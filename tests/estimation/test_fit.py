@@ -1,3 +1,5 @@
+"""`fit`: its optimisers, starts, priors, checkpoints and executors."""
+
 import contextlib
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor

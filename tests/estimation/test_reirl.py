@@ -1,3 +1,5 @@
+"""Relative Entropy IRL, against closed forms and the terrain world."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp

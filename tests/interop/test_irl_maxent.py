@@ -163,8 +163,8 @@ def test_slow_termination_is_counted_or_refused(probability):
             ours.expected_svf_from_policy(*arguments)
 
 
-def test_an_ascent_that_never_settles_is_stopped(world, trajectories, monkeypatch):
-    monkeypatch.setattr(ours, "_PATIENCE", 20)
+def test_an_ascent_that_never_settles_is_stopped(world, trajectories, force):
+    force("short irl-maxent ascent")
     problem = world.p_transition, np.eye(16), [15], trajectories
     with pytest.raises(fs.ConvergenceError, match="no longer slow down"):
         ours.irl(*problem, optimizer.Sga(0.05).normalize_grad(np.inf), optimizer.Constant(1.0))

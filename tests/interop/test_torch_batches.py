@@ -9,7 +9,7 @@ from fastserd.interop.torch import log_likelihood, log_policy, soft_q
 from tests import twins
 from tests.interop import peer
 from tests.interop.torch_helpers import ALLOWED, DYNAMICS, PROBLEMS, leaf, rewards, with_zeros
-from tests.models.test_goal_likelihood import CASES, REGIONS, steering, streets, with_goals
+from tests.models.goals.problems import CASES, REGIONS, steering, streets, with_goals
 
 torch = peer("torch")
 
@@ -53,9 +53,9 @@ def test_a_batch_equals_its_members(kind, function, shape, p_shape, goals):
 
 @pytest.mark.parametrize("discount", [0.9, 1])
 @pytest.mark.parametrize("function", [soft_q, log_policy])
-@pytest.mark.parametrize("largest", [2**12, 0])
-def test_dead_ends_labels_and_regions(function, discount, largest, monkeypatch):
-    monkeypatch.setattr("fastserd.interop.autodiff.engines._MAX_STATES_PER_PROBLEM", largest)
+@pytest.mark.parametrize("paths", [(), ("batches one by one",)], ids=["lanes", "one by one"])
+def test_dead_ends_labels_and_regions(function, discount, paths, force):
+    force(*paths)
     labels, goals = list("abcdefghijkl"), ["west", "k", "l", "e", "east"]
     mdp = fs.MDP(discount=discount, goals=REGIONS, state_labels=labels, **streets(0.2))
     reward = leaf(rewards(12, 3))

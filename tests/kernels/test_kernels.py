@@ -11,7 +11,6 @@ import scipy.special
 import fastserd as fs
 from fastserd.kernels.bellman.backup import soft_backup
 from fastserd.kernels.bellman.q_gradient import q_gradient_sweep
-from fastserd.kernels.jit import threads
 from fastserd.kernels.linear import chain, krylov
 from fastserd.problem.records import record_of
 from fastserd.solvers.linear.iterative import Iterative
@@ -37,11 +36,9 @@ DYNAMICS = {
 
 
 @pytest.fixture(params=["serial", "parallel"], autouse=True)
-def flavour(request, monkeypatch):
+def flavour(request, force):
     """Run each test with the serial and with the parallel version of the kernels."""
-    monkeypatch.setattr(threads._Crowding, "note", lambda *_: None)
-    monkeypatch.setattr(threads._crowding, "until", 0.0)
-    monkeypatch.setattr(threads, "_PARALLEL_WORK", 0 if request.param == "parallel" else np.inf)
+    force(f"{request.param} kernels")
 
 
 @pytest.fixture(params=[*((name, [2]) for name in DYNAMICS), ("dense", None)], ids=str)

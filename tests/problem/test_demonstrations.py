@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from fastserd.models.steps.storage import describe_steps, rebuild_steps
 
 import fastserd as fs
-from fastserd.models.steps.storage import describe_steps, rebuild_steps
 from fastserd.problem.records import record_of, wrap
 from tests.problem.helpers import steps
 

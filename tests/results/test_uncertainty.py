@@ -1,3 +1,5 @@
+"""Standard errors, the bootstrap and the likelihood-ratio test."""
+
 import numpy as np
 import pytest
 

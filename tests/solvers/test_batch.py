@@ -8,7 +8,7 @@ from fastserd.kernels.jit import threads
 from fastserd.problem.mdp.moves import Moves, regions_of
 from fastserd.problem.mdp.process import moves_of
 from fastserd.problem.records import record_of
-from fastserd.solvers.batch import solve, systems
+from fastserd.solvers.batch import solve
 from fastserd.solvers.batch.blocks import from_flags, from_lanes
 from fastserd.solvers.batch.chunk import ProblemBatch
 from fastserd.solvers.errors import InfiniteValuesError
@@ -16,10 +16,9 @@ from tests import goal_twins, twins
 
 
 @pytest.fixture(params=["incomplete", "complete"])
-def factors(request, monkeypatch):
+def factors(request, force):
     """Force each kind of LU in turn, and prevent the switch to the other kind."""
-    monkeypatch.setattr(solve, "choose_factors", lambda x, *_: getattr(x, request.param))
-    monkeypatch.setattr(systems.BatchSystems, "_complete_if_possible", lambda _: None)
+    force(f"{request.param} LU in batches")
 
 
 def batch_of(moves, discount, reward, goals, probabilities=(1.0,)):
@@ -51,7 +50,10 @@ def values(batch, tol=1e-8, start=None):
     parts, steps = [], 0
     for chunk in solve.chunks_of(batch):
         steps = max(steps, solve.solve_chunk(chunk, tol, start))
-        v, lost = from_lanes(chunk.v[0], len(chunk.span)), from_flags(chunk.lost, len(chunk.span))
+        v, lost = (
+            from_lanes(chunk.v[0], len(chunk.span)),
+            from_flags(chunk.is_lost, len(chunk.span)),
+        )
         parts.append(np.where(lost, -np.inf, v))
     return np.concatenate(parts), steps
 
@@ -88,11 +90,11 @@ def test_each_problem_is_within_the_tolerance_from_any_start(dynamics, discount,
     assert values(batch, 1e-8, 1.001 * expected)[1] <= 4
 
 
-def test_threads_change_no_digit(monkeypatch):
+def test_threads_change_no_digit(force):
     batch = varied_batch(twins.grid(5), 1.0, size=20)[0]
     with threads.serial_kernels():
         expected = values(batch)[0]
-    monkeypatch.setattr(threads, "_PARALLEL_WORK", 0)
+    force("parallel kernels")
     np.testing.assert_array_equal(values(batch)[0], expected)
 
 

@@ -68,12 +68,12 @@ def test_superlu_is_not_given_a_matrix_on_which_its_integers_overflow(
     assert (choose_method(pattern, 1e-4, 5000, 9) == "direct") == fits
 
 
-@pytest.mark.parametrize("limit", ["_MAX_ENTRIES", "_MAX_STATES"])
-def test_beyond_superlu_auto_iterates_and_direct_says_why_not(monkeypatch, limit):
+@pytest.mark.parametrize("limit", ["entries", "states"])
+def test_beyond_superlu_auto_iterates_and_direct_says_why_not(monkeypatch, force, limit):
     model = fs.Model(fs.MDP(twins.grid(8)), np.random.default_rng(0).normal(size=(64, 2)))
     theta = model.pack([1, -1])
     expected = model.q_gradient(theta, "direct")
-    monkeypatch.setattr(direct, limit, 50)
+    force(f"too many {limit} for SuperLU")
     monkeypatch.setattr(direct, "splu", None)
     np.testing.assert_allclose(model.q_gradient(theta), expected, atol=1e-5)
     with pytest.raises(MemoryError, match=r"64 states.*SuperLU's limits.*iterative"):

@@ -14,30 +14,25 @@ from scipy.special import logsumexp, softmax
 
 import fastserd as fs
 from bench.suite.workloads import Workload, estimation, workload
-from fastserd.estimation import posterior
-from fastserd.kernels.jit import threads
-from fastserd.models.single import q_gradient as sensitivity
+from fastserd.models.single.q_gradient import QGradient
 from fastserd.problem.records import record_of
 from fastserd.solvers.levels.solver import LevelSolver
-from fastserd.solvers.linear import iterative, pattern
+from fastserd.solvers.linear import pattern
 from fastserd.solvers.newton import levels as level_newton
 
 SIDE = 24 if numba.config.DISABLE_JIT else 48
 
 
 @pytest.fixture(autouse=True)
-def small_problems_in_levels(monkeypatch):
+def small_problems_in_levels(force):
     """Lower the thresholds, so that problems small enough to test use the float32 solver."""
-    monkeypatch.setattr(pattern, "_MIN_STATES_FOR_LEVELS", 100)
-    monkeypatch.setattr(pattern, "_BLOCK_ENTRIES", 256)
-    monkeypatch.setattr("fastserd.solvers.levels.layout._MAX_LANES_PER_ENTRY", 8)
-    monkeypatch.setattr(threads, "_PARALLEL_WORK", np.inf)
+    force("levels", "serial kernels")
 
 
 @pytest.fixture
-def float32_only(monkeypatch):
+def float32_only(force):
     """Disable BiCGSTAB in float64, which would hide a fault of the float32 solver."""
-    monkeypatch.setattr(iterative.Iterative, "__init__", None)
+    force("no float64 BiCGSTAB")
 
 
 def lattice(shape, wrap):
@@ -143,12 +138,10 @@ def test_shapes_that_would_leave_lanes_unused_get_no_levels(name):
     assert pattern.pattern_of(record_of(workload(name).mdp()).layout).levels is None
 
 
-def test_threads_do_not_change_a_bit(monkeypatch, float32_only):
+def test_threads_do_not_change_a_bit(force, float32_only):
     load, results = workload("walls-80"), []
-    monkeypatch.setattr(threads._Crowding, "note", lambda *_: None)
-    monkeypatch.setattr(threads._crowding, "until", 0.0)
-    for min_work in np.inf, 0:
-        monkeypatch.setattr(threads, "_PARALLEL_WORK", min_work)
+    for path in "serial kernels", "parallel kernels":
+        force(path)
         solution = fs.solve(load.mdp(), load.reward)
         results.append([solution.v, solution.occupancy(3)])
     np.testing.assert_array_equal(*results)
@@ -178,10 +171,10 @@ def test_infinite_values_are_still_noticed():
         fs.solve(load.mdp(), load.reward)
 
 
-def test_a_fit_that_is_loose_at_first_reaches_the_same_maximum(monkeypatch):
+def test_a_fit_that_is_loose_at_first_reaches_the_same_maximum(force):
     model, _, demos = estimation(SIDE, 40, 50)
     exact = fs.fit(model, demos)
-    monkeypatch.setattr(posterior, "_WORTH_LOOSENESS", 0)
+    force("inexact evaluations")
     loose = fs.fit(model, demos)
     assert loose.converged
     assert loose.log_likelihood == pytest.approx(model.log_likelihood(loose.theta, demos), abs=1e-6)
@@ -189,17 +182,15 @@ def test_a_fit_that_is_loose_at_first_reaches_the_same_maximum(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["terrain", "heading"])
-def test_scores_from_a_few_columns_at_a_time_are_those_of_the_tensor(monkeypatch, kind):
+def test_derivatives_from_a_few_columns_at_a_time_are_those_of_the_tensor(force, kind):
     load, rng = KINDS[kind](), np.random.default_rng(0)
     model = fs.Model(load.mdp(), rng.random((len(load.groups), 9)), learn_discount=True)
     theta, nodes = model.pack(rng.normal(size=9)), np.array([0, 3, 4, 900])
     dq, solution = model.q_gradient(theta, "direct")[nodes], model.solve(theta)
-    monkeypatch.setattr(sensitivity, "_BLOCK_SIZE", 100)
-    derivatives = sensitivity.Sensitivity(
-        record_of(model), record_of(solution), np.arange(theta.size)
-    )
-    scores = np.concatenate([block for _, block in derivatives.policy_scores(nodes, 1e-10)])
-    np.testing.assert_allclose(scores, dq - solution.policy[nodes, None] @ dq, atol=1e-5)
+    force("Q-gradient in blocks")
+    derivatives = QGradient(record_of(model), record_of(solution), np.arange(theta.size))
+    blocks = [block for _, block in derivatives.at_nodes(nodes, 1e-10)]
+    np.testing.assert_allclose(np.concatenate(blocks), dq, atol=1e-5)
 
 
 PICKING = """

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from bench.suite.networks import ROAD_WEIGHTS, lattice, roads
-from fastserd.solvers.paths import elimination, ordering
 from fastserd.solvers.paths.assembly import Assembly
 from fastserd.solvers.paths.elimination import DivergenceError, Elimination
 
@@ -22,11 +21,10 @@ def all_pairs(n, sources, targets, rewards):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_sums_flows_and_curvature_at_costs_of_any_size(seed, monkeypatch):
+def test_sums_flows_and_curvature_at_costs_of_any_size(seed, force):
     rng = np.random.default_rng(seed)
     if seed % 5 == 0:  # Force many groups of pairs, one direction per pass, and dissection.
-        monkeypatch.setattr(elimination, "_MAX_PASS_FLOATS", 1)
-        monkeypatch.setattr(ordering, "_MAX_UNDISSECTED", 10)
+        force("small elimination passes", "nested dissection")
     n = int(rng.integers(1, 130))
     m = int(n * rng.uniform(1, 4))
     sources = rng.integers(n, size=m)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import fastserd as fs
 from fastserd.problem.records import record_of
-from fastserd.solvers.forward import endless_loop
+from fastserd.solvers.forward import gaining_loop
 from fastserd.solvers.newton.undiscounted import _DampedSystems
 from tests import twins
 
@@ -226,10 +226,10 @@ def test_values_are_infinite_exactly_if_a_loop_gains(seed):
     solution = fs.solve(mdp, finite)
     z = np.exp(solution.v)
     np.testing.assert_allclose(np.log(w[1:] @ z), solution.v[1:], atol=1e-8)
-    assert endless_loop(process, process.as_reward(finite)) is None
+    assert gaining_loop(process, process.as_reward(finite)) is None
     with pytest.raises(ValueError, match="infinite"):
         fs.solve(mdp, base + margin, warm_start=solution)
-    frequencies, entropy = endless_loop(process, process.as_reward(base + margin))
+    frequencies, entropy = gaining_loop(process, process.as_reward(base + margin))
     np.testing.assert_allclose(
         np.einsum("sa,sat->t", frequencies, p), frequencies.sum(1), atol=1e-6
     )

@@ -1,4 +1,4 @@
-"""`fastserd fit`: estimate rewards and dynamics from tables."""
+"""`fastserd fit`: reads the tables, fits the model, and fills the output folder."""
 
 import argparse
 from dataclasses import replace
@@ -12,7 +12,7 @@ from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.records import record_of, wrap
 from ...problem.tables.transitions import TransitionTable
 from ...results.result import Result
-from ...results.score import as_text, score
+from ...results.score import format_score, held_out_score
 from ..codes import FAILED, INTERRUPTED
 from . import folder
 from .flags import add_flags
@@ -24,30 +24,32 @@ _USAGE = "fastserd fit DEMOS.csv (--transitions T.csv | --network N.csv | --cell
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
+    """Add the subcommand to the parser."""
     parser = subparsers.add_parser(
         "fit",
         usage=f"{_USAGE} [options]",
         help="estimate rewards and dynamics from tables",
         description="Estimate rewards, and dynamics that are not given, from CSV tables. "
-        "Ctrl-C keeps the best point so far, and the same command goes on from it.",
+        "Ctrl-C keeps the best point so far, and the same command resumes from it.",
     )
     add_flags(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run the subcommand, and return its exit code."""
     if not args.out:
         raise ValueError(f"name a folder for the result: {_USAGE}")
     if args.no_prior and args.prior:
         raise ValueError("give --prior or --no-prior, not both")
-    model, demos, world, draw_map, owners, centres = read_problem(args)
-    naming = naming_of(model, world and world.outcomes, centres)
-    likelihood = record_of(model).bind(demos)  # refuses an impossible step, held out or not
+    model, demos, transitions, draw_map, tracks, centres = read_problem(args)
+    naming = naming_of(model, transitions.outcomes if transitions else None, centres)
+    likelihood = record_of(model).bind(demos)  # this refuses an impossible step, held out or not
     start, fixed = start_and_fixed(
-        args.start, args.fixed, likelihood, naming.places if naming else dict
+        args.start, args.fixed, likelihood, naming.probability_indices if naming else dict
     )
-    del likelihood
-    training, held_out = _split(demos, owners, args.holdout, args.seed)
+    del likelihood  # to free its memory before the fit
+    training, held_out = _split(demos, tracks, args.holdout, args.seed)
     folder.prepare(
         args.out, [x for x in vars(args).values() if isinstance(x, Path) and x.is_file()]
     )
@@ -66,8 +68,8 @@ def run(args: argparse.Namespace) -> int:
         rng=args.seed,
     )
     note = ""
-    if world and not (args.features or args.memory):
-        result, note = _anchored(result, world)
+    if transitions and not (args.features or args.memory):
+        result, note = _anchored(result, transitions)
     folder.save(args.out, result)
     if result.converged:
         checkpoint.unlink(missing_ok=True)
@@ -76,39 +78,46 @@ def run(args: argparse.Namespace) -> int:
     text = report.text() + note
     if held_out is not None:
         sample = f"{len(held_out):,} of {len(demos):,} trajectories, "
-        text += "\n\n" + as_text(score(record_of(result), held_out), sample)
-    written = folder.describe(args.out, report, text, draw_map)
+        text += "\n\n" + format_score(held_out_score(record_of(result), held_out), sample)
+    written = folder.write_report(args.out, report, text, draw_map)
     print(f"{text}\n\nWrote {', '.join(written)} to {args.out}")
     return INTERRUPTED if result.interrupted else 0 if result.converged else FAILED
 
 
 def _split(
-    demos: Demonstrations, owners: np.ndarray | None, fraction: float | None, seed: int
+    demos: Demonstrations, tracks: np.ndarray | None, fraction: float | None, seed: int
 ) -> tuple[Demonstrations, Demonstrations | None]:
+    """Return the demonstrations to fit, and those that --holdout sets aside.
+
+    The trajectories of one person stay together, and so do the pieces of one track. They are more
+    alike than others, so splitting them would flatter the score.
+    """
     if fraction is None:
         return demos, None
-    # The pieces of one track stay together, as they are more alike than different tracks are.
-    distinct, owner = np.unique(
-        range(len(demos)) if owners is None else owners, return_inverse=True
-    )
+    name, units = "trajectories", np.arange(len(demos)) if tracks is None else tracks
+    if demos.persons is not None:
+        name, units = "persons", demos.persons
+    used = demos.weights > 0
+    distinct, unit = np.unique(units[used], return_inverse=True)
     if distinct.size < 2:
-        raise ValueError("--holdout sets whole trajectories aside, and there is only one")
+        raise ValueError(f"--holdout sets whole {name} aside, and there is only one")
     count = min(max(round(fraction * distinct.size), 1), distinct.size - 1)
-    held = np.random.default_rng(seed).permutation(distinct.size)[owner] < count
+    held = np.zeros(len(demos), bool)
+    held[used] = np.random.default_rng(seed).permutation(distinct.size)[unit] < count
     return demos[np.flatnonzero(~held)], demos[np.flatnonzero(held)]
 
 
-def _anchored(result: Result, world: TransitionTable) -> tuple[Result, str]:
-    """Count the most visited state's reward as fixed, so that the others have standard errors.
+def _anchored(result: Result, table: TransitionTable) -> tuple[Result, str]:
+    """Mark the most visited state's reward as fixed, so that the others have standard errors.
 
-    Where nothing ends, adding a constant to every state's reward changes no choice. The estimate
-    stays as it is.
+    If nothing terminates, adding a constant to every state's reward changes no choice. Returns the
+    result, whose estimate is unchanged, and a note for the summary.
     """
-    used, fitted = world.states.used, record_of(result)
-    if world.mdp.goals or world.mdp.terminal[used].any() or not fitted.free[: used.size].all():
+    used, fitted = table.states.used, record_of(result)
+    if table.mdp.goals or table.mdp.terminal[used].any() or not fitted.free[: used.size].all():
         return result, ""
-    anchor = np.bincount(result.demos.states, minlength=world.mdp.n_states)[used].argmax()
-    name = world.states.name(used[anchor])
+    anchor = np.bincount(result.demos.states, minlength=table.mdp.n_states)[used].argmax()
+    name = table.states.name(used[anchor])
     note = f"\nOnly differences between rewards matter: errors are of the difference from {name}."
     free = fitted.free & (np.arange(fitted.free.size) != anchor)
     return wrap(Result, replace(fitted, free=free)), note

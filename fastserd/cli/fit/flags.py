@@ -7,11 +7,11 @@ from pathlib import Path
 
 from ...estimation.prior import Prior
 from ...problem.tables.moves import TRANSITION_ROLES
-from ...problem.tables.network import PLACE_ROLES
+from ...problem.tables.network import COORDINATE_ROLES
 from ...problem.tables.steps import STEP_ROLES
 from ...results.uncertainty import KINDS
 
-_ROLES = tuple(dict.fromkeys(STEP_ROLES.all + TRANSITION_ROLES.all + PLACE_ROLES.all))
+_ROLES = tuple(dict.fromkeys(STEP_ROLES.all + TRANSITION_ROLES.all + COORDINATE_ROLES.all))
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -181,7 +181,7 @@ def _add_reading_flags(add: Callable[..., object]) -> None:
         default=[],
         metavar="ROLE=NAME,...",
         help="the names of the columns in your tables, as in episode=trial,state=cell; ROLE= "
-        "ignores that column",
+        "ignores that column. The roles weight and person are read only if they are named here",
     )
     add("--labels", action="store_true", help="read state and action numbers as labels")
     add("--encoding", metavar="NAME", help="the encoding of tables that are not UTF-8 or UTF-16")

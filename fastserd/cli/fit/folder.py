@@ -44,7 +44,7 @@ def save(folder: Path, result: Result) -> None:
     result.save(folder / RESULT)
 
 
-def describe(
+def write_report(
     folder: Path, report: Report, text: str, draw_map: Callable[[Result, Path], None] | None
 ) -> list[str]:
     """Write the summary `text`, the tables and the figures.

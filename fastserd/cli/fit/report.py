@@ -1,98 +1,111 @@
-"""A result as the text and the tables that people read."""
+"""A result as the text and the tables that the command writes."""
 
-import itertools
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...models.goals.network import Network
-from ...models.pool.pool import Pool
 from ...plots.estimates import Estimates
 from ...problem.records import record_of
 from ...problem.tables.transitions import OutcomeNames
-from ...results.estimates import Row, sections
+from ...results.estimates import as_columns, name_by_indices
+from ...results.fitted import Fitted
 from ...results.result import Result
-from ...results.summary import errors_or_reason, lay_out
-from ...results.uncertainty import StandardErrors
-from .states import Columns, Naming, StateReport, or_empty
+from ...results.summary import body, errors_or_reason, heading
+from ...results.uncertainty import Errors
+from ...results.units import TooFewUnitsError
+from .states import Columns, Naming, StateReport, nan_to_none
 
-# The errors cost the cube of the parameters, in one call that Ctrl-C cannot stop.
+# Standard errors cost the cube of the number of parameters, in one call that Ctrl-C cannot stop.
 _MOST_PARAMETERS = 2000
-_TOP_STATES = 5
+_STATES_LISTED = 5
 
 
 def naming_of(
     model: Any, outcomes: OutcomeNames | None = None, centres: np.ndarray | None = None
 ) -> Naming | None:
-    """None for a model without one table of states and actions."""
-    if isinstance(model, Pool) or isinstance(record_of(model), Network):
-        return None
-    return Naming(model.mdp, outcomes or {}, centres)
+    """Return the names of the model's states and actions, or None if it has no one list of them."""
+    mdp = record_of(model).listed_mdp
+    return None if mdp is None else Naming(mdp, outcomes or {}, centres)
+
+
+def _default_kinds(fit: Fitted) -> tuple[str, ...]:
+    """Return the model's usual kinds of error, and the sandwich if there are weights or persons."""
+    kinds = fit.record.usual_errors
+    return (*kinds, "sandwich") if fit.has_weights_or_persons and "sandwich" not in kinds else kinds
 
 
 class Report:
-    """`kinds` are those of the standard errors; the first is drawn."""
+    """The summary and the tables of one result.
+
+    `kinds` are the kinds of standard error to report. The first one is also drawn.
+    """
 
     def __init__(self, result: Result, naming: Naming | None, kinds: tuple[str, ...]) -> None:
-        # Route choice is reported with robust errors, since a driver's turns are not independent.
-        usual = ("fisher", "sandwich")[: 1 + isinstance(record_of(result.model), Network)]
-        self.result, self._naming, self._kinds = result, naming, kinds or usual
-        self._name_outcome = naming.of_outcome if naming else "{}[{},{}]".format
+        self.result = result
+        self._fit = record_of(result)
+        self._naming = naming
+        self._kinds = kinds or _default_kinds(self._fit)
+        self._name_outcome = naming.of_outcome if naming else name_by_indices
 
-    def _errors_or_reason(self, kind: str) -> StandardErrors | str:
+    def _errors_or_reason(self, kind: str) -> Errors | str:
         if self.result.interrupted:
             return "the fit was interrupted"
         if self.result.n_free > _MOST_PARAMETERS:
             return f"above {_MOST_PARAMETERS:,} parameters, call standard_errors() from Python"
-        if kind == "sandwich" and sum(map(len, record_of(self.result).whole.each_demos)) < 2:
-            return "the sandwich needs at least 2 trajectories"
-        return errors_or_reason(record_of(self.result), kind)
+        try:
+            return errors_or_reason(self._fit, kind)
+        except TooFewUnitsError as error:
+            return f"the sandwich needs at least 2 {error.units}"
 
     @cached_property
-    def _errors(self) -> dict[str, StandardErrors | str]:
-        """By the name of their column."""
+    def _errors(self) -> dict[str, Errors | str]:
+        """The errors of each kind, or the reason for none, by the name of their column."""
         names = "standard_error", *(f"{kind}_standard_error" for kind in self._kinds[1:])
         return dict(zip(names, map(self._errors_or_reason, self._kinds), strict=True))
 
     @cached_property
     def states(self) -> StateReport | None:
-        errors = {name: getattr(x, "dynamics", None) for name, x in self._errors.items()}
-        return StateReport(self.result, self._naming, errors) if self._naming else None
+        """The part of the report that lists states, if the model has a list of them."""
+        if self._naming is None:
+            return None
+        of_dynamics = {
+            column: None if isinstance(errors, str) else errors.public(self._fit).dynamics
+            for column, errors in self._errors.items()
+        }
+        return StateReport(self.result, self._naming, of_dynamics)
 
     def _weight_errors(self, column: str) -> np.ndarray:
-        unknown = np.full(self.result.reward_weights.size, np.nan)
-        return getattr(self._errors[column], "reward_weights", unknown)
+        errors, n_weights = self._errors[column], self.result.reward_weights.size
+        return (
+            np.full(n_weights, np.nan) if isinstance(errors, str) else errors.of_theta[:n_weights]
+        )
 
     @property
     def weights(self) -> Estimates:
+        """The reward weights, for drawing."""
         names, values = self.result.model.parameter_names, self.result.reward_weights
         return Estimates(names.__getitem__, values, self._weight_errors("standard_error"))
 
     def text(self) -> str:
-        """The summary for each kind of error, and the states of highest reward."""
-        first, *others = (
-            lay_out(record_of(self.result), kind, errors, self._name_outcome)
+        """Return the summary with each kind of error, and the states of highest reward."""
+        parts = [
+            body(self._fit, kind, errors, self._name_outcome)
             for kind, errors in zip(self._kinds, self._errors.values(), strict=True)
-        )
-        parts = [first]
-        for other in others:
-            lines = itertools.dropwhile(set(first.split("\n")).__contains__, other.split("\n"))
-            parts.append("\n".join(lines))
+        ]
         if self.states:
-            parts.append(f"States of highest reward: {self.states.best(_TOP_STATES)}")
-        return "\n\n".join(parts)
+            parts.append(f"States of highest reward: {self.states.best(_STATES_LISTED)}")
+        return heading(self._fit) + "\n" + "\n\n".join(parts)
 
     def tables(self) -> dict[str, Columns]:
-        """The columns of each file."""
+        """Return the columns of each CSV file, by file name."""
         values = self.result.reward_weights
         weights = {"feature": self.result.model.parameter_names[: values.size], "weight": values}
-        weights |= {column: or_empty(self._weight_errors(column)) for column in self._errors}
+        weights |= {column: nan_to_none(self._weight_errors(column)) for column in self._errors}
         errors = self._errors["standard_error"]
         known = None if isinstance(errors, str) else errors
-        found = sections(record_of(self.result), known, self._name_outcome)
-        rows = [row for section, _ in found for row in section]
-        estimates = dict(zip(Row._fields, zip(*rows, strict=True), strict=True))
-        return {"estimates.csv": estimates, "weights.csv": weights} | (
-            self.states.tables() if self.states else {}
-        )
+        tables = {
+            "estimates.csv": as_columns(self._fit, known, self._name_outcome),
+            "weights.csv": weights,
+        }
+        return tables | (self.states.tables() if self.states else {})

@@ -1,4 +1,4 @@
-"""From --start and --fixed to the arguments of `fit`."""
+"""Turns the flags --start and --fixed into the arguments `start` and `fixed` of `fit`."""
 
 import re
 from collections.abc import Callable, Container
@@ -7,104 +7,115 @@ from typing import Any
 
 import numpy as np
 
-from ...estimation.finite import with_finite_values
+from ...estimation.start import with_finite_values
 from ...files.tables.header import list_names
 from ...files.tables.names import split_names
 from ...models.seam.likelihood import Likelihood
 from .folder import load_result
 
+# "=NUMBER", up to the next comma.
 _VALUE = re.compile(r"\s*=\s*([-+]?[\d.][^,=]*)(?:,|$)")
 
 
-def _settings(texts: list[str], known: Container[str], flag: str) -> dict[str, float | None]:
-    """NAME=VALUE,NAME,... as a dict. A name may have commas and equals signs of its own."""
-    found: dict[str, float | None] = {}
-    for text in texts:
-        *parts, rest = _VALUE.split(text)
-        for names, value in zip(parts[::2], parts[1::2], strict=True):
-            *plain, last = split_names(names, known)
-            try:
-                found |= dict.fromkeys(plain) | {last: float(value)}
-            except ValueError:
-                raise ValueError(f"{flag}: {last} is {value!r}, not a number") from None
-        found |= dict.fromkeys(split_names(rest, known) if rest.strip() else ())
-    return found
-
-
 def start_and_fixed(
-    starts: list[str],
-    holds: list[str],
+    start_flags: list[str],
+    fixed_flags: list[str],
     likelihood: Likelihood,
-    outcomes: Callable[[], dict[str, int]],
+    probability_indices: Callable[[], dict[str, int]],
 ) -> tuple[Any, list[Any]]:
-    """`outcomes` gives the place of each learned probability in its flat table, by name."""
-    if not starts and not holds:
+    """Return `start` and `fixed`.
+
+    `probability_indices` returns the flat index of each learned probability, by its name.
+    """
+    if not start_flags and not fixed_flags:
         return None, []
     parameters = likelihood.parameters
     weights = {name: i for i, name in enumerate(parameters.names[: parameters.n_weights])}
-    places = outcomes()
-    blocks = [name for name, at in parameters.blocks.items() if at.stop > at.start]
-    scalars = {*weights, *{"discount"} & {*blocks}}
+    outcomes = probability_indices()
+    blocks = [name for name, span in parameters.blocks.items() if span.stop > span.start]
+    scalars = {*weights, "discount"} if "discount" in blocks else {*weights}
 
-    earlier = [text for text in starts if "=" not in text or Path(text).exists()]
-    given = _settings([x for x in starts if x not in earlier], {*scalars, *places}, "--start")
-    held = _settings(holds, {*scalars, *blocks}, "--fixed")
-    for name, value in given.items():
-        if value is None or not (name in scalars or name in places):
-            raise _unknown("--start", name, [*weights, *places])
+    paths = [text for text in start_flags if "=" not in text or Path(text).exists()]
+    assignments = [text for text in start_flags if text not in paths]
+    started = _parse_settings(assignments, {*scalars, *outcomes}, "--start")
+    held = _parse_settings(fixed_flags, {*scalars, *blocks}, "--fixed")
+    for name, value in started.items():
+        if value is None or not (name in scalars or name in outcomes):
+            raise _unknown_name("--start", name, [*weights, *outcomes])
     for name, value in held.items():
         if not (name in scalars or (name in blocks and value is None)):
-            raise _unknown("--fixed", name, list(weights))
-    values = {name: x for name, x in (*given.items(), *held.items()) if x is not None}
+            raise _unknown_name("--fixed", name, list(weights))
+    values = {name: x for name, x in (*started.items(), *held.items()) if x is not None}
 
-    start = _from_result(Path(earlier[-1]), likelihood) if earlier else {}
-    fixed = [weights.get(name, name) for name in held]
+    start = _blocks_of_result(Path(paths[-1]), likelihood) if paths else {}
     if "reward_weights" not in start and (weights.keys() & {*values, *held}):
         stated = [values.get(name, 0.0 if name in held else np.nan) for name in weights]
-        start["reward_weights"] = _completed(np.array(stated), likelihood)
+        start["reward_weights"] = _completed_weights(np.array(stated), likelihood)
     for name in weights.keys() & values:
         start["reward_weights"][weights[name]] = values[name]
     if "discount" in values and "discount" not in weights:
         start["discount"] = values["discount"]
-    if chances := {places[name]: values[name] for name in places.keys() & values}:
-        (table,) = parameters.tables
-        own = table.dynamics.with_parameters(start.get("dynamics", table.dynamics.parameters))
-        start["dynamics"] = _energies(own.probabilities, chances)
-    return start, fixed
+    probabilities = {outcomes[name]: values[name] for name in outcomes.keys() & values}
+    if probabilities:
+        (model,) = parameters.transition_models
+        dynamics = model.dynamics.with_parameters(start.get("dynamics", model.dynamics.parameters))
+        start["dynamics"] = _energies_with(dynamics.probabilities, probabilities)
+    return start, [weights.get(name, name) for name in held]
 
 
-def _completed(weights: np.ndarray, likelihood: Likelihood) -> np.ndarray:
-    """The weights, with a start that gives finite values in place of each NaN."""
-    if not (open_ := np.isnan(weights)).any():
+def _parse_settings(texts: list[str], known: Container[str], flag: str) -> dict[str, float | None]:
+    """Parse "NAME=VALUE,NAME,..." into a dict. A name may contain commas and equals signs."""
+    settings: dict[str, float | None] = {}
+    for text in texts:
+        *parts, rest = _VALUE.split(text)
+        for names, value in zip(parts[::2], parts[1::2], strict=True):
+            *without_value, last = split_names(names, known)
+            try:
+                settings |= dict.fromkeys(without_value) | {last: float(value)}
+            except ValueError:
+                raise ValueError(f"{flag}: {last} is {value!r}, not a number") from None
+        settings |= dict.fromkeys(split_names(rest, known) if rest.strip() else ())
+    return settings
+
+
+def _completed_weights(weights: np.ndarray, likelihood: Likelihood) -> np.ndarray:
+    """Replace each NaN among the weights by a start under which the values are finite."""
+    missing = np.isnan(weights)
+    if not missing.any():
         return weights
-    theta = likelihood.parameters.own.copy()
-    theta[: weights.size] = np.where(open_, likelihood.neutral_weights(open_), weights)
-    if likelihood.census.undiscounted:
-        theta = with_finite_values(likelihood, theta, open_)
+    theta = likelihood.parameters.defaults.copy()
+    theta[: weights.size] = np.where(missing, likelihood.initial_reward_weights(missing), weights)
+    if likelihood.sizes.undiscounted:
+        theta = with_finite_values(likelihood, theta, missing)
     return theta[: weights.size]
 
 
-def _unknown(flag: str, name: str, known: list[str]) -> ValueError:
+def _unknown_name(flag: str, name: str, known: list[str]) -> ValueError:
     return ValueError(f"{flag}: {name!r} is not NAME=VALUE with a NAME of {list_names(known)}")
 
 
-def _from_result(path: Path, likelihood: Likelihood) -> dict[str, Any]:
+def _blocks_of_result(path: Path, likelihood: Likelihood) -> dict[str, Any]:
+    """Return the estimate of a saved result as a dict of blocks."""
     result, parameters = load_result(path), likelihood.parameters
     if tuple(result.model.parameter_names) != parameters.names:
         raise ValueError(
             f"--start: {path} has other parameters than this model; give values as NAME=VALUE"
         )
-    blocks = {name: result.theta[at].copy() for name, at in parameters.blocks.items()}
-    return {name: x[0] if name == "discount" else x for name, x in blocks.items() if x.size}
+    blocks = {name: result.theta[span].copy() for name, span in parameters.blocks.items()}
+    return {name: values for name, values in blocks.items() if values.size}
 
 
-def _energies(own: np.ndarray, chances: dict[int, float]) -> np.ndarray:
-    """Those that give some outcomes these probabilities, and the others what is left."""
-    stated, p = np.zeros(own.shape, bool), np.zeros(own.shape)
-    stated.flat[list(chances)], p.flat[list(chances)] = True, list(chances.values())
-    others = np.where(stated, 0.0, own)
-    left, total = 1 - p.sum(axis=1, keepdims=True), others.sum(axis=1, keepdims=True)
-    if (p[stated] <= 0).any() or np.where(total > 0, left <= 0, np.abs(left) > 1e-6).any():
+def _energies_with(current: np.ndarray, probabilities: dict[int, float]) -> np.ndarray:
+    """Return energies (G, K) under which some outcomes, by flat index, have these probabilities.
+
+    The other outcomes of a group share the rest in proportion to their `current` probabilities.
+    """
+    is_stated, stated = np.zeros(current.shape, bool), np.zeros(current.shape)
+    is_stated.flat[list(probabilities)] = True
+    stated.flat[list(probabilities)] = list(probabilities.values())
+    others = np.where(is_stated, 0.0, current)
+    rest, total = 1 - stated.sum(axis=1, keepdims=True), others.sum(axis=1, keepdims=True)
+    if (stated[is_stated] <= 0).any() or np.where(total > 0, rest <= 0, np.abs(rest) > 1e-6).any():
         raise ValueError("--start: the probabilities of a group must be above 0, and sum to 1")
     with np.errstate(divide="ignore"):
-        return np.log(p + others * left / np.maximum(total, 1e-300))
+        return np.log(stated + others * rest / np.maximum(total, 1e-300))

@@ -80,7 +80,7 @@ class Naming:
             name = self.of_probability(group * self.mdp.dynamics.probabilities.shape[1] + outcome)
         return name or f"{block}[{group},{outcome}]"
 
-    def places(self) -> dict[str, int]:
+    def probability_indices(self) -> dict[str, int]:
         """Return the flat index of each learned probability, by its name."""
         return (
             {str(self.of_probability(i)): i for i in self._first_outcome}
@@ -194,15 +194,15 @@ class StateReport:
             "probability": np.bincount(row, self._probabilities[index]),
         }
         if not naming.outcomes:
-            errors = {x: or_empty(np.bincount(row, e[index])) for x, e in self._errors.items()}
+            errors = {x: nan_to_none(np.bincount(row, e[index])) for x, e in self._errors.items()}
             return {"dynamics.csv": moves | errors}
         indices = list(naming.outcomes)
         groups, outcomes = zip(*naming.outcomes.values(), strict=True)
         shared = {"group": groups, "outcome": outcomes, "probability": self._probabilities[indices]}
-        errors = {name: or_empty(x[indices]) for name, x in self._errors.items()}
+        errors = {name: nan_to_none(x[indices]) for name, x in self._errors.items()}
         return {"dynamics.csv": moves, "outcomes.csv": shared | errors}
 
 
-def or_empty(errors: np.ndarray) -> list[float | None]:
+def nan_to_none(errors: np.ndarray) -> list[float | None]:
     """Return the errors with None, which is written as an empty cell, instead of each NaN."""
     return [None if np.isnan(error) else error for error in errors.tolist()]

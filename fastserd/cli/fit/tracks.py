@@ -95,7 +95,7 @@ def _cell_features(table: Table, grid: Grid) -> tuple[sp.csr_array, list[str]]:
     A cell gets the mean of the rows that lie in it, or 0 if there are none.
     """
     columns, names = feature_columns(table)
-    points = np.column_stack([table.numbers(table.places[role]) for role in "xy"])
+    points = np.column_stack([table.numbers(table.column_of[role]) for role in "xy"])
     low, high = np.reshape(grid.extent, (2, 2)).T
     inside = ((points >= low) & (points <= high)).all(axis=1)
     if not inside.any():

@@ -39,7 +39,7 @@ def read_clock(table: Table) -> Clock:
     """Read the `step` column. Its first cell decides whether it holds numbers or dates."""
     cells, zero = table.cells_of("step"), table.options.time_zero
     if isinstance(cells, np.ndarray) or not _parsers_for(next(split_batches(cells)).strip()):
-        ticks = table.numbers(table.places["step"])
+        ticks = table.numbers(table.column_of["step"])
         return Clock(ticks, _zero_as_number(zero, table), "", lambda row: f"{ticks[row]:.15g}")
     (codes,), texts = read_texts(table, "step")
     moments = _parse_moments(table, texts, codes)

@@ -91,7 +91,7 @@ def read_flags(table: Table, role: str) -> np.ndarray:
         if word not in _YES | _NO:
             raise table.error(
                 first_row([codes], code),
-                f"{table.header[table.places[role]]} is {texts[code][:40]!r}, not true or false",
+                f"{table.header[table.column_of[role]]} is {texts[code][:40]!r}, not true or false",
             )
     return np.array([word in _YES for word in words])[codes]
 

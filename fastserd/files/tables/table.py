@@ -49,7 +49,7 @@ class Table:
     unit: str  # what they call a row: "line" or "row"
     lines: np.ndarray  # the number by which they name each row
     header: list[str]
-    places: dict[str, int]  # the column of each role
+    column_of: dict[str, int]  # the column of each role
     cells: dict[int, Cells]  # of each column that was read
     options: Options
     separator: str = ","
@@ -58,16 +58,18 @@ class Table:
         return self.lines.size
 
     def __contains__(self, role: str) -> bool:
-        return role in self.places
+        return role in self.column_of
 
     @property
     def unused_columns(self) -> list[int]:
         """The columns that have a name and play no role."""
-        return [i for i, name in enumerate(self.header) if name and i not in self.places.values()]
+        return [
+            i for i, name in enumerate(self.header) if name and i not in self.column_of.values()
+        ]
 
     def cells_of(self, role: str) -> Cells:
         """Return the cells of the column that plays `role`."""
-        return self.cells[self.places[role]]
+        return self.cells[self.column_of[role]]
 
     def only(self, kept: np.ndarray) -> "Table":
         """Return the table of the rows in the mask `kept`."""
@@ -105,7 +107,7 @@ class Table:
     @cached_property
     def _marks(self) -> Marks:
         """The decimal and thousands marks, found from all the columns that may hold numbers."""
-        columns = [self.places[role] for role in _NUMERIC_ROLES if role in self]
+        columns = [self.column_of[role] for role in _NUMERIC_ROLES if role in self]
         candidates = (self.cells.get(column) for column in columns + self.unused_columns)
         texts = [cells for cells in candidates if isinstance(cells, list)]
         return find_marks(itertools.chain(*texts), self.separator)

@@ -27,7 +27,7 @@ from ...problem.mdp.process import Process
 from ...problem.records import record_of
 from ...solvers.solution import Solution
 from ..dense import dense_layout
-from .pair import SoftSolve
+from .vjp import SoftSolve
 
 Shapes = dict[str, tuple[int, ...]]  # accepted shapes by the letters of their axes, such as "SA"
 
@@ -45,7 +45,7 @@ class Call(NamedTuple):
     warm_start: Any
 
 
-def arrange(
+def prepare_solve(
     call: Call, is_array: Callable[[Any], bool], policy: bool, dtype: type, rounding: float
 ) -> tuple[SoftSolve, list[Any]]:
     """Check a call, and return its `SoftSolve` and the four inputs, each with one batch axis.
@@ -184,6 +184,6 @@ def _layout_for(process: Process, shape: tuple[int, ...], targets: Any) -> Layou
             pairs = np.arange(process.allowed.size).reshape(process.allowed.shape)
             groups = np.asarray(dynamics.groups, np.int64) if len(shape) == 2 else pairs
             layout = grouped_layout(targets, groups, np.ones(shape, bool).reshape(-1, shape[-1]))
-        layout = layout.ending_at(process.terminal) if process.ends else layout
+        layout = layout.with_terminal(process.terminal) if process.has_terminal else layout
         process.layout.derived["given"] = shape, targets, layout
     return layout

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.goals.problem import paid_actions, paying
+from ...models.mdp.features import rewarded_actions, terminal_reward_map
 from ...problem.dynamics.layout import Tabular
 from ...problem.dynamics.transitions import Transitions
 from ...problem.mdp.moves import Regions
@@ -87,7 +87,7 @@ class OneByOne:
                 c -= values.policy * np.einsum("tsa->ts", c)[..., None]
             pulled = pull_back(values, c, probabilities=d_probabilities is not None)
             gradient = pulled.reward if d_reward.ndim == 3 else np.einsum("sa->s", pulled.reward)
-            if d_reward.ndim == 3 and process.ends:
+            if d_reward.ndim == 3 and process.has_terminal:
                 gradient = (process.terminal_average @ gradient.reshape(-1)).reshape(gradient.shape)
             d_reward[i % len(d_reward)] += gradient
             if d_probabilities is not None:
@@ -104,7 +104,7 @@ class InLanes:
         size, process, reward, probabilities, goals, self._tol, self._policy = problems
         self._allowed = process.allowed
         # A terminal reward is the mean reward over these actions, (S, A).
-        self._terminal_actions = paid_actions(process.allowed)
+        self._terminal_actions = rewarded_actions(process.allowed)
         self._pairs = np.flatnonzero(process.allowed) if process.restricted else slice(None)
         self._terminal_average = None  # the matrix that takes that mean, (S, S * A), if needed
         by_move = reward.ndim == 3
@@ -112,8 +112,8 @@ class InLanes:
         if by_move:
             reward = reward.reshape(len(reward), -1)
             terminal_reward = np.zeros((1, process.n_states))
-            if process.ends or goals is not None:
-                self._terminal_average = paying(process.allowed)
+            if process.has_terminal or goals is not None:
+                self._terminal_average = terminal_reward_map(process.allowed)
                 terminal_reward = reward @ self._terminal_average.T
         self._batch = ProblemBatch(
             size=size,
@@ -144,7 +144,7 @@ class InLanes:
         """
         for chunk in chunks_of(self._batch):
             span, count = slice(chunk.span.start, chunk.span.stop), len(chunk.span)
-            yield chunk, span, count, np.nonzero(from_flags(chunk.ends, count))
+            yield chunk, span, count, np.nonzero(from_flags(chunk.is_terminal, count))
 
     def forward(self, start: np.ndarray | None, out: np.ndarray, v: np.ndarray) -> None:
         """Write the result to `out` and the values to `v`, starting from the values `start`."""
@@ -174,7 +174,7 @@ class InLanes:
         for chunk, span, count, (owners, terminals) in self._chunks():
             resume_chunk(chunk, v[span])
             d_result = d_out[span].swapaxes(0, 1)  # (H, count, S, A)
-            is_open = from_flags(chunk.opened, count)
+            is_open = from_flags(chunk.is_open, count)
             d_log_policy = d_result.reshape(*d_result.shape[:2], -1)[..., self._pairs] * is_open
             d_v = None
             if not self._policy:  # Q = log π + V

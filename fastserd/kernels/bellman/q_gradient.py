@@ -28,7 +28,7 @@ _MIN_ENTRIES_FOR_SWEEP = 2000
 _1, _2, _3 = uint(1), uint(2), uint(3)
 
 
-class Sparse(NamedTuple):
+class ProbabilityJacobian(NamedTuple):
     """The Jacobian of the flat array of probabilities in CSR form, with a column per parameter."""
 
     indptr: np.ndarray  # uint32
@@ -39,7 +39,7 @@ class Sparse(NamedTuple):
 @kernel
 def _model_term_range(
     rows: Rows,
-    jacobian: Sparse,
+    jacobian: ProbabilityJacobian,
     v: np.ndarray,
     states: np.ndarray,
     policy: np.ndarray,
@@ -63,7 +63,7 @@ def _model_term_range(
 @Twins
 def _model_term(
     rows: Rows,
-    jacobian: Sparse,
+    jacobian: ProbabilityJacobian,
     v: np.ndarray,
     states: np.ndarray,
     policy: np.ndarray,
@@ -77,7 +77,7 @@ def _model_term(
 
 def add_model_term(
     rows: Rows,
-    jacobian: Sparse,
+    jacobian: ProbabilityJacobian,
     v: np.ndarray,
     states: np.ndarray,
     out: np.ndarray,

@@ -13,6 +13,7 @@ import numpy as np
 from numba import prange
 
 from ..jit.compile import helper, kernel, uint
+from ..jit.loops import following
 from ..jit.prefetch import prefetch
 from ..jit.threads import Twins
 from ..linear.krylov import ALPHA, BETA, FIRST_NORM, NORM, OMEGA, update_scalars
@@ -21,7 +22,6 @@ from ..simd.singles import (
     LANES,
     Singles,
     absolute,
-    following,
     lane_max,
     lane_sum,
     load,

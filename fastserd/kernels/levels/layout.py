@@ -18,9 +18,10 @@ import numpy as np
 from numba import prange
 
 from ..jit.compile import helper, kernel, uint
+from ..jit.loops import following
 from ..jit.prefetch import prefetch
 from ..jit.threads import Twins
-from ..simd.singles import LANES, WINDOW, following
+from ..simd.singles import LANES, WINDOW
 from ..structure.rows import task_range
 
 PADDING = 2**32 - 1  # stands for the state in an unused lane

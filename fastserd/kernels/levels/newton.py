@@ -18,6 +18,7 @@ import numpy as np
 from numba import prange
 
 from ..jit.compile import helper, kernel, uint
+from ..jit.loops import following
 from ..jit.prefetch import prefetch
 from ..jit.threads import Twins
 from ..simd.singles import (
@@ -26,7 +27,6 @@ from ..simd.singles import (
     Singles,
     absolute,
     exp,
-    following,
     lane_max,
     lane_sum,
     load,

@@ -9,9 +9,9 @@ import numpy as np
 from numba import prange
 
 from ..jit.compile import helper, kernel, uint
+from ..jit.loops import following
 from ..jit.threads import Twins
 from ..simd.elementary import larger
-from ..simd.singles import following
 from ..structure.rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 
 _1, _2, _3, _4 = uint(1), uint(2), uint(3), uint(4)

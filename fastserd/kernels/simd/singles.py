@@ -14,7 +14,6 @@ from numba import types
 from numba.core import cgutils
 
 from ..jit.compile import helper
-from ..jit.loops import following as following
 from ..jit.prefetch import L1_CACHE, emit_prefetch
 from .factory import INT32, Simd, emit_call
 

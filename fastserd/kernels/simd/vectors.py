@@ -11,7 +11,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ..jit.loops import run as run
 from .factory import Simd
 
 WIDTH = 8

@@ -2,6 +2,6 @@
 
 - `rows.py`: the sparse form in which kernels read the dynamics, and how work is cut into tasks.
 - `graph.py`: transposition, breadth-first search and the fill of an LU factorisation.
-- `ending.py`: which states can reach a terminal state with probability 1, and at what cost.
+- `termination.py`: which states can reach a terminal state with probability 1, and at what cost.
 - `dense.py`, `distributions.py`: preparing probabilities that arrive as dense arrays.
 """

@@ -51,7 +51,7 @@ def _summarise_all(matrix: np.ndarray, summary: RowSummary, tasks: int) -> None:
         _summarise_range(matrix, summary, task_range(task, tasks, matrix.shape[0]))
 
 
-def survey(matrix: np.ndarray) -> RowSummary:
+def summarise_rows(matrix: np.ndarray) -> RowSummary:
     """Mark, count and sum the nonzeros of each row of a matrix."""
     n_rows, width = matrix.shape
     masks = np.empty((n_rows, -(-width // _BITS_PER_WORD)), np.uint64)
@@ -61,7 +61,7 @@ def survey(matrix: np.ndarray) -> RowSummary:
     return summary
 
 
-def marked(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def nonzero_indices(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the row and the column of every bit set in `RowSummary.masks`, in row-major order."""
     rows, words = np.divmod(np.flatnonzero(masks != 0), masks.shape[1])
     bits = np.unpackbits(masks[rows, words].astype("<u8").view(np.uint8), bitorder="little")

@@ -6,7 +6,7 @@ These are kernels because the rows are short, and NumPy is slow along a short ax
 import numpy as np
 
 from ..jit.compile import kernel
-from ..simd.vectors import run
+from ..jit.loops import run
 
 
 @kernel
@@ -26,7 +26,7 @@ def normalise(p: np.ndarray, out: np.ndarray, sums: np.ndarray) -> None:
 
 
 @kernel
-def pull_through_sums(gradient: np.ndarray, out: np.ndarray, sums: np.ndarray) -> None:
+def normalise_vjp(gradient: np.ndarray, out: np.ndarray, sums: np.ndarray) -> None:
     """Turn a gradient for the output of `normalise` into the gradient for its input, in place.
 
     `gradient` is (problems, n, K). `out` and `sums` are the results of `normalise`, with a first

@@ -6,7 +6,7 @@ uses `match_outcomes` to find the outcomes that explain an observed step.
 
 import numpy as np
 
-from ..jit.compile import allocating, kernel, uint
+from ..jit.compile import kernel, uint
 from ..jit.prefetch import prefetch
 from .rows import Rows, outcomes, task_range
 
@@ -114,30 +114,6 @@ def breadth_first_search(
             head = end
             level_mark = min(level_mark + COLOURS, 2**30)
     return max_colour, min(widest, cycles + 1)
-
-
-@allocating
-def count_fill(indptr: np.ndarray, indices: np.ndarray, limit: int) -> int:
-    """Count the entries of L and U for a symmetric CSR pattern, by symbolic factorisation.
-
-    Row i of L holds the states on the paths in the elimination tree from the neighbours of i up to
-    i. Counting stops once the count is above `limit`.
-    """
-    n = indptr.size - 1
-    parent, visited_by = np.empty(n, np.int32), np.empty(n, np.int32)
-    count = 2 * n
-    for i in range(n):
-        parent[i], visited_by[i] = -1, i
-        for j in indices[indptr[i] : indptr[i + 1]]:
-            while j < i and visited_by[j] != i:
-                if parent[j] < 0:
-                    parent[j] = i
-                visited_by[j] = i
-                j = parent[j]
-                count += 2
-        if count > limit:
-            break
-    return count
 
 
 @kernel

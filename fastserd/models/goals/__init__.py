@@ -1,0 +1,14 @@
+"""Models in which each trip follows the policy for its own goal.
+
+There are two records: an MDP with goals (`model.py`) and a road network (`network.py`). Both turn
+into a `GoalProblem` (`problem.py`; start there), to which `trips.py` matches the demonstrations.
+Its likelihood (`likelihood.py`) is computed by one of two methods:
+
+- `batched.py` solves the goals one by one, several at a time in SIMD lanes (`values.py`). This
+  works for every model.
+- `elimination.py` gets the values for all goals from one sparse elimination (`edges.py`,
+  `telescoping.py`). This is much faster, but needs deterministic moves and discount 1.
+
+`flows.py`, `inference.py` and `sampling.py` predict flows, the goals of unfinished trips, and whole
+trips.
+"""

@@ -1,245 +1,234 @@
-"""The likelihood of trips over certain moves at discount 1, from one elimination for all goals.
+"""The likelihood of trips over deterministic moves at discount 1: the recursive logit model.
 
-A step's log-probability is r + V(s') - V(s). Along a trip the values cancel but for the first and
-the last, so a whole trip needs one value, and a trip with gaps two for each piece.
+One sparse elimination gives the values that `telescoping.py` leaves, for all goals at once.
 """
 
 import contextlib
-import weakref
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...problem.demonstrations.steps import UNOBSERVED
 from ...solvers.paths.elimination import DivergenceError
-from ...solvers.paths.routes import RouteValues
+from ...solvers.paths.routes import Routes, RouteValues
 from ...tasks.blas import one_blas_thread
 from ..seam.likelihood import (
     INFORMATION_TOL,
+    NO_GUESS,
     OUT_OF_BOUNDS,
     VALUE_TOL,
-    Loop,
-    Scores,
-    SingleModel,
+    Guess,
+    LoopConstraint,
     require_information_memory,
 )
-from ..single.likelihood import costly_weights
-from .edges import Payments
-from .likelihood import GoalLikelihood, LaneLikelihood
-from .problem import GoalModel
+from ..seam.model import ModelRecord
+from ..steps.likelihood import costly_weights
+from .batched import BatchedLikelihood
+from .likelihood import GoalLikelihood
+from .telescoping import StepSums, TripEdges
 from .trips import Trips
 
-# A tolerance from here on says that the information only shapes a step. Then this many values,
-# from evenly spread goals, are enough.
-_ROUGH_TOL, _ROUGH_VALUES = 1e-4, 500
+# A tolerance of at least `_ROUGH_TOL` means that the information only shapes an optimiser's step.
+# It is then estimated from about `_ROUGH_VALUES` values or more, of evenly spaced goals.
+_ROUGH_TOL = 1e-4
+_ROUGH_VALUES = 500
 
 
-class _Sums(NamedTuple):
-    """Sums of steps' log-probabilities, in which the values that cancel are left out."""
+class _Total:
+    """The weighted sum over all steps. It is built once for each set of weights."""
 
-    records: sp.csr_array  # (sums, records): how often each has each distinct step
-    nodes: np.ndarray  # goal * S + state of the values that remain
-    amounts: sp.csr_array  # (sums, nodes)
-    values: RouteValues
-
-
-class _Matched:
-    """Trips as edges and values. It is made once for each `Trips`."""
-
-    def __init__(self, model: GoalModel, trips: Trips) -> None:
-        self.payments = payments = Payments(model, trips.goals.states)
-        graph, self._n = payments.graph, model.states.size
-        # Where neither the action nor the next state was seen, a step is certain.
-        telling = (trips.actions != UNOBSERVED) | (trips.targets != UNOBSERVED)
-        ways = np.flatnonzero(telling[trips.way_record] & (trips.chances(model.probabilities) > 0))
-        record, edge = trips.way_record[ways], np.searchsorted(graph.moves, trips.way_choice[ways])
-        n_ways = np.bincount(record, minlength=telling.size)
-        trips.refuse(telling & (n_ways == 0), model.probabilities)
-        self.leaves, self.reaches = trips.nodes, trips.nodes.copy()
-        self.reaches[record] += graph.targets[edge] - graph.sources[edge]
-        alone = n_ways[record] == 1
-        shape = telling.size, payments.size
-        self.sure = sp.csr_array((np.ones(alone.sum()), (record[alone], edge[alone])), shape)
-        self.uses = trips.counts @ self.sure
-        # Of parallel moves, a step does not tell which was taken.
-        self.doubtful, self.way_of = np.unique(record[~alone], return_inverse=True)
-        self.way_edge, self.counts = edge[~alone], trips.counts
-        self.total = self.sums(sp.csr_array(trips.counts[None]))
-
-    def sums(self, records: sp.csr_array) -> _Sums:
-        nodes, ends = np.unique(np.append(self.reaches, self.leaves), return_inverse=True)
-        count = self.leaves.size
-        signs = np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), ends)
-        amounts = records @ sp.csr_array(signs, (count, nodes.size))
-        amounts.eliminate_zeros()
-        used = np.unique(amounts.indices)
-        return _Sums(records, nodes[used], amounts[:, used], self.values_of(nodes[used]))
-
-    def values_of(self, nodes: np.ndarray) -> RouteValues:
-        goal, state = np.divmod(nodes, self._n)
-        return RouteValues(self.payments.graph, self.payments.goals, state, goal)
+    def __init__(self, edges: TripEdges, counts: np.ndarray, n_states: int) -> None:
+        self._edges, self._n_states = edges, n_states
+        self.sums = edges.sums(sp.csr_array(counts[None]))
+        self.coefficients = self.sums.coefficients.toarray()[0]
+        self.edge_counts = counts @ edges.edge_of_step
+        # The last accurate information, with its theta and columns. A fit asks for it at the
+        # estimate, and then each kind of standard error asks again.
+        self.last_information: tuple[tuple[bytes, bytes], np.ndarray] | None = None
 
     @cached_property
-    def sample(self) -> tuple[np.ndarray, RouteValues]:
-        """Some of the total's values, and all those of their goals."""
-        nodes = self.total.nodes
-        chosen = np.flatnonzero(nodes // self._n % (nodes.size // (2 * _ROUGH_VALUES)) == 0)
-        return chosen, self.values_of(nodes[chosen])
-
-    def parallel(self, paid: np.ndarray) -> tuple[np.ndarray, sp.csr_array]:
-        """For each doubtful step, log Σ exp r over its moves, and each move's share."""
-        rewards, top = paid[self.way_edge], np.full(self.doubtful.size, -np.inf)
-        np.maximum.at(top, self.way_of, rewards)
-        weights = np.exp(rewards - top[self.way_of])
-        totals = np.bincount(self.way_of, weights)
-        shares = weights / totals[self.way_of], (self.way_of, self.way_edge)
-        return top + np.log(totals), sp.csr_array(shares, (top.size, paid.size))
-
-
-_matched: "weakref.WeakKeyDictionary[Trips, _Matched]" = weakref.WeakKeyDictionary()
+    def subsample(self) -> tuple[RouteValues, np.ndarray]:
+        """A plan for some of the goals, and their coefficients scaled up to stand for all."""
+        nodes, coefficients = self.sums.nodes, self.coefficients
+        if nodes.size >= 4 * _ROUGH_VALUES:
+            chosen = nodes // self._n_states % (nodes.size // (2 * _ROUGH_VALUES)) == 0
+            if coefficients[chosen].any():
+                scale = np.abs(coefficients).sum() / np.abs(coefficients[chosen]).sum()
+                return self._edges.plan(nodes[chosen]), coefficients[chosen] * scale
+        return self.sums.plan, coefficients
 
 
 class EliminationLikelihood(GoalLikelihood):
-    """Each evaluation is exact and starts from nothing, so it has no use for a guess."""
+    """The likelihood of a model for which `can_eliminate` holds.
 
-    def __init__(
-        self, model: SingleModel, goal_model: GoalModel, trips: Trips, guess: Any = None
-    ) -> None:
-        super().__init__(model, goal_model, trips, guess)
-        if trips not in _matched:
-            _matched[trips] = _Matched(goal_model, trips)
-        self._matched, self._payments = _matched[trips], _matched[trips].payments
-        self._finite = np.empty(0)  # weights that are known to give finite values
-        self._amounts = self._matched.total.amounts.toarray()[0]
-        self.census = self.census._replace(
-            column_size=self._payments.size, columns_an_evaluation=0.6
-        )
+    Each evaluation is exact and starts from nothing, so it needs neither a tolerance nor a guess.
+    """
 
-    def neutral_weights(self, free: np.ndarray) -> np.ndarray:
-        """Those under which each move of a cycle costs much, halved while that fits better."""
-        graph, best = self._payments.graph, -np.inf
-        onward = np.flatnonzero(np.isin(graph.targets, graph.sources[: graph.moves.size]))
-        weights = trial = costly_weights(
-            self._payments.features[onward], free, self.census.n_actions
-        )
-        with contextlib.suppress(*OUT_OF_BOUNDS):
-            for _ in range(8):
-                if (value := self.value(trial)) <= best:
-                    break
-                weights, best, trial = trial, value, trial / 2
-                self._finite = weights
-        return weights
+    columns_per_evaluation = 0.6
+
+    def __init__(self, model: ModelRecord, trips: Trips, guess: Guess = NO_GUESS) -> None:
+        super().__init__(model, trips, guess)
+        if "edges" not in trips.derived:
+            trips.derived["edges"] = TripEdges(self.problem, trips)
+        self._edges: TripEdges = trips.derived["edges"]
+        self._graph = self._edges.reward_graph
+        self._finite_weights = np.empty(0)  # reward weights that are known to give finite values
+        self.column_size = self._graph.n_rewards
+        self._total()  # makes the first plan, which later ones reuse
+
+    def _total(self) -> _Total:
+        cache = self.observed.derived_from_weights
+        if "total" not in cache:
+            cache["total"] = _Total(self._edges, self.observed.counts, self.problem.states.size)
+        return cache["total"]
 
     @one_blas_thread()
-    def loops(self, theta: np.ndarray) -> list[Loop]:
-        paid = self._payments.at(theta)
-        if np.array_equal(theta, self._finite):
-            return []
-        try:
-            self._matched.total.values(paid)
-        except DivergenceError as error:
-            shares, entropy = self._payments.graph.gaining_loop(paid, *error.args)
-            features = self._payments.features[: shares.size]
-            # What cancels round the loop, as a change of height does, must not pass for a slope.
-            means = shares @ features
-            return [Loop(means * (np.abs(means) > 1e-10 * (shares @ abs(features))), entropy)]
-        return []
+    def _solve(
+        self,
+        sums: StepSums,
+        rewards: np.ndarray,
+        directions: np.ndarray | None = None,
+        coefficients: np.ndarray | None = None,
+    ) -> Routes:
+        """Compute the values of `sums.nodes`, and refuse a step that leads to a value of -inf."""
+        routes = self._graph.solve(sums.plan, rewards, directions, coefficients)
+        if routes.values.min(initial=0) == -np.inf:
+            lost = sums.nodes[routes.values == -np.inf]
+            self.observed.refuse(np.isin(self._edges.to_nodes, lost), self.problem.probabilities)
+        return routes
 
-    @one_blas_thread()
     def value(self, theta: np.ndarray) -> float:
-        return self._evaluate(theta, None)[0]
+        return self._evaluate(theta, with_gradient=False)[0]
 
-    @one_blas_thread()
     def value_and_grad(
         self, theta: np.ndarray, wanted: np.ndarray | None = None, tol: float = VALUE_TOL
     ) -> tuple[float, np.ndarray]:
-        value, uses = self._evaluate(theta, self._amounts)
-        return value, uses @ self._payments.features
+        return self._evaluate(theta, with_gradient=True)
 
-    def _evaluate(self, theta: np.ndarray, amounts: np.ndarray | None) -> tuple[float, np.ndarray]:
-        """The log-likelihood, and how much more each payment was made than is expected."""
-        matched, paid = self._matched, self._payments.at(theta)
-        routes = self._payments.solve(matched.total.values, paid, None, amounts)
-        if routes.values.min(initial=0) == -np.inf:
-            lost = matched.total.nodes[routes.values == -np.inf]
-            self.seen.refuse(np.isin(matched.reaches, lost), self.goal_model.probabilities)
-        value, uses = (
-            matched.uses @ paid + self._amounts @ routes.values,
-            matched.uses + routes.flows,
+    @one_blas_thread()
+    def _evaluate(self, theta: np.ndarray, with_gradient: bool) -> tuple[float, np.ndarray]:
+        edges, total, rewards = self._edges, self._total(), self._graph.rewards(theta)
+        routes = self._solve(
+            total.sums, rewards, None, total.coefficients if with_gradient else None
         )
-        if matched.doubtful.size:
-            logs, shares = matched.parallel(paid)
-            counts = matched.counts[matched.doubtful]
-            value, uses = value + counts @ logs, uses + counts @ shares
-        return float(value), uses
+        value = total.edge_counts @ rewards + total.coefficients @ routes.values
+        # The gradient in each reward is its observed count minus its expected count.
+        of_rewards = total.edge_counts + routes.flows
+        if edges.ambiguous.size:
+            step_rewards, posteriors = edges.parallel_edges(rewards)
+            counts = self.observed.counts[edges.ambiguous]
+            value += counts @ step_rewards
+            of_rewards += counts @ posteriors
+        return float(value), of_rewards @ self._graph.features if with_gradient else np.empty(0)
+
+    def _by_step(self) -> StepSums:
+        return self._edges.sums(sp.eye_array(self.observed.distinct.size, format="csr"))
+
+    def _by_trajectory(self) -> StepSums:
+        cache = self.observed.derived
+        if "sums by trajectory" not in cache:
+            cache["sums by trajectory"] = self._edges.sums(self.observed.trajectory_counts)
+        return cache["sums by trajectory"]
+
+    def step_values(self, theta: np.ndarray) -> np.ndarray:
+        return self._values_of(self._by_step(), theta)
+
+    def trajectory_values(self, theta: np.ndarray) -> np.ndarray:
+        return self._values_of(self._by_trajectory(), theta)
+
+    def step_scores(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._scores_of(self._by_step(), theta, columns)
+
+    def trajectory_scores(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._scores_of(self._by_trajectory(), theta, columns)
+
+    def _values_of(self, sums: StepSums, theta: np.ndarray) -> np.ndarray:
+        edges, rewards = self._edges, self._graph.rewards(theta)
+        step_rewards = edges.edge_of_step @ rewards
+        step_rewards[edges.ambiguous] = edges.parallel_edges(rewards)[0]
+        return sums.counts @ step_rewards + sums.coefficients @ self._solve(sums, rewards).values
+
+    @one_blas_thread()
+    def _scores_of(self, sums: StepSums, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        edges, rewards = self._edges, self._graph.rewards(theta)
+        directions = self._graph.directions(columns)
+        value_gradients = self._solve(sums, rewards, directions).derivatives
+        edge_counts = sums.counts @ edges.edge_of_step
+        edge_counts += sums.counts[:, edges.ambiguous] @ edges.parallel_edges(rewards)[1]
+        return edge_counts @ directions.T + sums.coefficients @ value_gradients.T
 
     @one_blas_thread()
     def information(
         self, theta: np.ndarray, columns: np.ndarray, tol: float = INFORMATION_TOL
     ) -> np.ndarray:
-        """Minus the Hessian. For whole trips that is the covariance of a trip's features given its
-        origin and goal, and so also the expected information.
+        """Return minus the Hessian of the log-likelihood.
 
-        For others it can have a negative direction, though not at a maximum. Then the expected
-        information at the states visited stands in.
+        For whole trips this is the covariance of a trip's features given its origin and goal, and
+        so it is the expected information too. For other trips it can be indefinite, though not at
+        a maximum. The expected information at the visited states is then returned instead.
         """
         require_information_memory(columns.size)
-        key, known = (theta.tobytes(), columns.tobytes()), vars(self._matched).get("known")
-        if known and known[0] == key:
-            return known[1].copy()
-        matrix = self._observed(theta, columns, rough := tol >= _ROUGH_TOL)
+        total, key = self._total(), (theta.tobytes(), columns.tobytes())
+        last = total.last_information
+        if last is not None and last[0] == key:
+            return last[1].copy()
+        rough = tol >= _ROUGH_TOL
+        matrix = self._negative_hessian(theta, columns, rough)
         scale = np.sqrt(np.abs(np.diag(matrix)) + (np.diag(matrix) == 0))
-        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-        if values.min(initial=0) < -1e-8 and rough:
-            return (vectors * np.abs(values)) @ vectors.T * np.outer(scale, scale)
-        if values.min(initial=0) < -1e-8:
-            lanes = LaneLikelihood(self.model, self.goal_model, self.seen)
-            matrix = lanes.information(theta, columns, tol)
-        if not rough:  # a fit asks for it at the estimate, and then each kind of error does
-            vars(self._matched)["known"] = key, matrix.copy()
+        eigenvalues, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        if eigenvalues.min(initial=0) < -1e-8:
+            if rough:  # any positive matrix of about the right size will do
+                return (vectors * np.abs(eigenvalues)) @ vectors.T * np.outer(scale, scale)
+            matrix = BatchedLikelihood(self.model, self.observed).information(theta, columns, tol)
+        if not rough:
+            total.last_information = key, matrix.copy()
         return matrix
 
-    def _observed(self, theta: np.ndarray, columns: np.ndarray, rough: bool) -> np.ndarray:
-        matched, paid = self._matched, self._payments.at(theta)
-        directions, values, amounts = (
-            self._payments.directions(columns),
-            matched.total.values,
-            self._amounts,
-        )
-        if rough and amounts.size >= 4 * _ROUGH_VALUES:
-            chosen, values = matched.sample
-            amounts = amounts[chosen] * (np.abs(amounts).sum() / np.abs(amounts[chosen]).sum())
-        routes = self._payments.solve(values, paid, directions, amounts)
+    def _negative_hessian(self, theta: np.ndarray, columns: np.ndarray, rough: bool) -> np.ndarray:
+        edges, total, rewards = self._edges, self._total(), self._graph.rewards(theta)
+        directions = self._graph.directions(columns)
+        plan, coefficients = total.subsample if rough else (total.sums.plan, total.coefficients)
+        routes = self._graph.solve(plan, rewards, directions, coefficients)
         matrix = -(routes.curvature + routes.curvature.T) / 2
-        if matched.doubtful.size:
-            shares = matched.parallel(paid)[1].tocoo()
-            spread = directions[:, shares.col] - (shares @ directions.T).T[:, shares.row]
-            matrix -= (
-                spread * shares.data * matched.counts[matched.doubtful][shares.row]
-            ) @ spread.T
-        # A variance is the difference of two moments, and has their rounding error.
-        known = np.abs(np.diag(matrix)) > 1e-13 * (routes.slopes**2 @ np.abs(amounts))
-        return matrix * np.outer(known, known)
+        if edges.ambiguous.size:  # subtract the variance of the features over parallel edges
+            posteriors = edges.parallel_edges(rewards)[1].tocoo()
+            means = (posteriors @ directions.T).T
+            deviations = directions[:, posteriors.col] - means[:, posteriors.row]
+            counts = self.observed.counts[edges.ambiguous][posteriors.row]
+            matrix -= (deviations * posteriors.data * counts) @ deviations.T
+        # A variance is a difference of two moments. One within their rounding error is zero.
+        squared_means = routes.derivatives**2 @ np.abs(coefficients)
+        significant = np.abs(np.diag(matrix)) > 1e-13 * squared_means
+        return matrix * np.outer(significant, significant)
 
-    def scores(self, theta: np.ndarray, columns: np.ndarray) -> Scores:
-        each = sp.eye_array(self.seen.nodes.size, format="csr")
-        return self.moments(self._scores(theta, columns, each), self.seen.step_record)
-
-    def trajectory_scores(self, theta: np.ndarray, columns: np.ndarray) -> Scores:
-        steps = self.steps.trajectory_of(self.counted), self.seen.step_record
-        shape = self.steps.n_trajectories, self.seen.nodes.size
-        totals = self._scores(
-            theta, columns, sp.csr_array((np.ones(self.counted.size), steps), shape)
-        )
-        return Scores(np.zeros((columns.size,) * 2), totals.T @ totals, totals.sum(axis=0))
+    def initial_reward_weights(self, free: np.ndarray) -> np.ndarray:
+        """Return weights that make each onward move costly, halved while that fits better."""
+        graph = self._graph.graph
+        onward = np.flatnonzero(np.isin(graph.targets, graph.sources[: graph.moves.size]))
+        trial = costly_weights(self._graph.features[onward], free, self.problem.actions.size)
+        best, best_value = trial, -np.inf
+        with contextlib.suppress(*OUT_OF_BOUNDS):
+            for _ in range(8):
+                value = self.value(trial)
+                if value <= best_value:
+                    break
+                best, best_value = trial, value
+                self._finite_weights = best
+                trial = trial / 2
+        return best
 
     @one_blas_thread()
-    def _scores(self, theta: np.ndarray, columns: np.ndarray, records: sp.csr_array) -> np.ndarray:
-        """The gradients of some sums of steps' log-probabilities."""
-        matched, paid = self._matched, self._payments.at(theta)
-        sums, directions = matched.sums(records), self._payments.directions(columns)
-        slopes = self._payments.solve(sums.values, paid, directions).slopes
-        uses = records @ matched.sure + records[:, matched.doubtful] @ matched.parallel(paid)[1]
-        return uses @ directions.T + sums.amounts @ slopes.T
+    def loops(self, theta: np.ndarray) -> list[LoopConstraint]:
+        rewards = self._graph.rewards(theta)
+        if np.array_equal(theta, self._finite_weights):
+            return []
+        try:
+            self._total().sums.plan(rewards)
+        except DivergenceError as error:
+            frequencies, entropy = self._graph.graph.gaining_loop(rewards, *error.args)
+            features = self._graph.features[: frequencies.size]
+            means = frequencies @ features
+            # A feature that cancels around the loop, such as a change of height, has mean zero.
+            means[np.abs(means) <= 1e-10 * (frequencies @ abs(features))] = 0.0
+            return [LoopConstraint(means, entropy)]
+        return []

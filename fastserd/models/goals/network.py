@@ -1,11 +1,11 @@
-"""The record of a `Model` that was made from a network. Its moves stay ragged."""
+"""The record of a `Model` that was made from a road network."""
 
-import weakref
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...files.memory import require_memory
 from ...problem.checks import (
@@ -15,72 +15,83 @@ from ...problem.checks import (
     as_number,
     check_entries,
     check_shape,
-    check_type,
 )
-from ...problem.demonstrations.demonstrations import Demonstrations
-from ...problem.demonstrations.matching import with_id_labels
 from ...problem.dynamics.layout import expand_runs, starts_of
 from ...problem.dynamics.transitions import from_entries
 from ...problem.labels import Axis
 from ...problem.mdp.mdp import MDP
 from ...problem.mdp.moves import Moves
-from ...problem.mdp.process import Process
-from ...problem.records import Record, record_of
 from ...problem.tables.network import NetworkTable
 from ...solvers.values import Values
-from ..seam.likelihood import Arrays, Likelihood
-from ..seam.parameters import Parameters
-from ..single.features import Features, scales_of
-from ..single.model import bind_goals
-from .problem import GoalModel
-from .trips import Trips
+from ..seam.likelihood import NO_GUESS, Arrays, Guess, Meta
+from ..seam.model import FitPoint, ModelRecord, NotNestedError, RewardSpaces
+from ..seam.parameters import Block, Parameters, Scales
+from ..single.model import PolicyModel
+from .model import GoalModel
+from .problem import GoalProblem
 
+# The memory that an MDP and its features take for each (state, action) pair.
 _BYTES_PER_PAIR = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Network(Record):
-    """A `SingleModel` with certain moves, in which any state may be a goal, and pays nothing.
+class NetworkModel(GoalModel):
+    """A model with deterministic moves, in which any state may be a goal, without a reward.
 
-    `world`, `features` and `believed` are as in a `Specification`. They pad every state to the most
-    moves that one has, so they are made only for whoever asks.
+    The moves stay ragged. An `MDP` would pad every state to the largest number of moves, so one is
+    built only when a user asks for it.
     """
 
     table: NetworkTable
     discount: float
-    believed = None
+
+    kind = "network"
+    # Route choice is reported with robust errors too, as one driver's turns are not independent.
+    usual_errors = ("fisher", "sandwich")
 
     def __post_init__(self) -> None:
         if not 0 <= as_number(self.discount, "discount") <= 1:
             raise ValueError(f"discount must be from 0 to 1, not {self.discount}")
         check_entries(self.table.sources.size + self.table.states.size, "moves")
-        _ = self.parameters  # which refuses features of absurd size
+        _ = self.parameters  # this refuses features of absurd magnitude
 
     @cached_property
     def parameters(self) -> Parameters:
-        features, d = self.table.features, self.table.features.shape[1]
-        return Parameters(
-            own=np.zeros(d),
-            blocks={"reward_weights": slice(0, d), "dynamics": slice(d, d)},
-            scales=scales_of(features.min(axis=0), features.max(axis=0)),
-            feature_names=self.table.feature_names,
+        features = self.table.features
+        bounds = (
+            bound.toarray().reshape(-1) if sp.issparse(bound) else bound
+            for bound in (features.min(axis=0), features.max(axis=0))
+        )
+        return Parameters.declare(
+            Scales.between(*bounds),
+            self.table.feature_names,
+            [Block("dynamics", np.empty(0))],  # as for any MDP with known dynamics
             discount=float(self.discount),
         )
 
     @cached_property
-    def goal_model(self) -> GoalModel:
-        table, rows = self.table, np.argsort(self.table.sources, kind="stable")
-        count = rows.size
+    def _row_of_move(self) -> np.ndarray:
+        """The table's row for each move. Action k of a state is its k-th row."""
+        return np.argsort(self.table.sources, kind="stable")
+
+    @cached_property
+    def goal_problem(self) -> GoalProblem:
+        table, rows = self.table, self._row_of_move
         degrees = np.bincount(table.sources, minlength=table.states.size)
-        lists = starts_of(degrees), np.arange(count + 1), table.targets[rows], np.zeros(count)
-        first, starts, successors, places = (x.astype(np.uint32) for x in lists)
-        terminal = np.zeros(degrees.size, bool)
-        return GoalModel(
-            moves=Moves(first, starts, successors, places, expand_runs(degrees)[1], terminal),
+        moves = Moves(
+            first=starts_of(degrees).astype(np.uint32),
+            starts=np.arange(rows.size + 1, dtype=np.uint32),
+            successors=table.targets[rows].astype(np.uint32),
+            probability_indices=np.zeros(rows.size, np.uint32),  # all share the one entry 1.0
+            actions=expand_runs(degrees)[1],
+            terminal=np.zeros(degrees.size, bool),
+        )
+        return GoalProblem(
+            moves=moves,
             probabilities=np.ones(1),
             features=table.features[rows],
             by_move=True,
-            pays=None,
+            terminal_features=None,
             discount=float(self.discount),
             parameters=self.parameters,
             states=table.states.with_ids(),
@@ -88,73 +99,100 @@ class Network(Record):
         )
 
     @cached_property
-    def _matched(self) -> "weakref.WeakKeyDictionary[Demonstrations, Trips]":
-        return weakref.WeakKeyDictionary()
-
-    def observe(self, demos: Demonstrations) -> Trips:
-        """The demonstrations matched to this network, which is done once for each."""
-        check_type(demos, "demos", Demonstrations)
-        if demos not in self._matched:
-            steps = with_id_labels(record_of(demos), self.goal_model.states)
-            self._matched[demos] = Trips(self.goal_model, steps)
-        return self._matched[demos]
-
-    def bind(self, demos: Demonstrations, guess: Any = None) -> Likelihood:
-        return bind_goals(self, self.goal_model, self.observe(demos), guess)
-
-    @cached_property
-    def world(self) -> Process:
-        model, moves = self.goal_model, self.goal_model.moves
-        n_states, n_actions = model.states.size, model.actions.size
-        what = f"an MDP that pads all {n_states:,} states to {n_actions:,} actions"
+    def _padded_mdp(self) -> MDP:
+        problem, moves = self.goal_problem, self.goal_problem.moves
+        n_states, n_actions = problem.states.size, problem.actions.size
         require_memory(
             _BYTES_PER_PAIR * n_states * n_actions,
-            what,
+            f"an MDP that pads all {n_states:,} states to {n_actions:,} actions",
             "Fitting the network, and its flows, need none.",
         )
         allowed = np.zeros((n_states, n_actions), bool)
         allowed[moves.states, moves.actions] = True
-        ends = np.flatnonzero(allowed), moves.successors.astype(int)
-        dynamics = from_entries(*ends, np.ones(moves.n_moves), (allowed.size, n_states))
-        mdp = MDP(
-            dynamics, self.discount, None, allowed, state_labels=model.states.labels, goals=True
-        )
-        return record_of(mdp)
+        entries = np.flatnonzero(allowed), moves.successors.astype(int), np.ones(moves.n_moves)
+        dynamics = from_entries(*entries, (allowed.size, n_states))
+        labels = problem.states.labels
+        return MDP(dynamics, self.discount, None, allowed, state_labels=labels, goals=True)
 
-    @cached_property
-    def features(self) -> Features:
-        world, model = self.world, self.goal_model
-        padded = np.zeros((*world.allowed.shape, model.features.shape[1]))
-        padded[model.moves.states, model.moves.actions] = model.features
-        return Features(padded, world)
+    def given_mdp(self) -> MDP:
+        return self._padded_mdp
 
-    def solve(self, theta: np.ndarray, guess: Any = None) -> tuple[Values, Any]:
+    def given_features(self) -> np.ndarray:
+        problem = self.goal_problem
+        padded = np.zeros((*self._padded_mdp.allowed.shape, problem.features.shape[1]))
+        padded[problem.moves.states, problem.moves.actions] = problem.features
+        return padded
+
+    def describe_briefly(self) -> str:
+        size = f"{self.table.states.size} states and {self.table.sources.size} moves"
+        return f"a network of {size}, discount={self.discount:g}"
+
+    def solve(self, theta: np.ndarray, guess: Guess = NO_GUESS) -> tuple[Values, Guess]:
         raise ValueError("a network has a policy for each goal; solve model.towards(goal)")
 
+    def towards(self, goal: Any) -> ModelRecord:
+        # The padded MDP would take an id for a state's position, but matches text to its labels.
+        mdp = self._padded_mdp.towards(self.goal_problem.states.ids_as_text(goal))
+        features = self.given_features() * ~mdp.terminal[:, None, None]  # the goal has no reward
+        return PolicyModel.create(mdp, features, feature_names=self.table.feature_names)
+
     def dynamics_at(self, theta: np.ndarray, block: str) -> Any:
-        return self.world.dynamics
+        return self._padded_mdp.dynamics
 
-    def describe(self, theta: np.ndarray | None = None) -> tuple[dict[str, Any], Arrays]:
-        sources, targets, features, states, names = self.table
+    def compare(self, theta: np.ndarray, free: np.ndarray, full: FitPoint) -> RewardSpaces | None:
+        other = full.model
+        if not isinstance(other, NetworkModel):
+            return None  # another kind of model numbers its moves in its own way
+        if self.discount != other.discount:
+            raise NotNestedError(f"their discounts are {self.discount:g} and {other.discount:g}")
+        if not (
+            np.array_equal(self.table.sources, other.table.sources)
+            and np.array_equal(self.table.targets, other.table.targets)
+        ):
+            raise NotNestedError("their networks have other moves, or the same in another order")
+        features = sp.csr_array(self.table.features), sp.csr_array(other.table.features)
+        nothing = sp.csr_array((self.table.sources.size, 1))
+        return RewardSpaces(*features, constant=nothing, shaping=nothing)
+
+    def reward_shapes(self) -> dict[str, tuple[int, ...]]:
+        problem = self.goal_problem
+        return {"M": self.table.sources.shape, "SA": (problem.states.size, problem.actions.size)}
+
+    def with_free_rewards(self, by_pair: bool) -> tuple[ModelRecord, np.ndarray | slice]:
+        moves = self.goal_problem.moves
+        identity = sp.eye_array(moves.n_moves, format="csr")
+        model = NetworkModel(self.table._replace(features=identity), self.discount)
+        if not by_pair:
+            return model, slice(None)
+        pair_of_row = np.empty(moves.n_moves, int)
+        pair_of_row[self._row_of_move] = (
+            moves.states * self.goal_problem.actions.size + moves.actions
+        )
+        return model, pair_of_row
+
+    def describe(self, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
+        table = self.table
         meta = {
-            "model": "network",
             "discount": float(self.discount),
-            "n_states": states.size,
-            "state_labels": states.labels,
-            "feature_names": names,
+            "n_states": table.states.size,
+            "state_labels": table.states.labels,
+            "feature_names": table.feature_names,
         }
-        return meta, {"sources": sources, "targets": targets, "features": features}
+        return meta, {
+            "sources": table.sources,
+            "targets": table.targets,
+            "features": table.features,
+        }
 
-
-def rebuild_network(meta: dict[str, Any], arrays: Arrays) -> Network:
-    """From what `describe` gave, checked as a user's input would be."""
-    size = int(as_indices(meta["n_states"], "n_states"))
-    states = Axis("state", size, as_labels(meta["state_labels"], "state_labels", size))
-    sources, targets = (as_indices(arrays[name], name, size) for name in ("sources", "targets"))
-    features, names = as_floats(arrays["features"], "features"), meta["feature_names"]
-    check_shape(features, "features", Md=(sources.size, len(names)))
-    for name, ends in ("sources", sources), ("targets", targets):
-        check_shape(ends, name, M=(len(features),))
-    return Network(
-        NetworkTable(sources, targets, features, states, tuple(map(str, names))), meta["discount"]
-    )
+    @classmethod
+    def rebuild(cls, meta: Meta, arrays: Arrays) -> "NetworkModel":
+        n_states = int(as_indices(meta["n_states"], "n_states"))
+        states = Axis("state", n_states, as_labels(meta["state_labels"], "state_labels", n_states))
+        sources = as_indices(arrays["sources"], "sources", n_states)
+        targets = as_indices(arrays["targets"], "targets", n_states)
+        features = as_floats(arrays["features"], "features")
+        names = tuple(map(str, meta["feature_names"]))
+        check_shape(features, "features", Md=(sources.size, len(names)))
+        check_shape(sources, "sources", M=(len(features),))
+        check_shape(targets, "targets", M=(len(features),))
+        return cls(NetworkTable(sources, targets, features, states, names), meta["discount"])

@@ -1,117 +1,122 @@
-"""A model whose trajectories have goals of their own, with no array of states by actions."""
+"""The form in which the likelihoods and predictions take any model with goals."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...problem.dynamics.layout import starts_of
 from ...problem.labels import Axis
 from ...problem.mdp.goals import Goals
-from ...problem.mdp.moves import Moves
+from ...problem.mdp.moves import Moves, Regions
 from ...problem.mdp.process import MAX_REWARD, RewardOverflowError, moves_of
 from ...problem.records import Record
+from ..mdp.features import terminal_reward_map
+from ..mdp.model import MDPModel
 from ..seam.parameters import Parameters
-from ..single.specification import Specification
-from ..steps.distinct import MoveChoices
+from ..steps.choices import MoveChoices
 
 
-class Motion(NamedTuple):
-    """Dynamics at one theta."""
+class MoveDynamics(NamedTuple):
+    """The outcomes of the moves, and their probabilities at one theta."""
 
     moves: Moves
     probabilities: np.ndarray
-    dynamics: Any = None  # what gave the table, if it has parameters
-    block: slice = slice(0, 0)  # of those, in theta
+    dynamics: Any = None  # the object that gave the probabilities, if it has parameters
+    block: slice = slice(0, 0)  # where those parameters lie in theta
 
 
 @dataclass(frozen=True, eq=False)
-class GoalModel(Record):
-    """A road network, or a `Model` of an MDP with goals."""
+class GoalProblem(Record):
+    """A model with goals, as ragged lists of moves. It holds no array of states by actions."""
 
-    moves: Moves  # under the true dynamics
-    probabilities: np.ndarray  # at the model's own parameters
-    features: Any  # dense or CSR, with a row for each move, or else for each state
+    moves: Moves  # with the outcomes of the true dynamics
+    probabilities: np.ndarray  # of those outcomes, at the default parameters
+    features: Any  # dense or CSR, with one row per move if `by_move`, and otherwise per state
     by_move: bool
-    pays: Any  # (S, d): the features that a state pays if it ends a trip; None if it pays nothing
+    terminal_features: Any  # (S, d), for the reward where a trip terminates; None if that is zero
     discount: float
     parameters: Parameters
     states: Axis
     actions: Axis
     goals: Goals = field(default_factory=Goals)
     horizon: int | None = None
-    source: Specification | None = None  # None for a network, whose dynamics are simply known
-    believed: Moves | None = None  # under a separate belief
+    source: MDPModel | None = None  # None for a network, whose dynamics have no parameters
+    believed_moves: Moves | None = None  # with the outcomes of a separate belief
+
+    @classmethod
+    def of(cls, model: MDPModel) -> "GoalProblem":
+        """Return an MDP model in this form, with one move for each allowed action."""
+        world, features = model.world, model.features.matrix
+        by_move, terminal_features = model.features.rows_per_state > 1, features
+        if by_move:
+            terminal_features = terminal_reward_map(world.allowed) @ features
+            features = features[np.flatnonzero(world.allowed)] if world.restricted else features
+        return cls(
+            moves=moves_of(world),
+            probabilities=world.probabilities,
+            features=features,
+            by_move=by_move,
+            terminal_features=terminal_features,
+            discount=world.discount,
+            parameters=model.parameters,
+            states=world.states,
+            actions=world.actions,
+            goals=world.goals or Goals(),
+            horizon=world.horizon,
+            source=model,
+            believed_moves=moves_of(model.believed) if model.believed else None,
+        )
 
     @cached_property
     def choices(self) -> MoveChoices:
+        """The numbering of the moves, for matching steps."""
         return MoveChoices(self.moves, self.states, self.actions)
 
-    def motions(self, theta: np.ndarray) -> tuple[Motion, Motion]:
-        """What the agent plans with at theta, and what it moves in."""
-        if (model := self.source) is None:
-            return (Motion(self.moves, self.probabilities),) * 2
+    @property
+    def undiscounted(self) -> bool:
+        """Whether the discount is 1 and there is no horizon, so that values may be infinite."""
+        return self.discount == 1 and self.horizon is None
+
+    @property
+    def learns_discount(self) -> bool:
+        """Whether the last entry of theta is the discount."""
+        return "discount" in self.parameters.blocks
+
+    def regions(self, codes: np.ndarray) -> Regions:
+        """Return the states of the goals that have these codes."""
+        return self.goals.regions_for(codes, self.states)
+
+    def name_goal(self, code: int) -> str:
+        """Return how a message names a goal."""
+        return self.goals.name(code, self.states)
+
+    def dynamics_at(self, theta: np.ndarray) -> tuple[MoveDynamics, MoveDynamics]:
+        """Return the dynamics that the agent plans with at theta, and the true ones."""
+        if self.source is None:
+            known = MoveDynamics(self.moves, self.probabilities)
+            return known, known
+        model, believed_moves = self.source, self.believed_moves or self.moves
         believed, world = model.at(theta)
         return (
-            Motion(
-                self.believed or self.moves,
-                believed.probabilities,
-                believed.dynamics,
-                model.belief_block,
+            MoveDynamics(
+                believed_moves, believed.probabilities, believed.dynamics, model.belief_block
             ),
-            Motion(self.moves, world.probabilities, world.dynamics, model.dynamics_block),
+            MoveDynamics(self.moves, world.probabilities, world.dynamics, model.dynamics_block),
         )
 
-    def discount_at(self, theta: np.ndarray) -> float:
-        return float(theta[-1]) if "discount" in self.parameters.blocks else self.discount
-
     def rewards(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The reward of each row of `features`, and what each state pays if it ends a trip."""
+        """Return the reward of each row of `features`, and the terminal reward of each state."""
         weights = theta[: self.parameters.n_weights]
         with np.errstate(over="ignore", invalid="ignore"):
             reward = self.features @ weights
-        for row in np.flatnonzero(~(np.abs(reward) <= MAX_REWARD))[:1]:
+        usable = np.abs(reward) <= MAX_REWARD
+        if not usable.all():
+            row = int(np.argmin(usable))
             state = self.states.name(self.moves.states[row] if self.by_move else row)
             raise RewardOverflowError(
                 f"the reward of {state} is {reward[row]}; its size must be below {MAX_REWARD}"
             )
-        return reward, np.zeros(self.states.size) if self.pays is None else self.pays @ weights
-
-
-def goal_model_of(model: Specification) -> GoalModel:
-    """The same model, with a move for each allowed action."""
-    world, features = model.world, model.features.matrix
-    moves, pays, by_move = moves_of(world), features, model.features.rows_a_state > 1
-    if by_move:
-        pays = paying(world.allowed) @ features
-        features = features[np.flatnonzero(world.allowed)] if world.restricted else features
-    return GoalModel(
-        moves=moves,
-        probabilities=world.probabilities,
-        features=features,
-        by_move=by_move,
-        pays=pays,
-        discount=world.discount,
-        parameters=model.parameters,
-        states=world.states,
-        actions=world.actions,
-        goals=world.goals or Goals(),
-        horizon=world.horizon,
-        source=model,
-        believed=moves_of(model.believed) if model.believed else None,
-    )
-
-
-def paid_actions(allowed: np.ndarray) -> np.ndarray:
-    """A terminal state pays its mean reward over these: those allowed, or all if none is."""
-    return allowed | ~allowed.any(axis=1, keepdims=True)
-
-
-def paying(allowed: np.ndarray) -> sp.csr_array:
-    """The (S, S * A) map from rewards to what each state pays if it is terminal."""
-    counted = paid_actions(allowed)
-    counts = counted.sum(axis=1)
-    parts = np.repeat(1 / counts, counts), np.flatnonzero(counted), starts_of(counts)
-    return sp.csr_array(parts, shape=(len(allowed), allowed.size))
+        if self.terminal_features is None:
+            return reward, np.zeros(self.states.size)
+        return reward, self.terminal_features @ weights

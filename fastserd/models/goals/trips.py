@@ -2,81 +2,79 @@
 
 import numpy as np
 
-from ...problem.demonstrations.matching import match_goals, match_steps
+from ...problem.demonstrations.matching import match_goals, match_steps, with_id_labels
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
 from ...problem.mdp.moves import Regions
 from ...problem.mdp.reach import can_reach
 from ..seam.likelihood import ImpossibleStepError
-from ..steps.observed import CountedSteps
-from .problem import GoalModel
+from ..steps.observed import ObservedSteps
+from .problem import GoalProblem
 
 
-class Trips(CountedSteps):
-    """Steps whose layer is their goal, or with a horizon H, goal * H + time.
+class Trips(ObservedSteps):
+    """Observed steps whose layer is their goal's index in `codes`.
 
-    A goal's code is its state, or S + i for the model's region i.
+    With a horizon H, the layer is that index * H + time. A trip that passes its goal or cannot
+    reach it is refused.
     """
 
-    codes: np.ndarray  # of the distinct goals, sorted
-    goals: Regions  # their states
-    goal_of: np.ndarray  # which of them each trajectory has; -1 if it has no step
+    codes: np.ndarray  # the codes of the distinct goals, sorted; see `Goals`
+    regions: Regions  # the states of those goals
+    trajectory_goals: np.ndarray  # the code of each trip's goal; UNOBSERVED if it has no step
 
-    def __init__(self, model: GoalModel, demos: Steps) -> None:
-        demos.check_goals(used=True)
-        states, _, targets = columns = match_steps(demos, model.states, model.actions)
-        codes, lengths = match_goals(demos, model.states, model.goals), demos.lengths
-        self.codes, self.goal_of = np.unique(codes[lengths > 0]), np.full(codes.size, -1)
-        self.goal_of[lengths > 0] = np.searchsorted(self.codes, codes[lengths > 0])
-        self.goals, goal = (
-            model.goals.regions_for(self.codes, model.states),
-            np.repeat(self.goal_of, lengths),
-        )
-        arrived = self.goals.contain(goal, states)
-        for step in np.flatnonzero(arrived & (targets != states) & (targets != UNOBSERVED))[:1]:
+    def __init__(self, problem: GoalProblem, steps: Steps) -> None:
+        steps = with_id_labels(steps, problem.states)
+        steps.check_goals(used=True)
+        matched = match_steps(steps, problem.states, problem.actions)
+        states, _, next_states = matched
+        self.trajectory_goals = match_goals(steps, problem.states, problem.goals)
+        self.codes = np.unique(self.trajectory_goals[steps.lengths > 0])
+        self.regions = problem.regions(self.codes)
+        goal = np.repeat(np.searchsorted(self.codes, self.trajectory_goals), steps.lengths)
+
+        arrived = self.regions.contain(goal, states)
+        leaves_goal = arrived & (next_states != states) & (next_states != UNOBSERVED)
+        if leaves_goal.any():
+            step = int(np.argmax(leaves_goal))
             raise ImpossibleStepError(
-                f"{demos.name_step(step)} leaves {model.states.name(states[step])}, so the trip "
-                f"passes its goal, {model.goals.name(self.codes[goal[step]], model.states)}, "
-                "before it ends. Cut it where it first arrives, or give it another goal"
+                f"{steps.name_step(step)} leaves {problem.states.name(states[step])}, so the trip "
+                f"passes its goal, {problem.name_goal(self.codes[goal[step]])}, before it ends. "
+                "Cut it where it first arrives, or give it another goal"
             )
-        layers = goal * model.horizon + demos.times_within(model.horizon) if model.horizon else goal
-        ended = arrived | model.moves.terminal[states]
-        super().__init__(model.choices, demos, columns, layers, ended)
-        self._refuse_unreachable(model, goal, states, targets)
-
-    def refuse_among(self, some: slice, log_records: np.ndarray, table: np.ndarray) -> None:
-        """Name the first step of some records whose log-probability is -inf, if there is one."""
-        if log_records.min() == -np.inf:
-            impossible = np.zeros(self.nodes.size, bool)
-            impossible[some] = log_records == -np.inf
-            self.refuse(impossible, table)
+        layers = goal
+        if problem.horizon:
+            layers = goal * problem.horizon + steps.times_within(problem.horizon)
+        terminated = arrived | problem.moves.terminal[states]
+        super().__init__(problem.choices, steps, matched, layers, terminated)
+        self._refuse_unreachable(problem, goal, states, next_states)
 
     def _refuse_unreachable(
-        self, model: GoalModel, goal: np.ndarray, states: np.ndarray, targets: np.ndarray
+        self, problem: GoalProblem, goal: np.ndarray, states: np.ndarray, next_states: np.ndarray
     ) -> None:
-        # Each step is possible, so it is enough to look from where a run of them breaks off.
-        # A trip may end in a terminal state that is not its goal, as one falls into a hole.
-        this, following = self.steps[:-1], self.steps[1:]
-        breaks = (targets[this] != states[following]) | (goal[this] != goal[following])
-        last, seen = self.steps[np.append(breaks, True)], np.where(targets < 0, states, targets)
-        last = last[~self.goals.contain(goal[last], seen[last])]
-        there = np.where(model.moves.terminal[seen], states, seen)
-        if (
-            not last.size
-            or (
-                reached := can_reach(
-                    model.moves, model.probabilities, self.goals, goal[last], there[last]
-                )
-            ).all()
-        ):
+        """Raise if some step leads to a state from which the trip's goal cannot be reached."""
+        # Every step is possible, so only the last of each run of consecutive steps needs a search.
+        this, following = self.counted[:-1], self.counted[1:]
+        run_ends = (next_states[this] != states[following]) | (goal[this] != goal[following])
+        last = self.counted[np.append(run_ends, True)]
+        reached = np.where(next_states == UNOBSERVED, states, next_states)
+        last = last[~self.regions.contain(goal[last], reached[last])]
+        if not last.size:
             return
-        failed = last[np.argmin(reached)]
-        steps = np.arange(self.source.bounds[self.source.trajectory_of(failed)], failed + 1)
-        step = steps[
-            np.argmin(
-                can_reach(model.moves, model.probabilities, self.goals, goal[steps], there[steps])
-            )
-        ]
+        # A trip may stop in a terminal state that is not its goal, such as a hole. The goal must
+        # then have been reachable from the state before.
+        origins = np.where(problem.moves.terminal[reached], states, reached)
+
+        def goal_is_reachable(steps: np.ndarray) -> np.ndarray:
+            moves, probabilities = problem.moves, problem.probabilities
+            return can_reach(moves, probabilities, self.regions, goal[steps], origins[steps])
+
+        reachable = goal_is_reachable(last)
+        if reachable.all():
+            return
+        failed = last[np.argmin(reachable)]
+        trip = np.arange(self.source.bounds[self.source.trajectory_of(failed)], failed + 1)
+        step = trip[np.argmin(goal_is_reachable(trip))]
         raise ImpossibleStepError(
-            f"{self.source.name_step(step)}: from {model.states.name(there[step])} the trip "
-            f"cannot reach its goal, {model.goals.name(self.codes[goal[step]], model.states)}"
+            f"{self.source.name_step(step)}: from {problem.states.name(origins[step])} the trip "
+            f"cannot reach its goal, {problem.name_goal(self.codes[goal[step]])}"
         )

@@ -1,93 +1,99 @@
-"""A model's values for many goals at one theta, a wave of goals at a time."""
+"""The values and policies for many goals at one theta, solved one chunk of goals at a time."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...problem.mdp.moves import Regions
-from ...solvers.batch.blocks import from_lanes, place_of
+from ...solvers.batch.blocks import flags_at, flat_index, from_lanes
 from ...solvers.batch.chunk import Chunk, ProblemBatch
 from ...solvers.batch.solve import chunks_of, solve_chunk
-from ..seam.likelihood import VALUE_TOL
-from ..steps.distinct import Records
-from .problem import GoalModel
+from ..seam.likelihood import NO_GUESS, VALUE_TOL, Guess
+from ..steps.distinct import DistinctSteps
+from .problem import GoalProblem
 
-# Values beyond this many are not kept for the next evaluation, whose other goals start cold.
+# A guess holds at most this many values. The goals that do not fit in it start cold next time.
 _KEPT_VALUES = 2**25
 
 
-class GoalGuess(NamedTuple):
-    """The values of the first goals of one evaluation, for the next to start from."""
-
-    codes: np.ndarray  # sorted
-    v: np.ndarray  # (len(codes), S)
-
-
 class GoalValues:
-    """The goals that have some sorted `codes`, at theta. A guess that does not suit is ignored."""
+    """One soft Bellman equation for each of the goals with the sorted `codes`, at theta."""
 
     def __init__(
         self,
-        model: GoalModel,
+        problem: GoalProblem,
         theta: np.ndarray,
         codes: np.ndarray,
-        goals: Regions,
-        guess: Any = None,
+        regions: Regions,
+        guess: Guess = NO_GUESS,
     ) -> None:
-        self.model, self.guess, self._codes = model, guess, codes
-        self.believed, self.world = model.motions(theta)
-        reward, terminal_reward = model.rewards(theta)
-        self.batch = ProblemBatch(
+        self.problem = problem
+        self.guess = guess
+        self._codes = codes
+        self.believed, self.world = problem.dynamics_at(theta)
+        reward, terminal_reward = problem.rewards(theta)
+
+        def name(goal: int, state: int) -> str:
+            return f"{problem.states.name(state)}, bound for {problem.name_goal(codes[goal])},"
+
+        self._batch = ProblemBatch(
             size=codes.size,
             moves=self.believed.moves,
-            discount=model.discount_at(theta),
-            horizon=model.horizon,
+            discount=float(theta[-1]) if problem.learns_discount else problem.discount,
+            horizon=problem.horizon,
             reward=reward[None],
-            by_move=model.by_move,
+            by_move=problem.by_move,
             terminal_reward=terminal_reward[None],
             probabilities=self.believed.probabilities[None],
-            goals=goals,
-            name=lambda i, s: (
-                f"{model.states.name(s)}, bound for {model.goals.name(codes[i], model.states)},"
-            ),
+            goals=regions,
+            name=name,
         )
 
     def chunks(self, tol: float = VALUE_TOL, solves: int = 1) -> Iterator[Chunk]:
-        """Each wave, solved. After the last, `guess` is a new one."""
-        n_states = self.model.states.size
-        kept = np.empty(
-            (0 if self.model.horizon else min(self._codes.size, _KEPT_VALUES // n_states), n_states)
-        )
-        for chunk in chunks_of(self.batch, solves):
-            some = slice(chunk.span.start, chunk.span.stop)
-            solve_chunk(chunk, tol, self._start(self._codes[some]))
-            if count := len(kept[some]):
-                kept[some] = from_lanes(chunk.v[0], count)
+        """Yield each chunk of goals, solved. After the last one, `guess` holds the new values.
+
+        `solves` is the number of linear systems that the caller will solve in each chunk.
+        """
+        n_states = self.problem.states.size
+        n_kept = 0 if self.problem.horizon else min(self._codes.size, _KEPT_VALUES // n_states)
+        kept = np.empty((n_kept, n_states))
+        for chunk in chunks_of(self._batch, solves):
+            span = slice(chunk.span.start, chunk.span.stop)
+            solve_chunk(chunk, tol, self._start(self._codes[span]))
+            if len(kept[span]):
+                kept[span] = from_lanes(chunk.v[0], len(kept[span]))
             yield chunk
-        self.guess = GoalGuess(self._codes[: len(kept)], kept)
+        self.guess = Guess(kept, goals=self._codes[:n_kept])
 
     def _start(self, codes: np.ndarray) -> np.ndarray | None:
-        guess = self.guess
-        if not isinstance(guess, GoalGuess) or guess.v.shape[1] != self.model.states.size:
+        """Return the guessed values of these goals, or None unless the guess has them all."""
+        values, goals = self.guess.values, self.guess.goals
+        if values is None or goals is None or values.shape[1] != self.problem.states.size:
             return None
-        at = np.searchsorted(guess.codes, codes)
-        return guess.v[at] if (np.append(guess.codes, -1)[at] == codes).all() else None
+        rows = np.searchsorted(goals, codes)
+        return values[rows] if (np.append(goals, -1)[rows] == codes).all() else None
 
-    def part(self, chunk: Chunk, records: Records) -> tuple[slice, Records]:
-        """The records whose goals are in a wave: where they are, and by themselves."""
-        nodes = self.model.states.size * len(chunk.v)
-        return records.between(chunk.span.start * nodes, chunk.span.stop * nodes)
+    def steps_in(self, chunk: Chunk, steps: DistinctSteps) -> tuple[slice, DistinctSteps]:
+        """Return the slice of the steps whose goals are in the chunk, and those steps."""
+        nodes_per_goal = self.problem.states.size * len(chunk.v)
+        return steps.between(chunk.span.start * nodes_per_goal, chunk.span.stop * nodes_per_goal)
 
-    def weigh(self, chunk: Chunk, part: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each record's log-probability; each way's share, and its place in the wave's policy."""
-        places = places_in(chunk, part.way_pair, self.model.moves.n_moves)
-        log_policy = chunk.log_policy.reshape(-1)[places]
-        return *part.weigh(log_policy, part.chances(self.world.probabilities)), places
+    def require_policy(self, chunk: Chunk, goals: np.ndarray, states: np.ndarray) -> None:
+        """Raise if a state has the value -inf for its goal, which is an index into the codes."""
+        lost = flags_at(chunk.is_lost, goals - chunk.span.start, states)
+        if lost.any():
+            i = np.argmax(lost)
+            raise ValueError(
+                f"from {self.problem.states.name(states[i])} the agent cannot be sure of reaching "
+                f"{self.problem.name_goal(self._codes[goals[i]])}, so it has no policy there"
+            )
 
 
-def places_in(chunk: Chunk, numbers: np.ndarray, n: int) -> np.ndarray:
-    """Where items that are numbered layer * n + item are in a wave's flat arrays of n items."""
-    layers, items = np.divmod(numbers, n)
+def indices_in(chunk: Chunk, layered: np.ndarray, n: int) -> np.ndarray:
+    """Return where states or moves lie in a chunk's flattened arrays, which are in SIMD lanes.
+
+    There are `n` of them per layer, and `layered` numbers them as layer * n + item.
+    """
+    layers, items = np.divmod(layered, n)
     goals, times = np.divmod(layers, len(chunk.v))
-    return place_of(goals - chunk.span.start, items + times * chunk.blocks * n, n)
+    return flat_index(goals - chunk.span.start, items + times * chunk.blocks * n, n)

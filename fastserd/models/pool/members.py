@@ -1,34 +1,34 @@
-"""The likelihoods of a pool's members: in this process, or kept by workers."""
+"""The likelihoods of a pool's members: their interface, and their evaluation in this process."""
 
+import collections
 import contextlib
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...problem.records import record_of
 from ...solvers.errors import ConvergenceError
-from ...tasks.actors import OneAtATime, Residents
-from ...tasks.parallel import among_cores
+from ...tasks.parallel import map_on_threads
 from ..model import Model
-from ..seam.likelihood import OUT_OF_BOUNDS, Census, Likelihood, OutOfBoundsError
-from ..seam.parameters import Parameters
-from ..single.stacking import plan_stacks, stack_demonstrations, stack_models
+from ..seam.likelihood import NO_GUESS, OUT_OF_BOUNDS, Guess, OutOfBoundsError, Sizes
+from ..steps.likelihood import StepLikelihood
 
-# A member of this many states keeps all the cores busy by itself.
-_LARGE = 2**18
-# Below this many, an evaluation is mostly Python, and threads would only wait for each other.
-_SMALL = 2**11
-# The arguments of a call for member i, or None if it need not be asked.
+# A stack aims at this many states. From there on, kernels take nearly all of an evaluation's time.
+_STACK_STATES = 2**15
+# Stacks between these numbers of states run on one thread each. The evaluation of a smaller one is
+# mostly Python, which threads cannot share, and a larger one keeps all cores busy by itself.
+_THREADED_FROM = 2**11
+_THREADED_BELOW = 2**18
+
+# Gives the arguments of a call for member i, or None if that member need not be called.
 Arguments = Callable[[int], tuple[Any, ...] | None]
 
 
 @contextlib.contextmanager
-def naming(key: Any) -> Iterator[None]:
-    """Put the member's name before an error's message."""
+def naming_member(key: Any) -> Iterator[None]:
+    """Put the member's key before the message of an error that is raised inside."""
     try:
         yield
     except (*OUT_OF_BOUNDS, TypeError, ValueError) as error:
@@ -40,9 +40,9 @@ def naming(key: Any) -> Iterator[None]:
         raise (TypeError if isinstance(error, TypeError) else ValueError)(message) from error
 
 
-def build(key: Any, source: Any) -> Model:
-    """A member as a `Model`, from one or from a function that makes it."""
-    with naming(key):
+def build_member(key: Any, source: Any) -> Model:
+    """Return a member as a `Model`, given one or a function that builds one."""
+    with naming_member(key):
         model = source if isinstance(source, Model) else source()
         if not isinstance(model, Model):
             raise TypeError(f"its function must return a Model, not {type(model).__name__}")
@@ -50,169 +50,144 @@ def build(key: Any, source: Any) -> Model:
 
 
 class Members(ABC):
-    """A likelihood for each member."""
+    """One likelihood for each member, wherever it is kept."""
 
-    censuses: list[Census]
-    guess: Any
-
-    @abstractmethod
-    def each(self, method: str, arguments: Arguments) -> dict[int, Any]:
-        """Call a method of each member's `Likelihood`."""
-
-    def parts(self, method: str, arguments: Arguments) -> dict[int, Any]:
-        """The same, but members with the same parameters may give one sum, under the first."""
-        return self.each(method, arguments)
+    sizes: list[Sizes]  # of each member
+    lengths: list[int]  # the number of steps in each member's demonstrations, padding included
 
     @abstractmethod
-    def resample(self, seed: int) -> "Members":
-        """Each member draws from its own trajectories."""
+    def call_each(self, method: str, arguments: Arguments) -> dict[int, Any]:
+        """Call a method of each member's `Likelihood`. Return the answers by position."""
+
+    def call_stacks(self, method: str, arguments: Arguments) -> dict[int, Any]:
+        """Call a method once for each stack. Return the answers by the stack's first member.
+
+        The members of a stack use the same entries of theta, and answer as one likelihood with all
+        their trajectories. By default each member is a stack by itself.
+        """
+        return self.call_each(method, arguments)
+
+    def stack_of(self, first: int) -> list[int]:
+        """Return the positions of all members in the stack that starts with this one."""
+        return [first]
+
+    @abstractmethod
+    def weighted(self, step_weights: list[np.ndarray]) -> "Members":
+        """Return the members with other weights, given one array for each."""
+
+    @property
+    def guess(self) -> Guess:
+        """The members' guesses, if they are in this process."""
+        return NO_GUESS
 
     def fork(self) -> "Members":
+        """Return the members for another thread or another start."""
         return self
 
 
 class _Stack(NamedTuple):
     members: list[int]
-    likelihood: Any
-
-
-def _stack(members: list[Likelihood], group: list[int], model: Any = None) -> _Stack:
-    some = [members[i] for i in group]
-    if len(some) == 1:
-        return _Stack(group, some[0])
-    return _Stack(group, (model or stack_models(some)).bind(stack_demonstrations(some)))
+    likelihood: StepLikelihood
 
 
 class LocalMembers(Members):
-    """Small members are stacked and shared among the cores; large ones use threads inside."""
+    """Members in this process. Small ones are joined into stacks, which share the cores."""
 
     def __init__(
-        self, keys: Sequence[Any], members: list[Likelihood], stacks: list[_Stack]
+        self, keys: Sequence[Any], members: list[StepLikelihood], stacks: list[_Stack]
     ) -> None:
-        self._keys, self._members, self._stacks = keys, members, stacks
-        self.censuses = [member.census for member in members]
+        self._keys = keys
+        self._members = members
+        self._stacks = {stack.members[0]: stack for stack in stacks}
+        self.sizes = [member.sizes for member in members]
+        self.lengths = [member.observed.source.states.size for member in members]
 
     @classmethod
     def stacked(
-        cls, keys: Sequence[Any], members: list[Likelihood], indices: Sequence[np.ndarray]
+        cls, keys: Sequence[Any], members: list[Any], member_indices: Sequence[np.ndarray]
     ) -> "LocalMembers":
-        groups = plan_stacks(members, indices)
-        return cls(keys, members, among_cores(partial(_stack, members), groups))
+        """Join the small members into stacks."""
+
+        def join(group: list[int]) -> _Stack:
+            first = members[group[0]]
+            return _Stack(group, first.stack([members[i] for i in group]) if group[1:] else first)
+
+        return cls(keys, members, map_on_threads(join, _plan_stacks(members, member_indices)))
 
     @property
-    def guess(self) -> Any:
-        return [stack.likelihood.guess for stack in self._stacks]
+    def guess(self) -> Guess:
+        return Guess(members=tuple(stack.likelihood.guess for stack in self._stacks.values()))
 
-    @guess.setter
-    def guess(self, guesses: Any) -> None:
-        if isinstance(guesses, list) and len(guesses) == len(self._stacks):
-            for stack, guess in zip(self._stacks, guesses, strict=True):
-                stack.likelihood.guess = guess
+    def fork(self, guess: Guess | None = None) -> "LocalMembers":
+        stacks = [_Stack(group, likelihood.fork()) for group, likelihood in self._stacks.values()]
+        if guess is not None and len(guess.members) == len(stacks):
+            for stack, own in zip(stacks, guess.members, strict=True):
+                stack.likelihood.guess = own
+        other = copy.copy(self)
+        other._stacks = {stack.members[0]: stack for stack in stacks}  # noqa: SLF001
+        return other
 
-    def each(self, method: str, arguments: Arguments) -> dict[int, Any]:
+    def weighted(self, step_weights: list[np.ndarray]) -> "LocalMembers":
+        members = [x.weighted(own) for x, own in zip(self._members, step_weights, strict=True)]
+        stacks = []
+        for group, likelihood in self._stacks.values():
+            if group[1:]:  # a stack holds only its members' counted steps
+                weights = np.concatenate([members[i].observed.weights for i in group])
+            else:
+                weights = step_weights[group[0]]
+            stacks.append(_Stack(group, likelihood.weighted(weights)))
+        return LocalMembers(self._keys, members, stacks)
+
+    def stack_of(self, first: int) -> list[int]:
+        return self._stacks[first].members
+
+    def call_each(self, method: str, arguments: Arguments) -> dict[int, Any]:
         answers = {}
         for i, member in enumerate(self._members):
-            if (given := arguments(i)) is not None:
-                with naming(self._keys[i]):
+            given = arguments(i)
+            if given is not None:
+                with naming_member(self._keys[i]):
                     answers[i] = getattr(member.fork(), method)(*given)
         return answers
 
-    def parts(self, method: str, arguments: Arguments) -> dict[int, Any]:
-        def call(job: tuple[_Stack, Any]) -> Any:
-            (group, likelihood), given = job
+    def call_stacks(self, method: str, arguments: Arguments) -> dict[int, Any]:
+        jobs = {i: given for i in self._stacks if (given := arguments(i)) is not None}
+
+        def call(first: int) -> Any:
+            group, likelihood = self._stacks[first]
+            if len(group) == 1:
+                with naming_member(self._keys[first]):
+                    return getattr(likelihood, method)(*jobs[first])
             try:
-                with naming(self._keys[group[0]]) if len(group) == 1 else contextlib.nullcontext():
-                    return getattr(likelihood, method)(*given)
+                return getattr(likelihood, method)(*jobs[first])
             except ValueError:
-                if len(group) > 1:  # a stack's states have other numbers, so a member must say it
-                    self.each(method, lambda i: given if i in group else None)
+                # The stack numbers its states in its own way, so let the member raise the error.
+                self.call_each(method, lambda i: jobs[first] if i in group else None)
                 raise
 
-        asked = ((stack, arguments(stack.members[0])) for stack in self._stacks)
-        jobs = {stack.members[0]: (stack, given) for stack, given in asked if given is not None}
-        sizes = {i: stack.likelihood.census.n_states for i, (stack, _) in jobs.items()}
-        shared = sorted((i for i in jobs if _SMALL <= sizes[i] < _LARGE), key=lambda i: -sizes[i])
-        answers = dict(zip(shared, among_cores(call, [jobs[i] for i in shared]), strict=True))
-        return {i: answers[i] if i in answers else call(job) for i, job in jobs.items()}
-
-    def resample(self, seed: int) -> "LocalMembers":
-        members = [member.resample([seed, i]) for i, member in enumerate(self._members)]
-        stacks = [_stack(members, group, earlier.model) for group, earlier in self._stacks]
-        return LocalMembers(self._keys, members, stacks)
-
-    def fork(self) -> "LocalMembers":
-        stacks = [_Stack(group, likelihood.fork()) for group, likelihood in self._stacks]
-        return LocalMembers(self._keys, self._members, stacks)
+        n_states = {i: self._stacks[i].likelihood.sizes.n_states for i in jobs}
+        threaded = [i for i in jobs if _THREADED_FROM <= n_states[i] < _THREADED_BELOW]
+        threaded.sort(key=lambda i: -n_states[i])
+        answers = dict(zip(threaded, map_on_threads(call, threaded), strict=True))
+        return {i: answers[i] if i in answers else call(i) for i in jobs}
 
 
-@dataclass
-class Resident:
-    """One member on a worker. It is made with little, and builds the rest when it is called."""
+def _plan_stacks(
+    members: Sequence[StepLikelihood], member_indices: Sequence[np.ndarray]
+) -> list[list[int]]:
+    """Return the groups of members to evaluate together.
 
-    key: Any
-    source: Any
-    demos: Any
-    whole: Likelihood | None = None
-    drawn: tuple[int, Likelihood] | None = None  # the latest resample, and its seed
-
-    def __call__(self) -> "Resident":
-        model = build(self.key, self.source)
-        with naming(self.key):
-            return replace(self, whole=record_of(model).bind(self.demos))
-
-
-def _answer(resident: Any, request: tuple[str, tuple[Any, ...], tuple[int, int] | None]) -> Any:
-    (method, arguments, seed), likelihood = request, resident.whole
-    if seed is not None:
-        if resident.drawn is None or resident.drawn[0] != seed:
-            resident.drawn = seed, likelihood.resample(list(seed))
-        likelihood = resident.drawn[1]
-    with naming(resident.key):
-        return getattr(likelihood, method)(*arguments)
-
-
-def _introduce(resident: Any, with_objects: bool) -> tuple[Parameters, Census]:
-    parameters = resident.whole.parameters
-    return parameters if with_objects else parameters.without_objects(), resident.whole.census
-
-
-class RemoteMembers(Members):
-    """Each member stays on its worker with its warm start, so this object is the guess."""
-
-    def __init__(self, residents: Residents, all_objects: bool) -> None:
-        self.residents, self._seed = residents, None
-        # Dynamics of a user's class hold a map, so only those that a prior will need are sent.
-        wanted = {i: all_objects or i == 0 for i in range(len(residents.builders))}
-        answers = residents.call(_introduce, wanted)
-        self.parameters = [answers[i][0] for i in wanted]
-        self.censuses = [answers[i][1] for i in wanted]
-
-    @property
-    def guess(self) -> Any:  # type: ignore[override]
-        return self
-
-    def each(self, method: str, arguments: Arguments) -> dict[int, Any]:
-        asked = {i: arguments(i) for i in range(len(self.censuses))}
-        requests = {
-            i: (method, given, None if self._seed is None else (self._seed, i))
-            for i, given in asked.items()
-            if given is not None
-        }
-        answers = self.residents.call(_answer, requests)
-        return {i: answers[i] for i in requests}  # in order, so that sums repeat exactly
-
-    def resample(self, seed: int) -> "RemoteMembers":
-        return self._with(_seed=seed)
-
-    def elsewhere(self, residents: Residents) -> "RemoteMembers":
-        """The same members, kept by other workers."""
-        return self._with(residents=residents)
-
-    def _with(self, **changes: Any) -> "RemoteMembers":
-        twin = object.__new__(RemoteMembers)
-        vars(twin).update(vars(self) | changes)
-        return twin
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A connection to workers cannot be pickled, so a copy has none."""
-        return vars(self) | {"residents": OneAtATime(self.residents.builders)}
+    The plan does not depend on the number of cores, so results do not either.
+    """
+    alike = collections.defaultdict(list)
+    for i, member in enumerate(members):
+        key = member.stack_key() if 2 * member.sizes.n_states <= _STACK_STATES else None
+        alike[i if key is None else (key, member_indices[i].tobytes())].append(i)
+    stacks = []
+    for group in alike.values():
+        ends = np.cumsum([members[i].sizes.n_states for i in group])
+        # An even number of stacks, so that two cores get equal shares.
+        count = max(2 * round(ends[-1] / (2 * _STACK_STATES)), 2 if ends[-1] > 4096 else 1)
+        stack_of = (ends - 1) * count // ends[-1]
+        stacks += [np.array(group)[stack_of == k].tolist() for k in np.unique(stack_of)]
+    return sorted(stacks)

@@ -1,149 +1,217 @@
-"""One theta from the parameters of a pool's members."""
+"""One theta from the parameters of a pool's members, which are shared or separate."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..seam.parameters import BLOCKS, Parameters, Pooling, Scales, Table
+from ..seam.parameters import SHARED, Parameters, Scales, TransitionModel
+
+_OPTIONAL_BLOCKS = {"belief": "a separate belief", "discount": "a learned discount"}
 
 
-class Arrangement(NamedTuple):
-    """A pool's parameters, and where each member finds its own."""
+@dataclass(frozen=True, eq=False)
+class PoolParameters(Parameters):
+    """The parameters of a pool. In each block the shared ones precede each member's own."""
 
-    parameters: Parameters
-    indices: list[np.ndarray]  # member i's theta is theta[indices[i]]
+    keys: tuple[Any, ...] = field(kw_only=True)
+    # Member i's theta is theta[member_indices[i]].
+    member_indices: list[np.ndarray] = field(kw_only=True)
+    member_discounts: tuple[float | None, ...] = field(kw_only=True)  # their own, learned or not
+    # For each entry of theta: its name in a member, and its position in that member's block.
+    names_in_members: tuple[str, ...] = field(kw_only=True)
+    positions_in_block: np.ndarray = field(kw_only=True)
+
+    @cached_property
+    def plain_names(self) -> tuple[str, ...]:
+        return self.names_in_members
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        suffixes = (_suffix(self.keys, owner) for owner in self.owners.tolist())
+        return tuple(map(str.__add__, self.plain_names, suffixes))
+
+    @property
+    def has_own_names(self) -> bool:
+        return True
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        return _owners(self.member_indices, self.size)
+
+    def for_all_copies(self, block: str, values: np.ndarray) -> np.ndarray:
+        positions = self.positions_in_block[self.blocks[block]]
+        if values.size != positions.size and values.size == positions.max(initial=0) + 1:
+            return values.reshape(-1)[positions]
+        return values
 
 
-def arrange(
-    members: Sequence[Parameters], keys: Sequence[Any], keyed: bool, separate: tuple[Any, ...]
-) -> Arrangement:
-    """Within each block: the shared parameters, then each member's separate ones in turn."""
-    present = {block for member in members for block in member.blocks}
-    apart = {item for item in separate if isinstance(item, str) and item in present}
-    named = next((member for member in members if member.feature_names), members[0])
-    reference = keys[next(i for i, member in enumerate(members) if member is named)]
-    chosen = named.select([item for item in separate if item not in apart], "separate")
+def merge_parameters(
+    members: Sequence[Parameters], keys: Sequence[Any], separate: tuple[Any, ...]
+) -> PoolParameters:
+    """Return the pool's parameters. Raise if members differ in a block that they must share."""
+    blocks, indices = _lay_out(members, keys, separate)
+    size = max(block.stop for block in blocks.values())
+    owners = _owners(indices, size)
+    defaults, positions = np.empty(size), np.empty(size, np.int64)
+    names, all_have_horizon = np.empty(size, object), np.ones(size, bool)
+    transition_models = []
+    # A shared entry takes its default and its name from the first member.
+    filled = np.zeros(size, bool)
+    for i, (member, own) in enumerate(zip(members, indices, strict=True)):
+        new = ~filled[own]
+        if new.any():
+            defaults[own[new]] = member.defaults[new]
+            names[own[new]] = np.array(member.names, object)[new]
+        if member.feature_names:
+            names[own[: member.n_weights]] = member.feature_names
+        for block in member.blocks.values():
+            positions[own[block]] = np.arange(block.stop - block.start)
+        for model in member.transition_models:
+            if new[model.indices].any():
+                owner = i if (owners[own[model.indices]] != SHARED).any() else SHARED
+                transition_models.append(_in_pool(model, own, new, owner, keys))
+        filled[own] = True
+        all_have_horizon[own] &= member.has_horizon
+    transition_models.sort(key=lambda model: list(blocks).index(model.block))
+
+    # A discount that is shared with a member without a horizon must start below 1.
+    discounts = blocks.get("discount", slice(0, 0))
+    defaults[discounts][(defaults[discounts] == 1) & ~all_have_horizon[discounts]] = 0.99
+    return PoolParameters(
+        defaults,
+        blocks,
+        _merge_scales(members, indices, blocks["reward_weights"].stop),
+        tuple(transition_models),
+        has_horizon=all_have_horizon[discounts],
+        keys=tuple(keys),
+        member_indices=indices,
+        member_discounts=tuple(member.discount for member in members),
+        names_in_members=tuple(names),
+        positions_in_block=positions,
+    )
+
+
+def _lay_out(
+    members: Sequence[Parameters], keys: Sequence[Any], separate: tuple[Any, ...]
+) -> tuple[dict[str, slice], list[np.ndarray]]:
+    """Return where each block lies in the pool's theta, and the indices of each member's theta."""
+    block_names = _block_order(members)
+    separate_blocks = {item for item in separate if isinstance(item, str) and item in block_names}
+    # Names and indices in `separate` refer to the first member that names its features.
+    first_named = next((i for i, member in enumerate(members) if member.feature_names), 0)
+    reference = members[first_named]
+    is_separate = reference.select([x for x in separate if x not in separate_blocks], "separate")
+
     indices = [np.empty(member.size, np.int64) for member in members]
     blocks, size = {}, 0
-    for block in filter(present.__contains__, BLOCKS):
-        first, shared = size, np.empty(0, np.int64)
-        if block not in apart:
+    for block in block_names:
+        start, shared = size, np.empty(0, np.int64)
+        if block not in separate_blocks:
             for key, member in zip(keys, members, strict=True):
-                if difference := _difference(named, member, block):
+                if difference := _difference(reference, member, block):
                     raise ValueError(
-                        f"members {reference!r} and {key!r} do not correspond: {difference}; "
-                        f'make them alike, or pass separate="{block}"'
+                        f"members {keys[first_named]!r} and {key!r} do not correspond: "
+                        f'{difference}; make them alike, or pass separate="{block}"'
                     )
-            shared = np.flatnonzero(~chosen[named.block(block)])
+            shared = np.flatnonzero(~is_separate[reference.block(block)])
         size += shared.size
-        for member, places in zip(members, indices, strict=True):
-            inside = places[member.block(block)]
-            own = np.ones(inside.size, bool)
-            own[shared], inside[shared] = False, first + np.arange(shared.size)
-            inside[own], size = size + np.arange(own.sum()), size + int(own.sum())
-        blocks[block] = slice(first, size)
-    return Arrangement(_merge(members, named, keys, keyed, indices, blocks), indices)
+        for member, own in zip(members, indices, strict=True):
+            in_block = own[member.block(block)]  # a view, which is filled in here
+            copies = np.setdiff1d(np.arange(in_block.size), shared, assume_unique=True)
+            in_block[shared] = start + np.arange(shared.size)
+            in_block[copies] = size + np.arange(copies.size)
+            size += copies.size
+        blocks[block] = slice(start, size)
+    return blocks, indices
+
+
+def _block_order(members: Sequence[Parameters]) -> list[str]:
+    """Return the names of all members' blocks. Each goes just before its successor in a member."""
+    order: list[str] = []
+    for member in members:
+        position = len(order)
+        for block in reversed(member.blocks):
+            if block not in order:
+                order.insert(position, block)
+            position = order.index(block)
+    return order
 
 
 def _difference(one: Parameters, other: Parameters, block: str) -> str | None:
-    """How two members' parameters of one block differ, if they do."""
-    sizes = [member.own[member.block(block)].size for member in (one, other)]
+    """Say how two members' parameters in one block differ, or return None if they correspond."""
+    ours, theirs = one.defaults[one.block(block)], other.defaults[other.block(block)]
     if block == "reward_weights":
-        if sizes[0] != sizes[1]:
-            return f"they have {sizes[0]} and {sizes[1]} features"
-        for i, names in enumerate(
-            zip(one.feature_names or (), other.feature_names or (), strict=False)
-        ):
-            if names[0] != names[1]:
-                return f"feature {i} is {names[0]!r} in one and {names[1]!r} in the other"
+        if ours.size != theirs.size:
+            return f"they have {ours.size} and {theirs.size} features"
+        names = zip(one.feature_names or (), other.feature_names or (), strict=False)
+        for i, (our_name, their_name) in enumerate(names):
+            if our_name != their_name:
+                return f"feature {i} is {our_name!r} in one and {their_name!r} in the other"
         return None
-    if (block in one.blocks) != (block in other.blocks):
-        return f"only one has a {'separate belief' if block == 'belief' else 'learned discount'}"
-    kinds = [_kind(member, block) for member in (one, other)]
-    if kinds[0] != kinds[1]:
-        return f'"{block}" is {kinds[0]} in one and {kinds[1]} in the other'
-    never = [member.own[member.block(block)] == -np.inf for member in (one, other)]
-    for i in np.flatnonzero(never[0] != never[1])[:1]:
-        return f"{one.names[one.block(block).start + i]} is an impossible outcome in only one"
+    if block in _OPTIONAL_BLOCKS and (block in one.blocks) != (block in other.blocks):
+        return f"only one has {_OPTIONAL_BLOCKS[block]}"
+    our_form, their_form = _describe_block(one, block), _describe_block(other, block)
+    if our_form != their_form:
+        return f'"{block}" is {our_form} in one and {their_form} in the other'
+    differs = (ours == -np.inf) != (theirs == -np.inf)
+    if differs.any():
+        return (
+            f"{one.names[one.block(block)][differs.argmax()]} is an impossible outcome in only one"
+        )
     return None
 
 
-def _kind(member: Parameters, block: str) -> str:
-    for table in member.tables:
-        if table.block == block and table.is_boltzmann:
-            return "{} groups of {} outcomes".format(*table.dynamics.energies.shape)
-        if table.block == block:
-            return f"a class of your own with {table.indices.size} parameters"
-    return "known"
+def _describe_block(member: Parameters, block: str) -> str:
+    """Describe the shape of a block. Two blocks can be shared only if this text is the same."""
+    size = member.defaults[member.block(block)].size
+    for model in member.transition_models:
+        if model.block == block and model.is_boltzmann:
+            return "{} groups of {} outcomes".format(*model.dynamics.energies.shape)
+        if model.block == block:
+            return f"a class of your own with {size} parameters"
+    return f"{size} parameters" if size else "known"
 
 
-def _merge(
-    members: Sequence[Parameters],
-    named: Parameters,
-    keys: Sequence[Any],
-    keyed: bool,
-    indices: list[np.ndarray],
-    blocks: dict[str, slice],
-) -> Parameters:
-    size, d = max(block.stop for block in blocks.values()), blocks["reward_weights"].stop
-    users = np.bincount(np.concatenate(indices), minlength=size)
-    own, positions, seen = np.empty(size), np.empty(size, np.int64), np.zeros(size, bool)
-    names, labels = np.empty(size, object), np.full(size, "", object)
-    low, (high, spans, sizes) = np.full(d, np.inf), np.full((3, d), -np.inf)
-    tables, timed = [], np.ones(size, bool)
-    for i, (key, member, places) in enumerate(zip(keys, members, indices, strict=True)):
-        new, weights = ~seen[places], places[: member.n_weights]
-        if new.any():
-            own[places[new]], names[places[new]] = (
-                member.own[new],
-                np.array(member.names, object)[new],
-            )
-        if member.feature_names:
-            names[weights] = member.feature_names
-        labels[places[users[places] < len(members)]] = f"@{key}"
-        for block in member.blocks.values():
-            positions[places[block]] = np.arange(block.stop - block.start)
+def _owners(member_indices: Sequence[np.ndarray], size: int) -> np.ndarray:
+    owners = np.empty(size, np.int64)
+    for i, indices in enumerate(member_indices):
+        owners[indices] = i
+    n_users = np.bincount(np.concatenate(member_indices), minlength=size)
+    return np.where(n_users == len(member_indices), SHARED, owners)
+
+
+def _suffix(keys: Sequence[Any], owner: int) -> str:
+    return "" if owner == SHARED else f"@{keys[owner]}"
+
+
+def _in_pool(
+    model: TransitionModel, indices: np.ndarray, new: np.ndarray, owner: int, keys: Sequence[Any]
+) -> TransitionModel:
+    """Return a member's transition model with its indices in the pool's theta.
+
+    `new` is the mask of the member's parameters that no earlier member has.
+    """
+    groups = model.prior_groups
+    if model.is_boltzmann:
+        groups = new[model.indices].reshape(groups.size, -1).any(axis=1)
+    return model._replace(
+        indices=indices[model.indices],
+        prior_groups=groups,
+        member=None if owner == SHARED else owner,
+        suffix=_suffix(keys, owner),
+    )
+
+
+def _merge_scales(members: Sequence[Parameters], indices: list[np.ndarray], d: int) -> Scales:
+    """Return scales that cover each feature in all the members that use its weight."""
+    low = np.full(d, np.inf)
+    high, spans, sizes = np.full((3, d), -np.inf)
+    for member, own in zip(members, indices, strict=True):
+        weights = own[: member.n_weights]
         low[weights] = np.minimum(low[weights], member.scales.low)
         for merged, values in zip((high, spans, sizes), member.scales[1:], strict=True):
             merged[weights] = np.maximum(merged[weights], values)
-        for table in member.tables:
-            fresh = new[table.indices]
-            if fresh.any():
-                groups = table.counted.size
-                counted = (
-                    fresh.reshape(groups, -1).any(axis=1) if table.is_boltzmann else table.counted
-                )
-                alone = (users[places[table.indices]] < len(members)).any()
-                tables.append(
-                    Table(
-                        table.block,
-                        places[table.indices],
-                        table.dynamics,
-                        counted,
-                        i if alone else None,
-                    )
-                )
-        seen[places] = True
-        timed[places] &= member.timed
-    discounts = blocks.get("discount", slice(0, 0))
-    own[discounts][(own[discounts] == 1) & ~timed[discounts]] = (
-        0.99  # shared with an endless member
-    )
-    tables.sort(key=lambda table: BLOCKS.index(table.block))
-    pooling = Pooling(
-        tuple(keys),
-        keyed,
-        tuple(names),
-        tuple(labels),
-        positions,
-        tuple(x.discount for x in members),
-    )
-    return Parameters(
-        own,
-        blocks,
-        Scales(low, high, spans, sizes),
-        tuple(tables),
-        pooling=pooling,
-        timed=timed[discounts],
-    )
+    return Scales(low, high, spans, sizes)

@@ -1,223 +1,214 @@
-"""The seam: whatever can be fitted says which parameters it has, and gives a likelihood.
+"""The interface of a likelihood, and the values that pass through it.
 
-Optimisers, priors, checkpoints, standard errors and tests see nothing else of a model.
+A likelihood is a model bound to its demonstrations. Step j has a weight w_j and a log-probability
+l_j(theta) = log π(s, a) + log P(s'|s, a), and the log-likelihood of Eq. 11 is Σ_j w_j l_j. A step
+has the weight of its trajectory, unless `Likelihood.weighted` has given it another.
 """
 
 import copy
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...files.memory import require_memory
-from ...problem.demonstrations.demonstrations import Demonstrations
-from ...problem.demonstrations.steps import Steps
 from ...problem.mdp.process import RewardOverflowError
-from ...problem.records import wrap
-from ...solvers.errors import ConvergenceError
-from ...solvers.newton.undiscounted import InfiniteValuesError
-from ...solvers.values import Values
-from ..steps.storage import describe_steps
+from ...solvers.errors import ConvergenceError, InfiniteValuesError
 from .parameters import Parameters
 
-# The error that is allowed in values, and the relative one in the columns of Fisher's matrix.
-VALUE_TOL, INFORMATION_TOL = 1e-8, 1e-9
+# The absolute error that is allowed in soft values.
+VALUE_TOL = 1e-8
+# The relative error that is allowed in the columns of the Fisher information.
+INFORMATION_TOL = 1e-9
+
+Meta = dict[str, Any]  # values that JSON can hold
 Arrays = dict[str, np.ndarray]
-
-
-class Census(NamedTuple):
-    """How much there is of a model and its demonstrations."""
-
-    n_states: int
-    n_actions: int
-    n_trajectories: int
-    n_steps: int  # that count: padding in a terminal state does not
-    n_unseen: int  # of those, the steps whose action was not seen
-    column_size: int  # the floats that Fisher's matrix works on for each parameter
-    undiscounted: bool  # discount 1 and no horizon, where some weights give infinite values
-    columns_an_evaluation: float = 12  # how many rough ones cost as much as a gradient
-
-
-class Tally(NamedTuple):
-    """Moves that were seen. Where several outcomes of a table explain one, each has an entry."""
-
-    moves: np.ndarray  # the number of the move, from 0
-    places: np.ndarray  # the outcome's place in the flat table
-    counts: np.ndarray  # how often the move was seen
-
-
-# By the `block` and the `member` of a `Table`.
-Tallies = dict[tuple[str, int | None], Tally]
-
-
-class Scores(NamedTuple):
-    """Moments of the scores, which are the gradients of single steps' log-probabilities."""
-
-    of_steps: np.ndarray  # Σ s sᵀ over the steps, (n, n)
-    of_trajectories: np.ndarray  # the same of each trajectory's sum
-    total: np.ndarray  # Σ s, (n,)
-
-    def covariance(self, n: int) -> np.ndarray:
-        """That of the total, estimated from the spread of `n` trajectories."""
-        return (self.of_trajectories - np.outer(self.total, self.total / n)) * (n / (n - 1))
-
-
-class Loop(NamedTuple):
-    """A stationary way of never ending, by its means over a step."""
-
-    features: np.ndarray  # (d,)
-    entropy: float
-
-
-class Fittable(Protocol):
-    """The record of a `Model` or a `Pool`."""
-
-    @property
-    def parameters(self) -> Parameters: ...
-
-    def bind(self, demos: Any, guess: Any = None) -> "Likelihood":
-        """The likelihood of demonstrations as a user gives them. It refuses any that do not fit.
-
-        `guess` is that of an earlier likelihood, perhaps of another model.
-        """
-
-    def dynamics_at(self, theta: np.ndarray, block: str) -> Any:
-        """The "dynamics" or the "belief", as an object of the kind that the user gave."""
-
-
-class SingleModel(Fittable, Protocol):
-    """The record of a `Model`."""
-
-    def solve(self, theta: np.ndarray, guess: Any = None) -> tuple[Values, Any]:
-        """The agent's values at theta, and a new guess."""
-
-    def describe(self, theta: np.ndarray | None = None) -> tuple[dict[str, Any], Arrays]:
-        """The model as JSON and arrays. Custom dynamics are taken at `theta`, if it is given."""
-
-
-class Likelihood(ABC):
-    """A model bound to its demonstrations. One thread at a time may use it.
-
-    Each theta has been checked. A method may raise one of `OUT_OF_BOUNDS`.
-    """
-
-    parameters: Parameters
-    census: Census
-    # What the next evaluation starts from. It is replaced, never changed, so a copy may share it.
-    guess: Any = None
-
-    @abstractmethod
-    def value(self, theta: np.ndarray) -> float:
-        """The log-likelihood of Eq. 11."""
-
-    @abstractmethod
-    def value_and_grad(
-        self, theta: np.ndarray, wanted: np.ndarray | None = None, tol: float = VALUE_TOL
-    ) -> tuple[float, np.ndarray]:
-        """That and Eq. 13. Entries outside the mask `wanted` may be left at zero."""
-
-    @abstractmethod
-    def information(
-        self, theta: np.ndarray, columns: np.ndarray, tol: float = INFORMATION_TOL
-    ) -> np.ndarray:
-        """Fisher's matrix for theta[columns], which are sorted."""
-
-    @abstractmethod
-    def scores(self, theta: np.ndarray, columns: np.ndarray) -> Scores:
-        """The moments of the scores for theta[columns]."""
-
-    def trajectory_scores(self, theta: np.ndarray, columns: np.ndarray) -> Scores:
-        """The same, but `of_steps` may be left at zero where that is cheaper."""
-        return self.scores(theta, columns)
-
-    @abstractmethod
-    def neutral_weights(self, free: np.ndarray) -> np.ndarray:
-        """Weights to start from, (d,), zero outside the mask `free`."""
-
-    def loops(self, theta: np.ndarray) -> list[Loop]:
-        """Where theta gives infinite values, some ways of never ending that gain; else none."""
-        return []
-
-    def tallies(self) -> Tallies:
-        """For each of `parameters.tables` that counting can estimate, the moves seen."""
-        return {}
-
-    @abstractmethod
-    def resample(self, seed: Any) -> "Likelihood":
-        """The likelihood of as many trajectories, drawn from these with replacement."""
-
-    @abstractmethod
-    def fingerprint(self, meta: dict[str, Any], arrays: Arrays) -> str:
-        """A hash of the model, the demonstrations and what is given here."""
-
-    def fork(self) -> "Likelihood":
-        """The same, for another thread or another start."""
-        return copy.copy(self)
-
-
-class SingleLikelihood(Likelihood):
-    """The likelihood of one model, as opposed to a pool."""
-
-    counted: np.ndarray  # the numbers of the steps that count
-    seen: Any  # those steps as `CountedSteps`, which the baselines of a held-out score count
-
-    def __init__(self, model: SingleModel, steps: Steps) -> None:
-        self.model, self.steps, self.parameters = model, steps, model.parameters
-
-    @abstractmethod
-    def true_table(self, theta: np.ndarray) -> np.ndarray:
-        """The flat table of the true dynamics."""
-
-    def resample(self, seed: Any) -> Likelihood:
-        # A trajectory with no step outside a terminal state tells nothing, and is not drawn.
-        telling = np.unique(self.steps.trajectory_of(self.counted))
-        chosen = np.random.default_rng(seed).choice(telling, telling.size)
-        return self.model.bind(wrap(Demonstrations, self.steps.take(chosen)))
-
-    def fingerprint(self, meta: dict[str, Any], arrays: Arrays) -> str:
-        for more_meta, more_arrays in self.model.describe(), describe_steps(self.steps):
-            meta, arrays = meta | more_meta, arrays | more_arrays
-        # Times and goals that the model ignores must not set an earlier checkpoint apart.
-        ignored = ("demos_times",) * (meta.get("horizon") is None)
-        if "goals" not in meta and meta.get("model") != "network":
-            ignored += "demos_goal", "demos_trip_ends"
-        meta, arrays = (
-            {k: v for k, v in x.items() if not k.startswith(ignored)} for x in (meta, arrays)
-        )
-        return digest(meta, arrays)
-
-    def moments(self, scores: np.ndarray, step_row: np.ndarray) -> Scores:
-        """From the scores of distinct steps, and the row of them for each step that counts."""
-        parts = np.ones(step_row.size), (self.steps.trajectory_of(self.counted), step_row)
-        totals = sp.csr_array(parts, shape=(self.steps.n_trajectories, len(scores))) @ scores
-        weighted = np.bincount(step_row, minlength=len(scores))[:, None] * scores
-        return Scores(scores.T @ weighted, totals.T @ totals, totals.sum(axis=0))
-
-
-def digest(meta: dict[str, Any], arrays: Arrays) -> str:
-    """A SHA-256 that does not depend on the arrays' types."""
-    found = hashlib.sha256(json.dumps(meta, sort_keys=True).encode())
-    for name in sorted(arrays):
-        found.update(np.ascontiguousarray(arrays[name], "<f8").tobytes())
-    return found.hexdigest()
-
-
-def require_information_memory(n: int) -> None:
-    """Refuse an information matrix of `n` parameters if it cannot be worked with."""
-    what = f"the information matrix of {n:,} parameters"
-    require_memory(48 * n**2, what, 'Hold some fixed, or fit with optimizer="lbfgs".')
+AnyLikelihood = TypeVar("AnyLikelihood", bound="Likelihood")
 
 
 class OutOfBoundsError(ValueError):
-    """A theta has no finite likelihood."""
+    """The likelihood is not finite at this theta."""
 
 
 class ImpossibleStepError(OutOfBoundsError):
     """A demonstrated step has probability zero."""
 
 
-# What says that a theta has no finite likelihood, so that an optimiser backs away from it.
+# The errors which mean that a theta has no finite likelihood. An optimiser takes a shorter step.
 OUT_OF_BOUNDS = OutOfBoundsError, InfiniteValuesError, RewardOverflowError, ConvergenceError
+
+
+class Sizes(NamedTuple):
+    """The sizes of a model and its demonstrations, from which tolerances and methods are chosen.
+
+    Steps that only pad a trajectory after it has terminated are not counted.
+    """
+
+    n_states: int
+    n_actions: int
+    n_trajectories: int
+    n_steps: int  # the number of steps with a positive weight
+    total_weight: float  # the sum of the steps' weights
+    unobserved_weight: float  # the sum over the steps whose action was not observed
+    column_size: int  # the number of floats that one column of the Fisher information needs
+    undiscounted: bool  # discount 1 and no horizon, where some rewards give infinite values
+    columns_per_evaluation: float  # low-accuracy Fisher columns that cost as much as one gradient
+
+    @property
+    def mean_weight(self) -> float:
+        """The mean of the positive step weights, which is 1 for unweighted demonstrations."""
+        return self.total_weight / self.n_steps
+
+
+class Sample(NamedTuple):
+    """How the trajectories were sampled. Each field has one entry per trajectory."""
+
+    lengths: np.ndarray  # the number of steps, padding included
+    weights: np.ndarray  # as the demonstrations give them
+    persons: np.ndarray  # identifiers as text; "" for a trajectory that is a person by itself
+    informative: np.ndarray  # whether it has a step that is not padding
+    members: np.ndarray  # the position of its member in a pool; 0 for a single model
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """What one evaluation leaves for the next to start from.
+
+    A guess may come from another model, so whoever uses one ignores the parts that do not fit.
+    It is replaced and never modified, so likelihoods may share it.
+    """
+
+    values: np.ndarray | None = None  # (problems, S): soft values, one row per problem solved
+    goals: np.ndarray | None = None  # the sorted code of each row's goal, if the rows are goals
+    adjoint: np.ndarray | None = None  # (S,): the solution of the last adjoint system
+    iterations: int = 0  # the BiCGSTAB iterations of all evaluations so far, for benchmarks
+    members: tuple["Guess", ...] = ()  # in a pool, one guess per member or stack of members
+
+
+NO_GUESS = Guess()
+
+
+class LoopConstraint(NamedTuple):
+    """A loop that a policy can follow for ever, as a linear constraint on the reward weights.
+
+    At discount 1 the values are finite only if `features @ weights + entropy` is negative.
+    """
+
+    features: np.ndarray  # (d,): the mean features per step on the loop
+    entropy: float  # the mean entropy of the policy per step
+
+
+class OutcomeCounts(NamedTuple):
+    """Observed transitions, from which dynamics can be estimated by counting.
+
+    There is one entry for each outcome that can explain a transition. A transition has several
+    entries if several outcomes lead to the state that it reached.
+    """
+
+    transitions: np.ndarray  # the number of the transition, from 0
+    indices: np.ndarray  # the outcome's index in the flat probabilities
+    counts: np.ndarray  # the total weight with which the transition was observed
+
+
+# The keys are the `block` and the `member` of a `TransitionModel`.
+CountsByModel = dict[tuple[str, int | None], OutcomeCounts]
+
+
+class Likelihood(ABC):
+    """A model bound to its demonstrations. Only one thread at a time may use it; see `fork`.
+
+    Every `theta` has passed `Parameters.check`, and `columns` are sorted indices into it. Any
+    method that takes a theta may raise one of `OUT_OF_BOUNDS`.
+    """
+
+    parameters: Parameters
+    guess: Guess
+
+    @property
+    @abstractmethod
+    def sizes(self) -> Sizes:
+        """The sizes of the model and of the demonstrations under their current weights."""
+
+    @abstractmethod
+    def sample(self) -> Sample:
+        """Return the lengths, weights and persons of the trajectories."""
+
+    @abstractmethod
+    def weighted(self, step_weights: np.ndarray) -> "Likelihood":
+        """Return the likelihood in which the steps have these weights instead of their own.
+
+        There is one weight, 0 or more, for each step of each trajectory, padding included. The
+        demonstrations are not matched to the model again, so this is cheap.
+        """
+
+    @abstractmethod
+    def value(self, theta: np.ndarray) -> float:
+        """Return the weighted log-likelihood (Eq. 11)."""
+
+    @abstractmethod
+    def value_and_grad(
+        self, theta: np.ndarray, wanted: np.ndarray | None = None, tol: float = VALUE_TOL
+    ) -> tuple[float, np.ndarray]:
+        """Return the weighted log-likelihood and its gradient (Eq. 13).
+
+        Entries of the gradient outside the mask `wanted` may be left at zero. The soft values may
+        be off by `tol`.
+        """
+
+    @abstractmethod
+    def information(
+        self, theta: np.ndarray, columns: np.ndarray, tol: float = INFORMATION_TOL
+    ) -> np.ndarray:
+        """Return the weighted Fisher information about theta[columns]."""
+
+    @abstractmethod
+    def score_products(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return Σ_j w_j s_j s_jᵀ, where the score s_j is the gradient of l_j in theta[columns]."""
+
+    @abstractmethod
+    def trajectory_values(self, theta: np.ndarray) -> np.ndarray:
+        """Return the unweighted log-likelihood of each trajectory, (n_trajectories,)."""
+
+    @abstractmethod
+    def trajectory_scores(self, theta: np.ndarray, columns: np.ndarray) -> Any:
+        """Return the gradients of `trajectory_values` in theta[columns].
+
+        The result is a dense or sparse matrix with one row per trajectory.
+        """
+
+    @abstractmethod
+    def fingerprint(self, meta: Meta, arrays: Arrays) -> str:
+        """Return a hash of the model, the demonstrations, `meta` and `arrays`."""
+
+    def initial_reward_weights(self, free: np.ndarray) -> np.ndarray:
+        """Return reward weights to start a fit from, (d,). They are 0 outside the mask `free`."""
+        return np.zeros(free.size)
+
+    def loops(self, theta: np.ndarray) -> list[LoopConstraint]:
+        """Return constraints that theta violates, or none if it gives finite values."""
+        return []
+
+    def outcome_counts(self) -> CountsByModel:
+        """Return the observed transitions for each transition model that counting can estimate."""
+        return {}
+
+    def fork(self: AnyLikelihood) -> AnyLikelihood:
+        """Return a copy with a guess of its own, for another thread or another start."""
+        return copy.copy(self)
+
+
+def digest(meta: Meta, arrays: Arrays) -> str:
+    """Return a SHA-256 of the content. It does not depend on the data types of the arrays."""
+    sha = hashlib.sha256(json.dumps(meta, sort_keys=True).encode())
+    for name in sorted(arrays):
+        sha.update(np.ascontiguousarray(arrays[name], "<f8").tobytes())
+    return sha.hexdigest()
+
+
+def require_information_memory(n: int) -> None:
+    """Raise if there is no memory to work with the information matrix of `n` parameters."""
+    what = f"the information matrix of {n:,} parameters"
+    require_memory(48 * n**2, what, 'Hold some fixed, or fit with optimizer="lbfgs".')

@@ -1,4 +1,9 @@
-"""Which parameters a model has, apart from its states: all that a fit needs to know of theta."""
+"""The entries of theta: all that a fit needs to know about them, without the model's states.
+
+A model declares theta as a sequence of named blocks. The first is always "reward_weights". A block
+that parametrises dynamics gets the prior on dynamics and is reported as probabilities. The block
+named "discount" is kept between 0 and 1. Any other block holds real numbers without a prior.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,103 +13,177 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...files.tables.frame_types import is_keyed
 from ...problem.checks import as_floats, as_indices, check_shape
 from ...problem.dynamics.boltzmann import BoltzmannDynamics
 from ...problem.records import Record
+from .dynamics import parameters_of, without_states
 
-BLOCKS = "reward_weights", "belief", "dynamics", "discount"
+# Beyond this magnitude, the squares of features overflow in the information matrix.
+_LARGEST_FEATURE = 1e100
+# In `Parameters.owners`, an entry of theta that all members use.
+SHARED = -1
 
 
 class Scales(NamedTuple):
-    """How large each feature is, over the allowed actions. Each field is (d,)."""
+    """The magnitude of each feature over the allowed actions. Each field is (d,)."""
 
-    low: np.ndarray
-    high: np.ndarray
-    spans: np.ndarray  # how far it varies within one map
-    sizes: np.ndarray  # how much of it a solver sees, which sets the rounding error
+    low: np.ndarray  # the smallest value
+    high: np.ndarray  # the largest value
+    spans: np.ndarray  # the range within one member, by which the optimiser scales the weight
+    sizes: np.ndarray  # the magnitude that reaches the solver, which sets the rounding error
+
+    @classmethod
+    def between(cls, low: np.ndarray, high: np.ndarray, centred: bool = False) -> "Scales":
+        """Return the scales of features with these bounds. Raise if one is of absurd magnitude.
+
+        If `centred`, the model subtracts a constant from each feature before it solves.
+        """
+        largest = np.where((low < 0) | (high > 0), np.maximum(-low, high), 1.0)
+        if not 1 / _LARGEST_FEATURE < largest.min() <= largest.max() < _LARGEST_FEATURE:
+            i = int(np.argmax(np.abs(np.log(largest))))
+            raise ValueError(
+                f"features[..., {i}] has a largest size of {largest[i]:.3g}; rescale it to between "
+                f"{1 / _LARGEST_FEATURE:g} and {_LARGEST_FEATURE:g}"
+            )
+        spans = cls(low, high, largest, largest).ranges
+        return cls(low, high, spans, spans if centred else largest)
 
     @property
     def ranges(self) -> np.ndarray:
-        """From the least to the most; for a constant its size, and 1 if that is zero."""
+        """`high - low`. For a constant feature it is the magnitude, or 1 if that is zero."""
         largest = np.maximum(-self.low, self.high)
         varies = self.high - self.low > 1e-15 * largest
         return np.where(varies, self.high - self.low, np.where(largest > 0, largest, 1.0))
 
 
-class Table(NamedTuple):
-    """Parameters that set one table of probabilities."""
+class Block(NamedTuple):
+    """A named run of parameters, as a model declares it."""
 
-    block: str  # "belief" or "dynamics"
-    indices: np.ndarray  # in theta
-    dynamics: Any  # at the model's own parameters; Boltzmann dynamics are without their states
-    counted: np.ndarray  # (G,) bool: the groups that no earlier table has too
-    member: int | None = None  # of a pool, if the table is not the same for all
+    name: str
+    defaults: np.ndarray  # the model's own values, from which a fit starts
+    dynamics: Any = None  # the dynamics that these parameters belong to, if any
+
+    @classmethod
+    def of_dynamics(cls, name: str, dynamics: Any) -> "Block":
+        """Return the block of the parameters of some dynamics. It is empty for known dynamics."""
+        return cls(name, parameters_of(dynamics), dynamics)
+
+
+class TransitionModel(NamedTuple):
+    """The entries of theta that determine one array of outcome probabilities, (G, K)."""
+
+    block: str  # the block in which they lie, such as "belief" or "dynamics"
+    indices: np.ndarray  # their indices in theta
+    dynamics: Any  # at the default parameters; Boltzmann dynamics are stripped of their states
+    # (G,) bool: the groups that the prior counts here. In a pool, a group that several
+    # transition models share is counted only in the first of them.
+    prior_groups: np.ndarray
+    member: int | None = None  # the position of its member in a pool, or None if it is shared
+    suffix: str = ""  # "@" and that member's key, for names
 
     @property
     def is_boltzmann(self) -> bool:
+        """Whether the parameters are energies, as opposed to those of a user's own class."""
         return isinstance(self.dynamics, BoltzmannDynamics)
 
     def at(self, theta: np.ndarray) -> Any:
-        """The dynamics at theta."""
+        """Return the dynamics at theta."""
         return self.dynamics.with_parameters(theta[self.indices])
-
-
-class Pooling(NamedTuple):
-    """Where the entries of a pool's theta come from."""
-
-    keys: tuple[Any, ...]  # of the members
-    keyed: bool  # they came in a dict
-    names: tuple[str, ...]  # each entry's name in a member
-    labels: tuple[str, ...]  # "@" and the member's key where it is separate, or else ""
-    positions: np.ndarray  # each entry's position in that block of a member
-    discounts: tuple[float | None, ...]  # the members' own
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters(Record):
-    """Theta's entries: reward weights, belief, true dynamics and discount, in that order."""
+    """The entries of theta, with their names, defaults and constraints. See `declare`."""
 
-    own: np.ndarray  # the model's own values, with weights of zero
-    blocks: dict[str, slice]  # by name; "belief" and "discount" only where the model has them
+    defaults: np.ndarray  # the model's own values; reward weights are zero
+    blocks: dict[str, slice]  # where each block lies in theta, in order
     scales: Scales
-    tables: tuple[Table, ...] = ()
+    transition_models: tuple[TransitionModel, ...] = ()
     feature_names: tuple[str, ...] | None = None
-    pooling: Pooling | None = None
-    discount: float | None = None  # the MDP's own
-    timed: Any = False  # there is a horizon, so a learned discount may be 1; in a pool, for each
+    discount: float | None = None  # the model's own, whether or not it is learned
+    # With a horizon, a learned discount may be 1. In a pool there is one entry per discount.
+    has_horizon: Any = False
+
+    @classmethod
+    def declare(
+        cls,
+        scales: Scales,
+        feature_names: tuple[str, ...] | None = None,
+        blocks: Iterable[Block] = (),
+        *,
+        discount: float | None = None,
+        has_horizon: bool = False,
+    ) -> "Parameters":
+        """Return the parameters of a model: one reward weight per feature, and then `blocks`."""
+        declared = [Block("reward_weights", np.zeros(scales.low.size)), *blocks]
+        slices, transition_models, stop = {}, [], 0
+        for name, defaults, dynamics in declared:
+            start, stop = stop, stop + defaults.size
+            slices[name] = slice(start, stop)
+            if dynamics is not None and defaults.size:
+                dynamics = without_states(dynamics)
+                groups = np.ones(len(dynamics.probabilities), bool)
+                indices = np.arange(start, stop)
+                transition_models.append(TransitionModel(name, indices, dynamics, groups))
+        defaults = np.concatenate([block.defaults for block in declared])
+        return cls(
+            defaults, slices, scales, tuple(transition_models), feature_names, discount, has_horizon
+        )
 
     @property
     def size(self) -> int:
-        return self.own.size
+        """The length of theta."""
+        return self.defaults.size
 
     @property
     def n_weights(self) -> int:
+        """The number of reward weights, d."""
         return self.scales.low.size
 
     @cached_property
     def plain_names(self) -> tuple[str, ...]:
-        """The names, without the labels of a pool's members."""
-        if self.pooling:
-            return self.pooling.names
+        """The name of each entry, without the suffix of a pool's member."""
         names = list(self.feature_names or (f"weight[{i}]" for i in range(self.n_weights)))
-        for table in self.tables:
-            shape = table.dynamics.energies.shape if table.is_boltzmann else table.indices.shape
-            names += (f"{table.block}[{','.join(map(str, at))}]" for at in np.ndindex(shape))
-        return (*names, *["discount"] * ("discount" in self.blocks))
+        models = {model.block: model for model in self.transition_models}
+        for block, indices in list(self.blocks.items())[1:]:
+            shape = (indices.stop - indices.start,)
+            if block in models and models[block].is_boltzmann:
+                shape = models[block].dynamics.energies.shape
+            if block not in models and shape == (1,):
+                names.append(block)
+            else:
+                names += (f"{block}[{','.join(map(str, at))}]" for at in np.ndindex(shape))
+        return tuple(names)
 
-    @cached_property
+    @property
     def names(self) -> tuple[str, ...]:
-        if not self.pooling:
-            return self.plain_names
-        return tuple(map(str.__add__, self.pooling.names, self.pooling.labels))
+        """The name of each entry, as the user sees it."""
+        return self.plain_names
+
+    @property
+    def has_own_names(self) -> bool:
+        """Whether the names carry meaning, so that values given by name must match them."""
+        return self.feature_names is not None
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each entry, the position of the one member that uses it, or `SHARED`."""
+        return np.full(self.size, SHARED)
+
+    def for_all_copies(self, block: str, values: np.ndarray) -> np.ndarray:
+        """Repeat one member's values of a block for all members that have a copy of it."""
+        return values
 
     def block(self, name: str) -> slice:
-        """Where a block is in theta; empty if the model has none."""
+        """Return where a block lies in theta. The slice is empty if the model has no such block."""
         return self.blocks.get(name, slice(0, 0))
 
     def select(self, items: Sequence[Any], argument: str) -> np.ndarray:
-        """The mask over theta of what `as_selection` returned. In a pool, a member's name of a
-        parameter stands for all its copies."""
+        """Return the mask over theta of the blocks, names or indices from `as_selection`.
+
+        In a pool, a name without a member's suffix stands for all copies of that parameter.
+        """
         if items and all(isinstance(item, bool) for item in items):
             check_shape(np.array(items), argument, n=(self.size,))
             return np.array(items)
@@ -129,69 +208,82 @@ class Parameters(Record):
                 )
         return chosen
 
-    def without_objects(self) -> "Parameters":
-        """The same without dynamics of a user's class, which hold a map: enough to be compared."""
-        tables = (x if x.is_boltzmann else x._replace(dynamics=None) for x in self.tables)
-        return replace(self, tables=tuple(tables))
+    def without_custom_dynamics(self) -> "Parameters":
+        """Return a copy that is small enough to send, as it lacks dynamics of a user's class.
+
+        Those hold arrays over all states. The copy can be compared, but gives no prior.
+        """
+        models = (
+            model if model.is_boltzmann else model._replace(dynamics=None)
+            for model in self.transition_models
+        )
+        return replace(self, transition_models=tuple(models))
 
     def in_order(self, values: Any, block: slice, argument: str) -> Any:
-        """The values of a block by position, where they came by name: in a dict or a Series."""
-        if not hasattr(values, "keys") or getattr(values, "ndim", 1) != 1:
+        """Put the values of a block in theta's order, if they come by name in a dict or Series."""
+        if not is_keyed(values):
             return values
-        given, names = {str(key): values[key] for key in list(values.keys())}, self.names[block]
-        if list(given) == list(map(str, range(len(given)))) and set(given) != set(names):
+        given = {str(key): values[key] for key in list(values.keys())}
+        names, plain_names = self.names[block], self.plain_names[block]
+        numbered = list(given) == list(map(str, range(len(given)))) and set(given) != set(names)
+        if numbered or (not self.has_own_names and set(given).isdisjoint(names)):
             return list(given.values())
-        if self.feature_names is None and not self.pooling and set(given).isdisjoint(names):
-            return list(given.values())  # the model has no names of its own to match them to
-        for key in set(given) - {*names, *self.plain_names[block]}:
-            raise ValueError(f"{argument} has {key!r}, which is not in the model's parameter_names")
-        keys = [x if x in given else y for x, y in zip(names, self.plain_names[block], strict=True)]
-        for key in set(keys) - set(given):
-            raise ValueError(f"{argument} has no value for {key!r}")
+        if unknown := sorted(set(given) - {*names, *plain_names}):
+            raise ValueError(
+                f"{argument} has {unknown[0]!r}, which is not in the model's parameter_names"
+            )
+        keys = [x if x in given else plain for x, plain in zip(names, plain_names, strict=True)]
+        if missing := [key for key in keys if key not in given]:
+            raise ValueError(f"{argument} has no value for {missing[0]!r}")
         return [given[key] for key in keys]
 
     def check(self, theta: ArrayLike, name: str = "theta") -> np.ndarray:
-        """A checked copy of theta, in which an impossible outcome has energy -inf."""
+        """Return a checked copy of a user's theta, with energy -inf for impossible outcomes."""
         values = as_floats(self.in_order(theta, slice(None), name), name, minus_infinity=True)
         if values.shape != (self.size,):
             raise ValueError(
                 f"{name} has shape {values.shape}; it must be ({self.size},), with "
                 f"{self.n_weights} reward weights first; see Model.pack"
             )
-        values[self.own == -np.inf] = -np.inf
-        finite = values.copy()
-        for table in self.tables:
-            if table.is_boltzmann:
-                finite[table.indices] = 0.0
-        as_floats(finite, name)
-        for discount, timed in np.broadcast(values[self.block("discount")], self.timed):
-            if not (0 <= discount < 1 or (discount == 1 and timed)):
-                top = "1" if timed else "below 1"
-                raise ValueError(f"{name} has the discount {discount}; it must be from 0 to {top}")
+        values[self.defaults == -np.inf] = -np.inf
+        must_be_finite = values.copy()
+        for model in self.transition_models:
+            if model.is_boltzmann:
+                must_be_finite[model.indices] = 0.0
+        as_floats(must_be_finite, name)
+        for discount, has_horizon in np.broadcast(values[self.block("discount")], self.has_horizon):
+            if not (0 <= discount < 1 or (discount == 1 and has_horizon)):
+                limit = "1" if has_horizon else "below 1"
+                raise ValueError(
+                    f"{name} has the discount {discount}; it must be from 0 to {limit}"
+                )
         return values
 
     def independent(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """The indices of the free parameters, less one for each row of energies whose constant
-        is free: its likeliest outcome."""
-        kept, pinned = free.copy(), np.zeros(free.size, bool)
-        grids = [
-            (table.indices.reshape(table.counted.size, -1), table)
-            for table in self.tables
-            if table.is_boltzmann
+        """Return the indices of the free parameters, without the redundant energies.
+
+        Adding a constant to a row of energies changes no probability. So in each row that has no
+        fixed energy, the likeliest outcome is left out as the reference.
+        """
+        rows_of_models = [
+            model.indices.reshape(model.prior_groups.size, -1)
+            for model in self.transition_models
+            if model.is_boltzmann
         ]
-        for rows, _ in grids:
-            pinned[rows[(~free[rows] & (theta[rows] > -np.inf)).any(axis=1)]] = True
-        seen = np.zeros(free.size, bool)
-        for rows, _ in grids:
-            # Rows of a pool that share an energy also share their constant.
-            loose = ~((pinned[rows] | seen[rows]) & (theta[rows] > -np.inf)).any(axis=1)
-            kept[rows[loose, theta[rows[loose]].argmax(axis=1)]] = False
-            seen[rows] = True
+        # The energies of the rows whose constant is determined already.
+        anchored = np.zeros(free.size, bool)
+        for rows in rows_of_models:
+            anchored[rows[(~free[rows] & (theta[rows] > -np.inf)).any(axis=1)]] = True
+        kept = free.copy()
+        for rows in rows_of_models:
+            floating = ~(anchored[rows] & (theta[rows] > -np.inf)).any(axis=1)
+            kept[rows[floating, theta[rows[floating]].argmax(axis=1)]] = False
+            anchored[rows] = True  # rows of a pool that share an energy share their constant too
         return np.flatnonzero(kept)
 
 
 def as_selection(given: Any, argument: str) -> tuple[Any, ...]:
-    """Blocks, names, indices or a mask of parameters, as a flat tuple of plain Python values."""
+    """Return a user's blocks, names, indices or mask as a flat tuple of plain Python values."""
     if given is None:
         return ()
     items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)

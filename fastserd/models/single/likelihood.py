@@ -1,140 +1,235 @@
-"""The likelihood of a model whose demonstrations all follow one policy."""
+"""The log-likelihood (Eq. 11) and its gradient (Eq. 13 and 14) under a single policy.
 
-from typing import Any
+One solve for the policy and one adjoint solve serve all trajectories and all parameters.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import lsqr
 
-from ...problem.demonstrations.steps import UNOBSERVED
-from ...problem.dynamics.boltzmann import BoltzmannDynamics
-from ...solvers.forward import endless_loop
+from ...kernels.linear.chain import push_forward
+from ...solvers.adjoint import pull_back
+from ...solvers.forward import gaining_loop, solve_checked
+from ...solvers.linear.chain import TOL
+from ...solvers.linear.refinement import EPS
+from ...solvers.values import Values
+from ..mdp.model import MDPModel
+from ..seam.dynamics import chain_rule, jacobian_in
 from ..seam.likelihood import (
     INFORMATION_TOL,
+    NO_GUESS,
     VALUE_TOL,
-    Census,
-    Loop,
-    Scores,
-    SingleLikelihood,
-    Tallies,
-    Tally,
+    CountsByModel,
+    Guess,
+    LoopConstraint,
+    require_information_memory,
 )
-from ..steps.information import fisher_matrix, record_scores
-from ..steps.observed import CountedSteps, Observations
-from .evaluation import Evaluation, solve_at
-from .specification import Specification
+from ..steps.information import PolicyScores, TrueDynamics, fisher_information, step_scores
+from ..steps.likelihood import StepLikelihood, costly_weights
+from ..steps.observed import ObservedSteps
+from . import stacking
+from .q_gradient import QGradient
 
 
-class PolicyLikelihood(SingleLikelihood):
-    """One solve, and one adjoint solve, serve every trajectory."""
+def solve_at(
+    model: MDPModel,
+    theta: np.ndarray,
+    guess: Guess,
+    tol: float = VALUE_TOL,
+    centred: bool = False,
+) -> tuple[Values, Guess]:
+    """Return the values and policy at theta (SoftQIteration and DerivePolicy in Algorithm 1).
 
-    model: Any  # a Specification that is a SingleModel
+    If `centred`, V and Q lack the constant that `Features` subtracts, and so keep more digits.
+    """
+    believed, world = model.at(theta)
+    features, start = model.features, None
+    if (
+        guess.values is not None
+        and guess.goals is None
+        and guess.values.shape == (1, world.n_states)
+    ):
+        start = guess.values[0]
+    else:
+        guess = NO_GUESS
+    weights = theta[: features.count]
+    reward = believed.kernel_reward(features.reward(weights, centred=True))
+    values = solve_checked(believed, reward, tol, start=start)
+    iterations = guess.iterations + values.inner_iterations
+    guess = Guess(values.v[:1], adjoint=guess.adjoint, iterations=iterations)
+    if not centred and features.offsets.any():
+        values = _with_constant_reward(values, float(features.offsets @ weights))
+    return replace(values, world=world), guess
 
-    def __init__(self, model: Any, seen: Observations, guess: Any = None) -> None:
-        super().__init__(model, seen.source)
-        self.seen, self.counted, self.guess = seen, seen.steps, guess
+
+def _with_constant_reward(values: Values, constant: float) -> Values:
+    """Return the solution with `constant` more reward per step, in an MDP that never terminates."""
+    process = values.process
+    if process.horizon:
+        steps_left = np.cumsum(process.discount ** np.arange(process.horizon))[::-1]
+    else:
+        steps_left = np.array([1 / (1 - process.discount)])
+    shift = constant * steps_left[:, None] * ~process.terminal
+    bound = values.error_bound + 4 * EPS * abs(constant) * steps_left[0]
+    return replace(values, v=values.v + shift, q=values.q + shift[:, :, None], error_bound=bound)
+
+
+class _Evaluation(NamedTuple):
+    """The solution at one theta, and what it says about the distinct steps."""
+
+    values: Values
+    log_probabilities: np.ndarray  # of each distinct step
+    posteriors: np.ndarray  # of each latent (action, outcome) pair, given its step
+
+
+class PolicyLikelihood(StepLikelihood):
+    """The likelihood of trajectories that all follow one policy."""
+
+    model: MDPModel
+
+    def __init__(self, model: MDPModel, observed: ObservedSteps, guess: Guess = NO_GUESS) -> None:
+        super().__init__(model, observed, guess)
         world = model.world
-        self.census = Census(
-            n_states=world.n_states,
-            n_actions=world.n_actions,
-            n_trajectories=self.steps.n_trajectories,
-            n_steps=seen.steps.size,
-            n_unseen=seen.n_unseen,
-            column_size=world.n_states * (3 * world.n_actions if world.horizon else 1),
-            undiscounted=world.undiscounted,
-        )
+        self.undiscounted = world.undiscounted
+        self.has_horizon = world.horizon is not None
+        if self.has_horizon:  # backward induction holds three arrays over states and actions
+            self.column_size = 3 * world.n_states * world.n_actions
 
-    def neutral_weights(self, free: np.ndarray) -> np.ndarray:
-        world, features = self.model.world, self.model.features
-        if not self.census.undiscounted:
-            return np.zeros(features.count)
-        going = ~world.terminal[:, None] & (world.allowed if features.rows_a_state > 1 else True)
-        return costly_weights(features.matrix[going.reshape(-1)], free, world.n_actions)
-
-    def loops(self, theta: np.ndarray) -> list[Loop]:
-        believed, features = self.model.at(theta)[0], self.model.features
-        reward = believed.kernel_reward(features.reward(theta[: features.count]))
-        if (loop := endless_loop(believed, reward)) is None:
-            return []
-        rows = loop.frequencies if features.rows_a_state > 1 else loop.frequencies.sum(axis=1)
-        return [Loop(rows.reshape(-1) @ features.matrix + features.offsets, loop.entropy)]
-
-    def tallies(self) -> Tallies:
-        return tallies_of(self.model, self.seen)
-
-    def true_table(self, theta: np.ndarray) -> np.ndarray:
-        return self.model.at(theta)[1].probabilities
-
-    def evaluate(self, theta: np.ndarray, tol: float = VALUE_TOL) -> Evaluation:
+    def _evaluate(self, theta: np.ndarray, tol: float = VALUE_TOL) -> _Evaluation:
         values, self.guess = solve_at(self.model, theta, self.guess, tol, centred=True)
-        return Evaluation(self.model, values, self.seen)
+        steps, probabilities = self.observed.distinct, values.world.probabilities
+        q = values.q.reshape(-1)[steps.layered_choices]
+        v = values.v.reshape(-1)[steps.latent_nodes]
+        log_probabilities, posteriors = steps.marginalise(
+            q - v, steps.outcome_probabilities(probabilities)
+        )
+        self.observed.refuse(log_probabilities == -np.inf, probabilities)
+        return _Evaluation(values, log_probabilities, posteriors)
 
-    def value(self, theta: np.ndarray) -> float:
-        return self.evaluate(theta).value
+    def step_values(self, theta: np.ndarray) -> np.ndarray:
+        return self._evaluate(theta).log_probabilities
 
     def value_and_grad(
         self, theta: np.ndarray, wanted: np.ndarray | None = None, tol: float = VALUE_TOL
     ) -> tuple[float, np.ndarray]:
-        at = self.evaluate(theta, tol)
+        model, observed, steps = self.model, self.observed, self.observed.distinct
         wanted = np.ones(theta.size, bool) if wanted is None else wanted
-        gradient, self.guess = at.gradient(wanted, self.guess)
-        return at.value, gradient
+        values, log_probabilities, posteriors = self._evaluate(theta, tol)
+        value = float((observed.counts * log_probabilities).sum())  # Eq. 11
+
+        # Eq. 14: with N the expected counts of (s, a), Σ N d log π = Σ c dQ for c = N - π Σ_a N.
+        counts = observed.counts[steps.latent.step] * posteriors
+        policy = values.policy.reshape(-1, model.world.n_actions)
+        c: np.ndarray = np.zeros(policy.shape)
+        c[observed.visited] = -observed.visits[:, None] * policy[observed.visited]
+        np.add.at(c.reshape(-1), steps.layered_choices, counts)
+        c = c.reshape(values.q.shape)
+        back = pull_back(
+            values,
+            c,
+            probabilities=bool(wanted[model.belief_block].any()),
+            guess=self.guess.adjoint,
+            tol=tol if tol > VALUE_TOL else TOL,  # it need be no more accurate than the policy
+            nodes=observed.visited,
+        )
+        iterations = self.guess.iterations + back.iterations
+        self.guess = Guess(self.guess.values, adjoint=back.adjoint, iterations=iterations)
+
+        # Eq. 13: the policy's terms, and the term of the transitions themselves.
+        gradient = np.zeros(theta.size)
+        gradient[: model.features.count] = model.features.pull_back(back.reward)
+        if back.probabilities is not None:
+            gradient[model.belief_block] = chain_rule(values.process.dynamics, back.probabilities)
+        if wanted[model.dynamics_block].any():
+            of_transitions = steps.probability_gradient(counts, values.world.probabilities)
+            gradient[model.dynamics_block] += chain_rule(values.world.dynamics, of_transitions)
+        if model.learns_discount and wanted[-1]:
+            # With a horizon, `pull_back` has turned c into the gradient in each time's reward.
+            u = c if self.has_horizon else back.reward.reshape(c.shape)
+            gradient[-1] = self._discount_derivative(values, u)
+        return value, gradient
+
+    def _discount_derivative(self, values: Values, reward_gradient: np.ndarray) -> float:
+        """Return the derivative in the discount, from the gradient in the reward, (H, S, A).
+
+        Raising the discount acts like a reward equal to the expected next value.
+        """
+        process, derivative = values.process, 0.0
+        next_values = values.v[1:] if process.horizon else values.v
+        for mass, v in zip(reward_gradient, next_values, strict=False):
+            arriving = np.zeros(process.n_states)
+            push_forward(process.layout.rows, process.probabilities, mass, arriving)
+            derivative += arriving @ (v - v.mean() if self.model.features.shift_invariant else v)
+        return float(derivative)
 
     def information(
         self, theta: np.ndarray, columns: np.ndarray, tol: float = INFORMATION_TOL
     ) -> np.ndarray:
-        return fisher_matrix(self.evaluate(theta, min(max(VALUE_TOL, 10 * tol), 0.1)), columns, tol)
+        values = self._evaluate(theta, min(max(VALUE_TOL, 10 * tol), 0.1)).values
+        dynamics = self._true_dynamics(values, columns)
+        blocks = self._policy_scores(values, columns, tol)
+        return fisher_information(self.observed, blocks, dynamics, columns.size)
 
-    def scores(self, theta: np.ndarray, columns: np.ndarray) -> Scores:
-        return self.moments(record_scores(self.evaluate(theta), columns), self.seen.step_record)
+    def step_scores(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        values = self._evaluate(theta).values
+        dynamics = self._true_dynamics(values, columns)
+        blocks = self._policy_scores(values, columns, TOL)
+        return step_scores(self.observed, blocks, dynamics, columns.size)
 
+    def _true_dynamics(self, values: Values, columns: np.ndarray) -> TrueDynamics:
+        require_information_memory(columns.size)
+        jacobian = jacobian_in(values.world.dynamics, self.model.dynamics_block, columns)
+        return TrueDynamics(values.world.probabilities, jacobian)
 
-def costly_weights(steps: Any, free: np.ndarray, n_actions: int) -> np.ndarray:
-    """Weights to start from at discount 1, where zero gives infinite values, as every choice earns
-    entropy. Under these each of some `steps`' features costs more than that, if that can be."""
-    weights, movable = np.zeros(free.size), np.flatnonzero(free)
-    if movable.size and steps.shape[0]:
-        steps = steps[:, movable]
-        weights[movable] = lsqr(steps, -np.ones(steps.shape[0]))[0]
-        dearest = (steps @ weights[movable]).max()
-        weights *= (1 + np.log(n_actions)) / max(-dearest, 0.1)
-    return weights
-
-
-def tallies_of(model: Specification, seen: CountedSteps) -> Tallies:
-    """The moves seen, for each table that has the structure of the true one."""
-    return {
-        (table.block, None): tally_of(seen)
-        for table in model.parameters.tables
-        if _same_structure(model.processes[table.block].dynamics, model.world.dynamics)
-    }
-
-
-def tally_of(seen: CountedSteps) -> Tally:
-    """The moves whose action and next state were both seen."""
-    used = (seen.actions[seen.way_record] != UNOBSERVED) & (seen.way_place >= 0)
-    record, place = seen.way_record[used], seen.way_place[used]
-    # Moves with one outcome are added up by place, so that a tally is small beside its map.
-    alone = seen.n_ways[record] == 1
-    sure = np.bincount(place[alone], seen.counts[record[alone]])
-    places, doubtful = np.flatnonzero(sure), record[~alone]
-    moves = np.append(
-        np.arange(places.size), places.size + np.unique(doubtful, return_inverse=True)[1]
-    )
-    return Tally(
-        moves, np.append(places, place[~alone]), np.append(sure[places], seen.counts[doubtful])
-    )
-
-
-def _same_structure(one: Any, other: Any) -> bool:
-    return (
-        isinstance(one, BoltzmannDynamics)
-        and isinstance(other, BoltzmannDynamics)
-        and (
-            one is other
-            or (
-                one.energies.shape == other.energies.shape
-                and np.array_equal(one.groups, other.groups)
-                and np.array_equal(one.next_states, other.next_states)
+    def _policy_scores(
+        self, values: Values, columns: np.ndarray, tol: float
+    ) -> Iterator[PolicyScores]:
+        """Yield d log π = dQ - Σ_a π dQ (Eq. 14) at the visited nodes, a block at a time."""
+        visited, n_actions = self.observed.visited, self.model.world.n_actions
+        q, policy = values.q.reshape(-1, n_actions), values.policy.reshape(-1, n_actions)
+        q_gradient = QGradient(self.model, values, columns, centred=True)
+        for span, dq in q_gradient.at_nodes(visited, tol):
+            nodes = visited[span]
+            dq -= policy[nodes, None, :] @ dq
+            yield PolicyScores(
+                visits=np.arange(span.start, span.stop).repeat(n_actions),
+                layered_choices=(nodes[:, None] * n_actions + np.arange(n_actions)).reshape(-1),
+                policy=policy[nodes].reshape(-1),
+                log_policy=(q[nodes] - values.v.reshape(-1, 1)[nodes]).reshape(-1),
+                scores=dq.reshape(-1, columns.size),
             )
-        )
-    )
+
+    def true_probabilities(self, theta: np.ndarray) -> np.ndarray:
+        return self.model.at(theta)[1].probabilities
+
+    def outcome_counts(self) -> CountsByModel:
+        return self.model.outcome_counts(self.observed)
+
+    def initial_reward_weights(self, free: np.ndarray) -> np.ndarray:
+        if not self.undiscounted:
+            return np.zeros(free.size)
+        world, features = self.model.world, self.model.features
+        continuing = ~world.terminal[:, None]
+        if features.rows_per_state > 1:
+            continuing = continuing & world.allowed
+        return costly_weights(features.matrix[continuing.reshape(-1)], free, world.n_actions)
+
+    def loops(self, theta: np.ndarray) -> list[LoopConstraint]:
+        believed, features = self.model.at(theta)[0], self.model.features
+        reward = believed.kernel_reward(features.reward(theta[: features.count]))
+        loop = gaining_loop(believed, reward)
+        if loop is None:
+            return []
+        of_rows = loop.frequencies if features.rows_per_state > 1 else loop.frequencies.sum(axis=1)
+        means = of_rows.reshape(-1) @ features.matrix + features.offsets
+        return [LoopConstraint(means, loop.entropy)]
+
+    def stack_key(self) -> Hashable | None:
+        return stacking.stack_key(self.model)
+
+    def stack(self, members: Sequence[Any]) -> "PolicyLikelihood":
+        model = stacking.stack_models([member.model for member in members])
+        steps = stacking.stack_steps([member.observed for member in members])
+        return PolicyLikelihood(model, ObservedSteps.in_process(model.world, steps))

@@ -1,165 +1,131 @@
-"""Steps that can be seen, and the choices and outcomes by which each can come about."""
+"""Distinct steps, each with the latent (action, outcome) pairs that could have produced it."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...kernels.structure.graph import match_outcomes
 from ...problem.demonstrations.steps import UNOBSERVED
-from ...problem.dynamics.layout import Outcomes, expand_runs, starts_of
-from ...problem.labels import Axis
-from ...problem.mdp.moves import Moves
-from ...problem.mdp.process import Process
-
-Ways = tuple[np.ndarray, np.ndarray, np.ndarray]
+from ...problem.dynamics.layout import starts_of
+from ..seam.dynamics import SMALLEST_PROBABILITY
+from .choices import Choices, LatentPairs
 
 
-class Choices(Protocol):
-    """A numbering of what an agent can do in all states."""
+@dataclass(frozen=True, eq=False)
+class DistinctSteps:
+    """Steps that differ in their node, action or next state, sorted by node.
 
-    states: Axis
-    actions: Axis
-    terminal: np.ndarray
-    size: int
+    A node is a state under one policy. It is numbered layer * S + state, where the layer says which
+    policy applies: it is a time, a goal, a combination of both, or 0.
 
-    def ways(self, states: np.ndarray, actions: np.ndarray, targets: np.ndarray) -> Ways:
-        """For each way of some steps, in their order: its step, its choice and its place in the
-        table, which is -1 where the target is unseen."""
-
-    def outcomes(self, choices: np.ndarray) -> Outcomes:
-        """Every outcome of some choices."""
-
-
-class PairChoices:
-    """Choice s * A + a is action a in state s."""
-
-    def __init__(self, process: Process) -> None:
-        self.states, self.actions, self.terminal = process.states, process.actions, process.terminal
-        self.size, self._allowed, self._layout = (
-            process.allowed.size,
-            process.allowed,
-            process.layout,
-        )
-
-    def ways(self, states: np.ndarray, actions: np.ndarray, targets: np.ndarray) -> Ways:
-        step, k = expand_runs(np.where(actions == UNOBSERVED, self.actions.size, 1))
-        pairs = states[step] * self.actions.size + np.maximum(actions[step], 0) + k
-        kept = self._allowed.reshape(-1)[pairs]
-        step, pairs = step[kept], pairs[kept]
-        query = self._layout.rows, pairs, targets[step]
-        owner = place = np.empty(0, np.int64)
-        owner, place = np.empty((2, match_outcomes(*query, owner, place)), np.int64)
-        match_outcomes(*query, owner, place)
-        return step[owner], pairs[owner], place
-
-    def outcomes(self, choices: np.ndarray) -> Outcomes:
-        return self._layout.outcomes(choices)
-
-
-class MoveChoices:
-    """A choice is a move. Steps are looked up, so that a hub does not cost them all its moves."""
-
-    def __init__(self, moves: Moves, states: Axis, actions: Axis) -> None:
-        self.states, self.actions, self.terminal = states, actions, moves.terminal
-        self.size, self._moves = moves.n_moves, moves
-
-    @cached_property
-    def _index(self) -> Ways:
-        """Each outcome and each move, sorted by state and target: those two as a key, the move,
-        and the place in the table."""
-        moves, every = self._moves, np.arange(self.size)
-        move, target, place = moves.outcomes(every)
-        unseen = np.full(self.size, UNOBSERVED)
-        move, target, place = (
-            np.append(move, every),
-            np.append(target, unseen),
-            np.append(place, unseen),
-        )
-        keys = moves.states[move] * (moves.n_states + 1) + target
-        order = np.argsort(keys, kind="stable")
-        return keys[order], move[order], place[order]
-
-    def ways(self, states: np.ndarray, actions: np.ndarray, targets: np.ndarray) -> Ways:
-        keys, move, place = self._index
-        sought, inverse = np.unique(states * (self.states.size + 1) + targets, return_inverse=True)
-        first = np.searchsorted(keys, sought)
-        step, k = expand_runs((np.searchsorted(keys, sought, "right") - first)[inverse])
-        at, action = first[inverse][step] + k, actions[step]
-        kept = (action == UNOBSERVED) | (action == self._moves.actions[move[at]])
-        return step[kept], move[at[kept]], place[at[kept]]
-
-    def outcomes(self, choices: np.ndarray) -> Outcomes:
-        return self._moves.outcomes(choices)
-
-
-class Records:
-    """Things that can be seen, each with the ways in which it can come about.
-
-    A record is a node, an action and a next state; the last two may be unseen. A node is
-    layer * S + s, where the layer tells the policy: a time, a goal or both. A record's
-    probability is the sum, over its ways, of π(s, a) times one entry of the table. There are
-    several when the action is unseen, or when several outcomes lead to one state. Records are
-    sorted by node, and ways by record.
+    The probability of a step is the sum over its latent pairs of π(s, a) P(outcome | s, a). A step
+    has several pairs if its action was not observed, or if several outcomes lead to one state.
     """
 
-    def __init__(
-        self, choices: Choices, nodes: np.ndarray, actions: np.ndarray, targets: np.ndarray
-    ) -> None:
-        self.choices, self.nodes, self.actions, self.targets = choices, nodes, actions, targets
-        ways = choices.ways(nodes % choices.states.size, actions, targets)
-        self.way_record, self.way_choice, self.way_place = ways  # place -1: any outcome
-        self.n_ways = np.bincount(self.way_record, minlength=nodes.size)
-        self.way_starts = starts_of(self.n_ways)
+    choices: Choices
+    nodes: np.ndarray
+    actions: np.ndarray  # may be UNOBSERVED
+    next_states: np.ndarray  # may be UNOBSERVED
+    latent: LatentPairs
+    latent_starts: np.ndarray  # step i has the pairs latent_starts[i] to latent_starts[i + 1]
+
+    @classmethod
+    def of(
+        cls, choices: Choices, nodes: np.ndarray, actions: np.ndarray, next_states: np.ndarray
+    ) -> "DistinctSteps":
+        """Return these steps together with their latent pairs."""
+        latent = choices.latent_pairs(nodes % choices.states.size, actions, next_states)
+        starts = starts_of(np.bincount(latent.step, minlength=nodes.size))
+        return cls(choices, nodes, actions, next_states, latent, starts)
+
+    @classmethod
+    def all_choices_at(cls, choices: Choices, nodes: np.ndarray) -> "DistinctSteps":
+        """Return one wholly unobserved step per node. Its pairs are the node's allowed actions."""
+        unobserved = np.full(nodes.size, UNOBSERVED)
+        return cls.of(choices, nodes, unobserved, unobserved)
+
+    @property
+    def size(self) -> int:
+        """The number of distinct steps."""
+        return self.nodes.size
+
+    @property
+    def states(self) -> np.ndarray:
+        """The state in which each step starts."""
+        return self.nodes % self.choices.states.size
 
     @cached_property
-    def way_node(self) -> np.ndarray:
-        return self.nodes[self.way_record]
+    def n_latent(self) -> np.ndarray:
+        """The number of latent pairs of each step."""
+        return np.diff(self.latent_starts)
 
     @cached_property
-    def way_pair(self) -> np.ndarray:
-        """Each way's choice, counted through the layers."""
-        return self.way_node // self.choices.states.size * self.choices.size + self.way_choice
+    def latent_nodes(self) -> np.ndarray:
+        """The node of each latent pair."""
+        return self.nodes[self.latent.step]
 
-    def between(self, first: int, last: int) -> tuple[slice, "Records"]:
-        """The records from node `first` up to node `last`: where they are, and by themselves."""
-        some = slice(*np.searchsorted(self.nodes, [first, last]))
-        starts, part = self.way_starts[some.start : some.stop + 1], object.__new__(Records)
-        ways, part.choices, part.n_ways = (
-            slice(starts[0], starts[-1]),
+    @cached_property
+    def layered_choices(self) -> np.ndarray:
+        """For each latent pair, layer * (number of choices) + choice: its entry in the policies."""
+        layers = self.latent_nodes // self.choices.states.size
+        return layers * self.choices.size + self.latent.choice
+
+    def between(self, first_node: int, stop_node: int) -> tuple[slice, "DistinctSteps"]:
+        """Return the slice of the steps with first_node <= node < stop_node, and those steps."""
+        span = slice(*np.searchsorted(self.nodes, [first_node, stop_node]))
+        if span.stop - span.start == self.size:
+            return span, self
+        starts = self.latent_starts[span.start : span.stop + 1]
+        step, choice, index = (column[starts[0] : starts[-1]] for column in self.latent)
+        return span, DistinctSteps(
             self.choices,
-            self.n_ways[some],
+            self.nodes[span],
+            self.actions[span],
+            self.next_states[span],
+            LatentPairs(step - span.start, choice, index),
+            starts - starts[0],
         )
-        part.nodes, part.actions, part.targets = (
-            self.nodes[some],
-            self.actions[some],
-            self.targets[some],
-        )
-        part.way_choice, part.way_place = self.way_choice[ways], self.way_place[ways]
-        part.way_record, part.way_starts = self.way_record[ways] - some.start, starts - starts[0]
-        return some, part
 
-    def chances(self, table: np.ndarray) -> np.ndarray:
-        """The table's entry for each way; zero where it is too small to divide by."""
-        entries = np.where(self.way_place < 0, 1.0, table[self.way_place])
-        return np.where(entries > 1e-250, entries, 0.0)
+    def outcome_probabilities(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return P(outcome | s, a) of each latent pair; 1 where the next state is unobserved."""
+        index = self.latent.probability_index
+        entries = np.where(index < 0, 1.0, probabilities[index])
+        return np.where(entries > SMALLEST_PROBABILITY, entries, 0.0)
 
-    def weigh(self, log_policy: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each record's log-probability, and each way's share of its record's probability."""
+    def marginalise(
+        self, log_policy: np.ndarray, outcome_probabilities: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sum over the latent pairs, given log π(s, a) and P(outcome | s, a) of each.
+
+        Returns the log-probability of each step, and the posterior probability of each pair given
+        its step.
+        """
         with np.errstate(divide="ignore"):
-            log_ways = log_policy + np.log(chances)
-            if log_ways.size == self.nodes.size:
-                return log_ways, np.ones(log_ways.size)
-            top = np.maximum(np.maximum.reduceat(log_ways, self.way_starts[:-1]), -1e300)
-            shares = np.exp(log_ways - top[self.way_record])
-            totals = np.add.reduceat(shares, self.way_starts[:-1])
-            return top + np.log(totals), shares / np.maximum(totals, 1.0)[self.way_record]
+            log_joint = log_policy + np.log(outcome_probabilities)
+            if log_joint.size == self.size:
+                return log_joint, np.ones(self.size)
+            starts = self.latent_starts[:-1]
+            largest = np.maximum(np.maximum.reduceat(log_joint, starts), -1e300)
+            terms = np.exp(log_joint - largest[self.latent.step])
+            totals = np.add.reduceat(terms, starts)  # at least 1, or 0 for an impossible step
+            return largest + np.log(totals), terms / np.maximum(totals, 1.0)[self.latent.step]
 
-    def table_slopes(self, shares: np.ndarray, table: np.ndarray) -> sp.csr_array:
-        """The gradient of each record's log-probability with respect to the true table."""
-        chances = self.chances(table)
-        used = (self.way_place >= 0) & (chances > 0)
-        slopes = np.divide(shares, chances, out=np.zeros(used.size), where=used)
-        parts = slopes, np.maximum(self.way_place, 0), self.way_starts
-        return sp.csr_array(parts, shape=(self.nodes.size, table.size))
+    def _outcome_derivatives(self, masses: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """Return the derivative of mass * log P(outcome) in P(outcome), for each latent pair."""
+        entries = self.outcome_probabilities(probabilities)
+        used = (self.latent.probability_index >= 0) & (entries > 0)
+        return np.divide(masses, entries, out=np.zeros(used.size), where=used)
+
+    def probability_scores(self, posteriors: np.ndarray, probabilities: np.ndarray) -> sp.csr_array:
+        """Return the gradient of each step's log-probability in the true flat probabilities."""
+        derivatives = self._outcome_derivatives(posteriors, probabilities)
+        indices = np.maximum(self.latent.probability_index, 0)
+        shape = self.size, probabilities.size
+        return sp.csr_array((derivatives, indices, self.latent_starts), shape=shape)
+
+    def probability_gradient(self, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """Return the gradient in the probabilities of Σ counts * log P(outcome) over the pairs."""
+        derivatives = self._outcome_derivatives(counts, probabilities)
+        indices = np.maximum(self.latent.probability_index, 0)
+        return np.bincount(indices, derivatives, probabilities.size)

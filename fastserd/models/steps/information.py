@@ -1,97 +1,108 @@
-"""What the demonstrations tell of the parameters: Fisher's matrix, and the scores of steps."""
+"""The Fisher information and the scores of steps, assembled from the derivatives of a policy.
+
+The score of a step is the gradient of its log-probability. It is the mean, under the posterior over
+the step's latent pairs, of d log π(s, a) + d log P(outcome | s, a). A kind of model supplies
+d log π (Eq. 14) at the visited nodes, one block of nodes at a time, and this module does the rest.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...files.memory import require_memory
-from ...solvers.linear.chain import TOL
-from ..seam.dynamics import placed_jacobian
-from ..seam.likelihood import require_information_memory
-from ..single.evaluation import Evaluation
-from ..single.q_gradient import Sensitivity
-from .observed import Records
+from ...problem.demonstrations.steps import UNOBSERVED
+from .distinct import DistinctSteps
+from .observed import ObservedSteps
+
+# Up to this many multiplications, a dense product costs less than SciPy's sparse overheads.
+_DENSE_PRODUCT = 3e7
 
 
-class _Scores:
-    """The gradient of the log-probability of each of some records, with respect to some columns.
+class PolicyScores(NamedTuple):
+    """The policy and its derivatives for the m choices at a run of visited nodes."""
 
-    It is the ways' gradients, weighted by their shares: a part from the table, which is sparse,
-    and a part from the policy.
+    visits: np.ndarray  # (m,): the index of each choice's node in `ObservedSteps.visited`, sorted
+    layered_choices: np.ndarray  # (m,), sorted; see `DistinctSteps.layered_choices`
+    policy: np.ndarray  # (m,): π
+    log_policy: np.ndarray  # (m,): log π
+    scores: np.ndarray  # (m, k): d log π for k parameters. The functions here may overwrite it.
+
+
+class TrueDynamics(NamedTuple):
+    """The flat probabilities of the true dynamics, and their derivatives."""
+
+    probabilities: np.ndarray
+    jacobian: sp.csr_array | None  # (len(probabilities), k), or None if it is zero
+
+
+def fisher_information(
+    observed: ObservedSteps, blocks: Iterable[PolicyScores], dynamics: TrueDynamics, k: int
+) -> np.ndarray:
+    """Return the expected outer product of the scores, summed over the visited nodes, (k, k).
+
+    The expectation is over what was observed of each step. If the action was observed, the choice
+    and the outcome contribute separately. If it was not, only the next state carries information.
     """
+    matrix = np.zeros((k, k))
+    if dynamics.jacobian is not None:
+        outcomes, weights = observed.alternatives(action_observed=True)
+        log_probabilities, posteriors = outcomes.marginalise(
+            np.zeros(1), outcomes.outcome_probabilities(dynamics.probabilities)
+        )
+        scores = outcomes.probability_scores(posteriors, dynamics.probabilities) @ dynamics.jacobian
+        matrix += weighted_gram(scores, weights * np.exp(log_probabilities))
 
-    def __init__(self, at: Evaluation, records: Records, jacobian: sp.csr_array | None) -> None:
-        self._records, self._n_actions = records, at.model.world.n_actions
-        self.log_records, self._shares, _ = at.weigh(records)
-        self.table_part = None
-        if jacobian is not None:
-            self.table_part = (
-                records.table_slopes(self._shares, at.values.world.probabilities) @ jacobian
-            )
-
-    def at_nodes(self, nodes: np.ndarray, policy_scores: np.ndarray) -> tuple[slice, np.ndarray]:
-        """The records at a run of the visited nodes, and their scores, given d log π there."""
-        records = self._records
-        first, last = np.searchsorted(records.nodes, [nodes[0], nodes[-1] + 1])
-        starts = records.way_starts[first : last + 1]
-        ways = slice(starts[0], starts[-1])
-        rows = np.searchsorted(nodes, records.way_node[ways]) * self._n_actions
-        rows += records.way_pair[ways] % self._n_actions
-        flat = policy_scores.reshape(-1, policy_scores.shape[-1])
-        parts = self._shares[ways], rows, starts - starts[0]
-        scores = sp.csr_array(parts, shape=(last - first, len(flat))) @ flat
-        if self.table_part is not None:
-            scores += self.table_part[first:last].toarray()
-        return slice(first, last), scores
-
-
-def _true_jacobian(at: Evaluation, columns: np.ndarray) -> sp.csr_array | None:
-    require_information_memory(columns.size)
-    return placed_jacobian(at.values.world.dynamics, at.model.dynamics_block, columns)
-
-
-def weighted_gram(rows: sp.csr_array, weights: np.ndarray) -> np.ndarray:
-    """Σ weight · row rowᵀ."""
-    if rows.shape[0] * rows.shape[1] ** 2 < 3e7:  # less than SciPy's overheads
-        dense = rows.toarray() * np.sqrt(weights)[:, None]
-        return dense.T @ dense
-    scaled = sp.diags_array(np.sqrt(weights)) @ rows
-    return (scaled.T @ scaled).toarray()
-
-
-def fisher_matrix(at: Evaluation, columns: np.ndarray, tol: float = TOL) -> np.ndarray:
-    """The expected outer product of the scores for theta[columns], at the states visited."""
-    seen, jacobian = at.seen, _true_jacobian(at, columns)
-    matrix = np.zeros((columns.size, columns.size))
-    if jacobian is not None:
-        records, trials = seen.after_seen_actions
-        chances = np.bincount(records.way_record, records.chances(at.values.world.probabilities))
-        matrix += weighted_gram(_Scores(at, records, jacobian).table_part, trials * chances)
-    # Where the action was not seen, all that the step tells is in the state reached.
-    records, trials = seen.after_unseen_actions
-    unseen = _Scores(at, records, jacobian) if trials.size else None
-    choices = np.bincount(seen.record_visit, seen.counts * (seen.actions >= 0))
-    policy = at.values.policy.reshape(-1, at.model.world.n_actions)
-    sensitivity = Sensitivity(at.model, at.values, columns, centred=True)
-    for some, scores in sensitivity.policy_scores(seen.visited, tol):
-        if unseen is not None:
-            which, rows = unseen.at_nodes(seen.visited[some], scores)
-            rows *= np.sqrt(trials[which] * np.exp(unseen.log_records[which]))[:, None]
+    transitions, weights = observed.alternatives(action_observed=False)
+    has_action = observed.distinct.actions != UNOBSERVED
+    choice_weights = np.bincount(observed.visit_index, observed.counts * has_action)
+    for block in blocks:
+        if transitions.size:
+            span, log_probabilities, rows = _scores_in(block, observed, transitions, dynamics)
+            rows *= np.sqrt(weights[span] * np.exp(log_probabilities))[:, None]
             matrix += rows.T @ rows
-        scores *= np.sqrt(choices[some, None] * policy[seen.visited[some]])[:, :, None]
-        rows = scores.reshape(-1, columns.size)
+        rows = block.scores
+        rows *= np.sqrt(choice_weights[block.visits] * block.policy)[:, None]
         matrix += rows.T @ rows
     return matrix
 
 
-def record_scores(at: Evaluation, columns: np.ndarray) -> np.ndarray:
-    """The score of each distinct step, (records, len(columns))."""
-    seen, scores = at.seen, _Scores(at, at.seen, _true_jacobian(at, columns))
-    size = 16 * seen.nodes.size * columns.size
-    require_memory(size, "the matrix of scores", 'Use kind="fisher", which needs none.')
-    out = np.empty((seen.nodes.size, columns.size))
-    for some, block in Sensitivity(at.model, at.values, columns, centred=True).policy_scores(
-        seen.visited, TOL
-    ):
-        which, rows = scores.at_nodes(seen.visited[some], block)
-        out[which] = rows
-    return out
+def step_scores(
+    observed: ObservedSteps, blocks: Iterable[PolicyScores], dynamics: TrueDynamics, k: int
+) -> np.ndarray:
+    """Return the score of each distinct step, (observed.distinct.size, k)."""
+    n_steps = observed.distinct.size
+    require_memory(16 * n_steps * k, "the matrix of scores", 'Use kind="fisher", which needs none.')
+    scores = np.empty((n_steps, k))
+    for block in blocks:
+        span, _, rows = _scores_in(block, observed, observed.distinct, dynamics)
+        scores[span] = rows
+    return scores
+
+
+def _scores_in(
+    block: PolicyScores, observed: ObservedSteps, steps: DistinctSteps, dynamics: TrueDynamics
+) -> tuple[slice, np.ndarray, np.ndarray]:
+    """Return the slice of `steps` that start in the block, their log-probabilities and scores."""
+    first_node, last_node = observed.visited[block.visits[[0, -1]]]
+    span, steps = steps.between(first_node, last_node + 1)
+    rows = np.searchsorted(block.layered_choices, steps.layered_choices)
+    log_probabilities, posteriors = steps.marginalise(
+        block.log_policy[rows], steps.outcome_probabilities(dynamics.probabilities)
+    )
+    shape = steps.size, len(block.scores)
+    scores = sp.csr_array((posteriors, rows, steps.latent_starts), shape=shape) @ block.scores
+    if dynamics.jacobian is not None:
+        of_outcomes = steps.probability_scores(posteriors, dynamics.probabilities)
+        scores += (of_outcomes @ dynamics.jacobian).toarray()
+    return span, log_probabilities, scores
+
+
+def weighted_gram(rows: sp.csr_array, weights: np.ndarray) -> np.ndarray:
+    """Return Σ_i weights[i] rows[i] rows[i]ᵀ as a dense matrix."""
+    if rows.shape[0] * rows.shape[1] ** 2 < _DENSE_PRODUCT:
+        dense = rows.toarray() * np.sqrt(weights)[:, None]
+        return dense.T @ dense
+    scaled = sp.diags_array(np.sqrt(weights)) @ rows
+    return (scaled.T @ scaled).toarray()

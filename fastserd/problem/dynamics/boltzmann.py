@@ -17,7 +17,7 @@ from ..checks import (
     as_indices,
     check_entries,
     check_shape,
-    first_place,
+    first_index,
     read_only,
 )
 from ..records import Wrapper
@@ -198,7 +198,7 @@ def _softmax(energies: np.ndarray) -> np.ndarray:
     """Return the softmax of each row of `energies` (G, K), as one flat array."""
     maximum = energies.max(axis=1, keepdims=True)
     if maximum.min() == -np.inf:
-        group = first_place(maximum == -np.inf)[0]
+        group = first_index(maximum == -np.inf)[0]
         raise ValueError(f"every energy of group {group} is -inf; one outcome must be possible")
     with np.errstate(over="ignore"):
         weights = np.exp(energies - maximum)

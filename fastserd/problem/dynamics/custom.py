@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..checks import SUM_TOLERANCE, as_floats, check_shape, first_place
+from ..checks import SUM_TOLERANCE, as_floats, check_shape, first_index
 from ..records import Wrapper, record_of
 from .boltzmann import BoltzmannDynamics, Dynamics, as_structure, blank_groups, grouped_layout
 from .layout import Tabular
@@ -55,7 +55,7 @@ class CheckedDynamics(Wrapper[Tabular]):
         sums = p.sum(axis=1)
         invalid = (np.abs(sums - 1) > SUM_TOLERANCE) | (p < 0).any(axis=1)
         if invalid.any():
-            (group,) = first_place(invalid)
+            (group,) = first_index(invalid)
             raise ValueError(f"{name}.probabilities[{group}] is {p[group]}, not a distribution")
         p /= sums[:, None]
         self._set(original=dynamics, parameters=parameters, probabilities=p, blank=blank)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.structure.rows import Rows
-from ..checks import Frozen, check_entries
+from ..checks import check_entries
+from ..records import Frozen
 
 
 class Outcomes(NamedTuple):
@@ -67,11 +68,11 @@ class Layout(Frozen):
         return {}
 
     @cached_property
-    def longest(self) -> int:
+    def max_outcomes(self) -> int:
         """The largest number of outcomes that any state-action pair has."""
         return int((self.rows.starts[1:] - self.rows.starts[:-1]).max())
 
-    def ending_at(self, terminal: np.ndarray) -> "Layout":
+    def with_terminal(self, terminal: np.ndarray) -> "Layout":
         """Return the layout in which the states in the mask `terminal` have no successors."""
         rows = self.rows
         lengths = np.diff(rows.starts)
@@ -79,7 +80,7 @@ class Layout(Frozen):
         successors = rows.successors[np.repeat(kept, lengths)]
         return Layout(lengths * kept, successors, rows.offsets, rows.ordered)
 
-    def near(self, states: np.ndarray) -> tuple[Rows, np.ndarray]:
+    def rows_of(self, states: np.ndarray) -> tuple[Rows, np.ndarray]:
         """Return the `Rows` of some states alone, and the sorted states to which they can lead.
 
         The successors in these rows are indices into the second result.

@@ -38,7 +38,9 @@ class HistoryStates(Record):
         original = processes[0]
         keys = [_keys_after(original, of_action, *possible_steps(x)) for x in processes]
         distinct = np.unique(np.concatenate([np.arange(original.n_states), *keys]))
-        n_outcomes = distinct.size * original.n_actions * max(x.layout.longest for x in processes)
+        n_outcomes = (
+            distinct.size * original.n_actions * max(x.layout.max_outcomes for x in processes)
+        )
         require_memory(40 * n_outcomes, f"an MDP of {distinct.size:,} states", 'Try of="action".')
         return cls(original, of_action, distinct)
 

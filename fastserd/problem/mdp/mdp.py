@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import as_count, as_indices, as_labels, as_number, check_shape, first_place, read_only
+from ..checks import as_count, as_indices, as_labels, as_number, check_shape, first_index, read_only
 from ..dynamics.boltzmann import Dynamics
 from ..dynamics.custom import as_dynamics, as_given, empty_rows
 from ..dynamics.transitions import Transitions
@@ -76,7 +76,7 @@ class MDP(Wrapper[Process]):
             horizon=None if horizon is None else as_count(horizon, "horizon"),
             terminal=is_terminal,
             allowed=mask,
-            ends=bool(is_terminal.any()),
+            has_terminal=bool(is_terminal.any()),
             restricted=not mask.all(),
             states=states,
             actions=actions,
@@ -86,14 +86,14 @@ class MDP(Wrapper[Process]):
             # A state that has no probabilities for any action is a dead end, unless it is terminal.
             mask = mask & ~(empty.all(axis=1) & ~is_terminal)[:, None]
             process = replace(process, allowed=mask, restricted=not mask.all())
-        process = process.ending_at(is_terminal)
+        process = process.with_terminal(is_terminal)
         if process.has_dead_end and not process.admits_dead_ends:
-            (state,) = first_place(~process.allowed.any(axis=1))
+            (state,) = first_index(~process.allowed.any(axis=1))
             raise ValueError(
                 f"{process.name_state(state)} has no allowed action; if nothing "
                 "follows it, make it terminal"
             )
-        process.check_ending()
+        process.check_termination()
         self._set(_record=process)
 
     @property

@@ -11,14 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..checks import SUM_TOLERANCE, as_floats, as_numbers, check_entries, check_shape, first_place
+from ..checks import SUM_TOLERANCE, as_floats, as_numbers, check_entries, check_shape, first_index
 from ..dynamics.custom import AnyDynamics, empty_rows
 from ..dynamics.layout import Layout, starts_of
 from ..labels import Axis, aligned, as_states, is_one_state
 from ..records import Record, record_of
-from .ending import pruning_of
 from .goals import Goals
 from .moves import Moves
+from .termination import pruning_of
 
 # Beyond this, products of values overflow.
 MAX_REWARD = 1e100
@@ -38,7 +38,7 @@ class Process(Record):
     horizon: int | None
     terminal: np.ndarray  # (S,) bool
     allowed: np.ndarray  # (S, A) bool
-    ends: bool  # whether some state is terminal
+    has_terminal: bool  # whether some state is terminal
     restricted: bool  # whether some action is not allowed
     states: Axis
     actions: Axis
@@ -80,17 +80,17 @@ class Process(Record):
         """Return this problem with other dynamics, which have the same states and actions."""
         empty = empty_rows(dynamics)
         if empty is not None and (used := empty & self.allowed & ~self.terminal[:, None]).any():
-            state, action = first_place(used)
+            state, action = first_index(used)
             raise ValueError(
                 f"the probabilities of {self.name_state(state)}, {self.name_action(action)} sum "
                 "to 0, not 1; that is so only in a terminal state (terminal=...) or for an action "
                 "that is not allowed (allowed=...)"
             )
         layout = record_of(dynamics).layout
-        layout = layout.ending_at(self.terminal) if self.ends else layout
+        layout = layout.with_terminal(self.terminal) if self.has_terminal else layout
         return replace(self, dynamics=dynamics, layout=layout)
 
-    def ending_at(self, terminal: np.ndarray) -> "Process":
+    def with_terminal(self, terminal: np.ndarray) -> "Process":
         """Return this problem with the states in the mask `terminal` as its terminal states.
 
         A terminal state with no allowed action gets them all, as it must still give its reward.
@@ -102,7 +102,7 @@ class Process(Record):
             self,
             terminal=terminal,
             allowed=allowed,
-            ends=bool(terminal.any()),
+            has_terminal=bool(terminal.any()),
             restricted=self.restricted and not allowed.all(),
         )
         return process.under(self.dynamics)
@@ -111,7 +111,7 @@ class Process(Record):
     def pruned(self) -> "Process":
         """The problem that the solvers take, in which no value is -inf. It is often this one.
 
-        A dead state (see `ending.py`) is terminal in it, and an action that may lead to a dead
+        A dead state (see `termination.py`) is terminal in it, and an action that may lead to a dead
         state is not allowed.
         """
         return self._pruned or self
@@ -131,7 +131,7 @@ class Process(Record):
             layout=layout,
             terminal=self.terminal | dead,
             allowed=usable | dead[:, None],
-            ends=True,
+            has_terminal=True,
             restricted=True,
             dead=dead,
         )
@@ -151,7 +151,7 @@ class Process(Record):
         """Return the problem without goals in which `states` are terminal too."""
         terminal = self.terminal.copy()
         terminal[states] = True
-        return replace(self, goals=None).ending_at(terminal)
+        return replace(self, goals=None).with_terminal(terminal)
 
     def name_state(self, state: int) -> str:
         return self.states.name(state)
@@ -164,9 +164,9 @@ class Process(Record):
         axes = self.states, self.actions
         return aligned(value, name, *axes, by_action=by_action, needed=self.allowed)
 
-    def check_ending(self) -> None:
+    def check_termination(self) -> None:
         """Raise ValueError if the process must terminate and has no terminal state or goal."""
-        if self.undiscounted and not self.ends and self.goals is None:
+        if self.undiscounted and not self.has_terminal and self.goals is None:
             raise ValueError(
                 "discount 1 needs a horizon or terminal states or goals, or values are infinite"
             )
@@ -198,13 +198,15 @@ class Process(Record):
         if values.ndim == 2:
             if self.restricted:
                 values[~self.allowed] = 0.0
-            if self.ends:  # a terminal state whose rewards are all -inf had no action, and gets 0
+            if (
+                self.has_terminal
+            ):  # a terminal state whose rewards are all -inf had no action, and gets 0
                 values[self.terminal & ~(values > -np.inf).any(axis=1)] = 0.0
         if not values.min() > -np.inf or values.max() == np.inf:
-            index = first_place(~np.isfinite(values))
+            index = first_index(~np.isfinite(values))
             hint = " (forbid an action with MDP(allowed=...))" if values[index] < 0 else ""
             raise ValueError(f"{name}{list(index)} is {values[index]}; it must be finite{hint}")
-        if self.ends and values.ndim == 2:
+        if self.has_terminal and values.ndim == 2:
             values = self.terminal_average @ values.reshape(-1)
         return self.kernel_reward(values.reshape(self.n_states, -1))
 
@@ -216,12 +218,12 @@ class Process(Record):
         that is not allowed gets -inf. The kernels then need no special case for either.
         """
         if not -MAX_REWARD <= reward.min() <= reward.max() <= MAX_REWARD:
-            index = first_place(~(np.abs(reward) <= MAX_REWARD))
+            index = first_index(~(np.abs(reward) <= MAX_REWARD))
             raise RewardOverflowError(
                 f"the reward of {self.name_state(index[0])} is {reward[index]}; "
                 f"its size must be below {MAX_REWARD}"
             )
-        if self.ends:
+        if self.has_terminal:
             reward[self.terminal] -= np.log(self.allowed[self.terminal].sum(axis=1))[:, None]
         return np.where(self.allowed, reward, -np.inf) if self.restricted else reward
 

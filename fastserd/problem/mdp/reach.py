@@ -1,6 +1,6 @@
 """Reachability in the graph whose edges are the transitions of positive probability.
 
-`ending.py` answers the stronger question of which states terminate with probability 1.
+`termination.py` answers the stronger question of which states terminate with probability 1.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, dijk
 from .moves import Moves, Regions
 
 
-def graph_of(sources: np.ndarray, targets: np.ndarray, n_nodes: int) -> sp.csr_array:
+def adjacency_matrix(sources: np.ndarray, targets: np.ndarray, n_nodes: int) -> sp.csr_array:
     """Return the adjacency matrix of the edges from `sources` to `targets`."""
     edges = sources.astype(np.int32), targets.astype(np.int32)  # csgraph needs 32-bit indices
     return sp.csr_array((np.ones(sources.size), edges), shape=(n_nodes, n_nodes))
@@ -36,7 +36,7 @@ def reachable(sources: np.ndarray, targets: np.ndarray, first: np.ndarray) -> np
     """
     if first.all() or not first.any():
         return first.copy()
-    return reachable_in(graph_of(sources, targets, first.size), np.flatnonzero(first))
+    return reachable_in(adjacency_matrix(sources, targets, first.size), np.flatnonzero(first))
 
 
 def can_reach(
@@ -50,11 +50,11 @@ def can_reach(
     move, targets, indices = moves.outcomes(np.arange(moves.n_moves))
     possible = probabilities[indices] > 0
     sources, targets = moves.states[move[possible]], targets[possible]
-    graph = graph_of(sources, targets, moves.n_states)
+    graph = adjacency_matrix(sources, targets, moves.n_states)
     n_components, component = connected_components(graph, connection="strong")
     goal_components = Regions(regions.starts, component[regions.states])
     reached = goal_components.contain(goal, component[states])
-    condensed = graph_of(component[sources], component[targets], n_components)
+    condensed = adjacency_matrix(component[sources], component[targets], n_components)
     for start in np.unique(component[states[~reached]]):
         downstream = reachable_in(condensed, np.array([start]))
         queries = np.flatnonzero(~reached & (component[states] == start))

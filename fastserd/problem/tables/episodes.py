@@ -193,7 +193,7 @@ def read_weights(table: Table, order: RowOrder) -> np.ndarray | None:
     """Return the weight of each episode, or None if the user named no column for it."""
     if not _is_requested(table, "weight"):
         return None
-    weights = table.numbers(table.places["weight"])
+    weights = table.numbers(table.column_of["weight"])
     invalid = (weights < 0) | (weights > MAX_WEIGHT)
     if invalid.any():
         row = np.argmax(invalid)

@@ -207,7 +207,7 @@ def _read_probabilities(moves: MoveRows) -> np.ndarray:
     A pair whose probabilities are all 0 stays so, and is not allowed.
     """
     table = moves.table
-    probabilities = table.numbers(table.places["probability"])
+    probabilities = table.numbers(table.column_of["probability"])
     outside = (probabilities < 0) | (probabilities > 1 + SUM_TOLERANCE)
     if outside.any():
         row = np.argmax(outside)

@@ -16,7 +16,7 @@ from .numbering import Numbering
 from .steps import STEP_ROLES, as_options
 
 NETWORK_ROLES = Roles(("state", "next_state"), ("action",), keep_others=True)
-PLACE_ROLES = Roles(("state", "x", "y"), ("x2", "y2"))
+COORDINATE_ROLES = Roles(("state", "x", "y"), ("x2", "y2"))
 
 
 class NetworkTable(NamedTuple):
@@ -40,10 +40,10 @@ def read_network(given: Any, columns: Any, labels: Any, encoding: Any) -> Networ
     """Read a network from the arguments of `Model.from_network`."""
     # The mapping may have the roles of demonstrations too, so that one dict serves both tables.
     options = as_options(columns, encoding, labels, keys=STEP_ROLES.automatic)
-    return read_moves(as_table(given, NETWORK_ROLES, options))[0]
+    return read_network_table(as_table(given, NETWORK_ROLES, options))[0]
 
 
-def read_moves(table: Table) -> tuple[NetworkTable, Numbering]:
+def read_network_table(table: Table) -> tuple[NetworkTable, Numbering]:
     """Return the network in a table of `NETWORK_ROLES`, and the numbering to read others by."""
     names = _read_states(table)
     numbering = Numbering.of_network(table, names)
@@ -72,7 +72,7 @@ def _read_states(table: Table) -> Names:
     return read_names(table, *NETWORK_ROLES.required)
 
 
-def read_places(table: Table, states: Axis) -> np.ndarray:
+def read_coordinates(table: Table, states: Axis) -> np.ndarray:
     """Return the coordinates of each state, or NaN for a state that has no row.
 
     They are (S, 2) for points, and (S, 4) for links with a start and an end. Rows for other states
@@ -85,7 +85,9 @@ def read_places(table: Table, states: Axis) -> np.ndarray:
     known = state_of_row != NOT_FOUND
     if not known.any():
         raise ValueError(f"{table.source} has none of the network's states")
-    columns = [table.numbers(table.places[role]) for role in PLACE_ROLES.all[1:] if role in table]
+    columns = [
+        table.numbers(table.column_of[role]) for role in COORDINATE_ROLES.all[1:] if role in table
+    ]
     coordinates = np.full((states.size, len(columns)), np.nan)
     coordinates[state_of_row[known]] = np.column_stack(columns)[known]
     return coordinates

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..demonstrations.steps import UNOBSERVED, Steps
 from ..dynamics.layout import Tabular
-from ..mdp.ending import find_dead
 from ..mdp.reach import reachable
+from ..mdp.termination import find_dead
 from .moves import MoveRows
 
 

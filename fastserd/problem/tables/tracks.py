@@ -17,7 +17,7 @@ from ...files.tables.ignored import warn_of_ignored
 from ...files.tables.names import as_text, empty_cells, read_names
 from ...files.tables.readers import read_csv
 from ...files.tables.table import Table
-from ..checks import as_numbers, first_place
+from ..checks import as_numbers, first_index
 from .episodes import ROLES_ON_REQUEST, find_order, read_persons, read_weights
 
 TRACK_ROLES = Roles(("x", "y"), ("episode", "step"), keep_others=True, on_request=ROLES_ON_REQUEST)
@@ -90,7 +90,7 @@ def _as_points(track: Any, name: str) -> np.ndarray:
         hint = " (put a single track in a list)" if points.shape == (2,) else ""
         raise ValueError(f"{name} has shape {points.shape}; it must be (n, 2){hint}")
     if np.isinf(points).any():
-        index = first_place(np.isinf(points))
+        index = first_index(np.isinf(points))
         raise ValueError(f"{name}{list(index)} is {points[index]}; a lost position is NaN")
     return points.reshape(-1, 2)
 
@@ -135,7 +135,7 @@ def _check_columns(table: Table) -> None:
 
 def _with_tracker_names(table: Table) -> Table:
     """Find the episode and the step under `_TRACKER_NAMES`, if they have no column yet."""
-    column_of = dict(table.places)
+    column_of = dict(table.column_of)
     for role, names in _TRACKER_NAMES.items():
         if role in table or role in table.options.columns:
             continue
@@ -143,7 +143,7 @@ def _with_tracker_names(table: Table) -> Table:
         taken = {column for other, column in column_of.items() if not may_share(role, other)}
         if free := [i for name in names for i in found.get(name, ()) if i not in taken]:
             column_of[role] = free[0]
-    return replace(table, places=column_of)
+    return replace(table, column_of=column_of)
 
 
 def _read_coordinate(table: Table, role: str) -> np.ndarray:
@@ -151,5 +151,5 @@ def _read_coordinate(table: Table, role: str) -> np.ndarray:
     observed = ~empty_cells(table, role)
     values = np.full(len(table), np.nan)
     # A table finds its decimal mark from the columns without a role, so the roles are taken away.
-    values[observed] = replace(table.only(observed), places={}).numbers(table.places[role])
+    values[observed] = replace(table.only(observed), column_of={}).numbers(table.column_of[role])
     return values

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import as_floats, as_positive, first_place, read_only
+from ..checks import as_floats, as_positive, first_index, read_only
 from ..demonstrations.demonstrations import Demonstrations
 from ..demonstrations.steps import UNOBSERVED, Steps, check_total_weight
 from ..dynamics.transitions import Transitions
@@ -75,7 +75,7 @@ class Grid(_GridFields):
         scaled = cells.scaled(points)
         outside = ((scaled < 0) | (scaled > (columns, rows))).any(axis=-1)
         if outside.any():
-            point = points[first_place(outside)].tolist()
+            point = points[first_index(outside)].tolist()
             raise ValueError(f"the position {point} is outside the extent {self.extent}")
         return cells.number(cells.indices_at(scaled))
 

@@ -77,6 +77,6 @@ def flags_at(flags: np.ndarray, problems: Any, items: np.ndarray) -> np.ndarray:
     return ((flags[problems // WIDTH, items] >> (problems % WIDTH)) & 1).astype(bool)
 
 
-def place_of(problems: Any, items: Any, n: int) -> np.ndarray:
+def flat_index(problems: Any, items: Any, n: int) -> np.ndarray:
     """Return the flat index of each (problem, item) in an array (blocks, n, 8)."""
     return (problems // WIDTH * n + items) * WIDTH + problems % WIDTH

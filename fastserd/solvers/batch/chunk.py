@@ -1,7 +1,7 @@
 """The problems that are solved at the same time: their arrays, their sweeps and their derivatives.
 
 `solve` creates chunks and brings them to their fixed point. A solved chunk then gives gradients
-(`pull_back`), directional derivatives (`differentiate`) and expected visits (`visit`).
+(`pull_back`), directional derivatives (`differentiate`) and expected visits (`expected_visits`).
 """
 
 from collections.abc import Callable
@@ -38,7 +38,7 @@ class ProblemBatch(NamedTuple):
     name: Callable[[int, int], str]  # gives the words for (problem, state) in an error message
 
 
-class Change(NamedTuple):
+class Direction(NamedTuple):
     """A direction in which to differentiate, which is the same for all problems."""
 
     reward: np.ndarray
@@ -125,12 +125,12 @@ class Chunk:
         )
         self._inputs = ProblemInputs(reward, terminal_reward, probabilities, batch.by_move)
 
-        self.ends = np.tile(moves.terminal * np.uint8(ALL), (self.blocks, 1))
+        self.is_terminal = np.tile(moves.terminal * np.uint8(ALL), (self.blocks, 1))
         if batch.goals is not None:
-            self.ends |= _goal_flags(batch.goals, span, n_states)
+            self.is_terminal |= _goal_flags(batch.goals, span, n_states)
         must_terminate = batch.discount == 1 and not batch.horizon
-        self.opened, self.lost = _open_moves_and_lost_states(
-            moves, probabilities, self.ends, must_terminate
+        self.is_open, self.is_lost = _open_moves_and_lost_states(
+            moves, probabilities, self.is_terminal, must_terminate
         )
 
         self._values = zeros(times + 1, self.blocks, n_states)
@@ -150,7 +150,7 @@ class Chunk:
     def _sweep_arrays(self, t: int) -> SweepArrays:
         """Return the arrays of the sweep that computes the values at time t."""
         arrays = self._values[t + 1], self.v[t], self.policy[t], self.log_policy[t]
-        return SweepArrays(self.ends, self.opened, *arrays)
+        return SweepArrays(self.is_terminal, self.is_open, *arrays)
 
     def _omitted(self) -> np.ndarray:
         """Return an empty array, which tells a kernel to leave out an input or an output."""
@@ -196,7 +196,7 @@ class Chunk:
 
     def copy_policy(self, source: "Chunk") -> None:
         """Adopt the policy of a solved chunk that has the same problems under other dynamics."""
-        self.opened = source.opened
+        self.is_open = source.is_open
         if self.systems is None:
             self.policy = source.policy
         else:
@@ -204,7 +204,7 @@ class Chunk:
             self._inputs = self._inputs._replace(reward=source.log_policy[0], by_move=True)
             self.backward_induction()
 
-    def visit(self, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def expected_visits(self, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the expected discounted uses of each move, and arrivals in each terminal state.
 
         `origins` (blocks, S, 8) is the initial mass on each state. The results are
@@ -265,7 +265,7 @@ class Chunk:
         return gradient, d_discount
 
     def differentiate(
-        self, change: Change, states: np.ndarray, tol: float = TOL
+        self, change: Direction, states: np.ndarray, tol: float = TOL
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return dQ and dV of Eq. 17 in the direction `change`, shaped like `policy` and `v`.
 

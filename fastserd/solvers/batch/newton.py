@@ -11,7 +11,7 @@ import numpy as np
 from ...kernels.batch.backup import MAX_INCREASE, MAX_RESIDUAL, MAX_VALUE, VALUE_SUM
 from ...kernels.batch.linear import max_norms
 from ...kernels.simd.vectors import WIDTH
-from ..errors import ConvergenceError, InfiniteValuesError, Loop
+from ..errors import ConvergenceError, InfiniteValuesError, PolicyLoop
 from ..linear.refinement import EPS
 from .blocks import aligned, zeros
 from .chunk import Chunk
@@ -210,5 +210,5 @@ class BatchNewton:
         loop = None
         if used.any():
             frequencies /= frequencies.sum()
-            loop = Loop(frequencies, -float(frequencies[used] @ np.log(policy[used])))
+            loop = PolicyLoop(frequencies, -float(frequencies[used] @ np.log(policy[used])))
         return InfiniteValuesError(self._name(block, state, lane), loop)

@@ -92,7 +92,7 @@ def resume_chunk(chunk: Chunk, start: np.ndarray) -> None:
     chunk.backward_induction()
 
 
-def follower_of(chunk: Chunk, moves: Moves, probabilities: np.ndarray) -> Chunk:
+def with_other_dynamics(chunk: Chunk, moves: Moves, probabilities: np.ndarray) -> Chunk:
     """Return a chunk that follows a solved chunk's policy under other dynamics.
 
     `moves` must number the same (state, action) pairs, but may give them other outcomes.

@@ -17,7 +17,6 @@ from .choice import choose_method
 from .direct import Direct, lu_fits
 from .iterative import Iterative
 from .pattern import pattern_of
-from .refinement import EPS as EPS
 from .refinement import Float32Refinement, Float64Refinement, max_norm, refine
 
 TOL = 1e-9  # the default relative residual of a linear solve

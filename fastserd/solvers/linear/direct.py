@@ -16,8 +16,8 @@ from scipy.sparse.linalg import spilu, splu
 from ...files.memory import TooLargeError, fits_in_memory, require_memory
 from ...kernels.jit.threads import usable_threads
 from ...kernels.linear.triangular import solve_in_place
+from ...kernels.paths.tree import count_fill
 from ...kernels.simd.vectors import WIDTH
-from ...kernels.structure.graph import count_fill
 from ..batch.blocks import aligned
 from ..errors import ConvergenceError
 from .pattern import Pattern, PatternShape
@@ -69,8 +69,7 @@ def exact_fill(pattern: Pattern) -> int:
         # An incomplete LU that drops everything is the only way to get SuperLU's ordering in SciPy.
         order = np.argsort(spilu(matrix, 1.0, 1, "basic", **_superlu_options(pattern)).perm_c)
         symmetric = (matrix + matrix.T)[:, order].tocsr()[order]
-        indptr, indices = (np.asarray(x, np.int32) for x in (symmetric.indptr, symmetric.indices))
-        pattern.fill = count_fill(indptr, indices, _MAX_FILL)
+        pattern.fill = count_fill(symmetric.indptr, symmetric.indices, _MAX_FILL)
     return pattern.fill
 
 

@@ -170,4 +170,4 @@ class Bellman:
 
 def rounding_error(layout: Layout, size: _Size) -> _Size:
     """Return the rounding error of one sweep in float64, for values up to `size`."""
-    return EPS * (size + math.log(2 * layout.n_actions)) * (2 + math.sqrt(layout.longest) / 4)
+    return EPS * (size + math.log(2 * layout.n_actions)) * (2 + math.sqrt(layout.max_outcomes) / 4)

@@ -12,10 +12,10 @@ import math
 
 import numpy as np
 
-from ...kernels.structure.ending import cost_to_terminate
-from ...problem.mdp.ending import incoming_of
+from ...kernels.structure.termination import cost_to_terminate
 from ...problem.mdp.process import Process
-from ..errors import ConvergenceError, InfiniteValuesError, Loop
+from ...problem.mdp.termination import incoming_of
+from ..errors import ConvergenceError, InfiniteValuesError, PolicyLoop
 from ..levels.solver import LevelSolver
 from ..linear.chain import Chain
 from ..linear.choice import first_newton_method, lu_is_cheaper
@@ -255,7 +255,7 @@ class _UndiscountedSteps:
         state = int(times.argmax())
         raise InfiniteValuesError(self._process.name_state(state), self._loop_from(state)[0])
 
-    def _loop_from(self, state: int) -> tuple[Loop, float]:
+    def _loop_from(self, state: int) -> tuple[PolicyLoop, float]:
         """Return the policy's long-run behaviour from a state, and its expected number of steps."""
         policy = self._bellman.policy
         start = np.zeros(self._process.n_states)
@@ -265,9 +265,9 @@ class _UndiscountedSteps:
         frequencies = visits[:, None] * policy / visits.sum()
         used = frequencies > 0
         entropy = -float(frequencies[used] @ np.log(policy[used]))
-        return Loop(frequencies, entropy), visits.sum()
+        return PolicyLoop(frequencies, entropy), visits.sum()
 
-    def _gain(self, loop: Loop) -> float:
+    def _gain(self, loop: PolicyLoop) -> float:
         """Return the loop's average reward plus entropy per step."""
         used = loop.frequencies > 0
         reward = np.broadcast_to(self._bellman.reward, used.shape)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
 
 from ...problem.mdp.moves import Moves
+from ...problem.mdp.reach import adjacency_matrix, reachable_in
 from .assembly import Assembly
 from .elimination import DivergenceError, Elimination, PathSums
 
@@ -39,7 +39,7 @@ class Graph:
         The move of each edge, except for the edges to the sink.
     terminals
         The terminal states.
-    certain
+    deterministic
         Whether all moves are deterministic, which means that none has more than one edge.
     """
 
@@ -50,7 +50,7 @@ class Graph:
         self.sink = moves.n_states
         self.moves = move[possible]
         self.terminals = np.flatnonzero(moves.terminal)
-        self.certain = bool((np.diff(self.moves) > 0).all())
+        self.deterministic = bool((np.diff(self.moves) > 0).all())
         self.sources = np.append(moves.states[self.moves], self.terminals)
         self.targets = np.append(successor[possible], np.full(self.terminals.size, self.sink))
 
@@ -62,13 +62,11 @@ class Graph:
     @cached_property
     def _reversed(self) -> sp.csr_array:
         """The adjacency matrix with every edge reversed."""
-        entries = self.targets.astype(np.int32), self.sources.astype(np.int32)
-        return sp.csr_array((np.ones(self.sources.size), entries), (self.n_states + 1,) * 2)
+        return adjacency_matrix(self.targets, self.sources, self.n_states + 1)
 
     def edges_towards(self, goals: np.ndarray) -> np.ndarray:
         """Return the mask of the edges after which one of the goals or the sink is reachable."""
-        distances = dijkstra(self._reversed, indices=np.append(goals, self.sink), min_only=True)
-        return distances[self.targets] < np.inf
+        return reachable_in(self._reversed, np.append(goals, self.sink))[self.targets]
 
     def edges_of_trips_to(self, goal: int) -> np.ndarray:
         """Return the mask of the edges that a trip can take until it reaches the given goal."""
@@ -120,7 +118,7 @@ class Routes(NamedTuple):
     """V(s, g) for n pairs of a state and a goal, and its derivatives."""
 
     values: np.ndarray  # (n,); -inf where neither the goal nor a terminal state is reachable
-    slopes: np.ndarray  # (k, n): the derivatives of the values in each of k directions
+    derivatives: np.ndarray  # (k, n): the derivatives of the values in each of k directions
     flows: np.ndarray  # (edges + goals,): the gradient of Σ amounts * values in the rewards
     curvature: np.ndarray  # (k, k): the Hessian of that sum, in the directions
 
@@ -182,7 +180,7 @@ class RouteValues:
             except DivergenceError as error:
                 raise DivergenceError(error.args[0], int(goal_state)) from None
             total.values[pairs] = part.values
-            total.slopes[:, pairs] = part.slopes
+            total.derivatives[:, pairs] = part.derivatives
             total.flows[:] += part.flows
             total.curvature[:] += part.curvature
         return total

@@ -1,10 +1,11 @@
+"""The likelihood, gradient and information under a single policy, against dense twins."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import fastserd as fs
 from fastserd.models.estimable import guess_of
-from fastserd.models.steps.information import fisher_matrix, record_scores
 from fastserd.problem.records import record_of
 from tests import twins
 
@@ -110,11 +111,13 @@ def test_fisher_matrix_against_its_definition(case, hidden):
                 parts += [pi @ p[s]] if a is None else [pi, p[s, a]]
         return np.concatenate(parts)
 
-    p, slopes = probabilities(theta), twins.central_differences(probabilities, theta)
-    at, columns = record_of(model).bind(demos).evaluate(theta), np.arange(theta.size)
-    assert_close(fisher_matrix(at, columns), slopes[p > 0].T / p[p > 0] @ slopes[p > 0])
+    p, derivatives = probabilities(theta), twins.central_differences(probabilities, theta)
+    likelihood, columns = record_of(model).bind(demos), np.arange(theta.size)
+    assert_close(
+        likelihood.information(theta, columns), derivatives[p > 0].T / p[p > 0] @ derivatives[p > 0]
+    )
     gradient = model.value_and_grad(theta, demos)[1]
-    assert_close(at.seen.counts @ record_scores(at, columns), gradient)
+    assert_close(likelihood.observed.counts @ likelihood.step_scores(theta, columns), gradient)
 
 
 def test_one_action_leaves_the_reward_no_gradient():

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import fastserd as fs
-from fastserd.models.single import model as binding
 from fastserd.problem.records import record_of
-from tests.models.test_goal_likelihood import CASES, REGIONS, steering, streets, with_goals
+from tests.models.goals.problems import CASES, REGIONS, steering, streets, with_goals
 
 
 def street_model(discount=1.0, slip=0.0, **mdp):
@@ -32,8 +31,8 @@ def test_weights_and_slipping_are_recovered_from_trips_to_100_goals():
 
 
 @pytest.mark.parametrize("goals", [None, True])
-def test_the_default_start_is_finite_on_two_way_streets(goals, monkeypatch):
-    monkeypatch.setattr(binding, "can_eliminate", lambda *_: False)
+def test_the_default_start_is_finite_on_two_way_streets(goals, force):
+    force("no elimination")
     roads = [(0, 1, 20, 0), (0, 2, 400, 1), (1, 2, 600, 1), (1, 3, 20, 0), (2, 3, 50, 1)]
     roads += [(3, 4, 50, 0), (0, 3, 200, 1), (2, 4, 20, 0)]
     p, features = np.zeros((5, 5, 5)), np.zeros((5, 5, 2))
@@ -119,7 +118,12 @@ def test_goals_and_states_go_by_label():
         ({}, [1, 2, 10], 3, "trajectory 1, step 1: from state 10 the trip cannot reach its goal"),
         ({"discount": 0.9}, [5, 11, 11], 3, "trajectory 1, step 0: from state 11 the trip cannot"),
         ({"terminal": [4, 9]}, [2, 3, 4], 6, "trajectory 1, step 0: from state 3 the trip cannot"),
-        ({"slip": 0.2}, [6, 7, 8], None, "trajectory 1, step 1 is impossible .* sure of ending"),
+        (
+            {"slip": 0.2},
+            [6, 7, 8],
+            None,
+            "trajectory 1, step 1 is impossible .* sure of terminating",
+        ),
         ({}, [0, 2], None, "trajectory 1, step 0 is impossible .* no action leads from state 0"),
         ({}, [0, 1], 12, "trajectory 1, step 0: the goal is 12; the MDP has states 0 to 11"),
         ({"goals": REGIONS}, [0, 1], None, "trajectory 1, .* state 1, which lies in no region"),

@@ -11,10 +11,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...kernels.structure.distributions import normalise, pull_through_sums
+from ...kernels.structure.distributions import normalise, normalise_vjp
 from ...models.estimable import WarmStart, guess_of, keep_guess
-from ...models.goals.problem import paid_actions
-from ...problem.checks import SUM_TOLERANCE, as_floats, as_indices, first_place
+from ...models.mdp.features import rewarded_actions
+from ...models.seam.likelihood import Guess
+from ...problem.checks import SUM_TOLERANCE, as_floats, as_indices, first_index
 from ...problem.mdp.goals import Goals
 from ...problem.mdp.process import MAX_REWARD, Process
 from ...solvers.batch.blocks import borrow
@@ -40,12 +41,13 @@ class Differentiable(Protocol):
         saved: np.ndarray,
         d_out: np.ndarray,
         wanted: Sequence[bool],
-        each: bool,
+        per_problem: bool,
     ) -> list[Any]:
         """Return the VJP of `d_out` for each input that is `wanted`, and None for the others.
 
-        If `each` is true, every gradient has the whole batch shape. Otherwise the gradient for an
-        input that all problems share is summed over the problems, and its batch axes have length 1.
+        If `per_problem` is true, every gradient has the whole batch shape. Otherwise the gradient
+        for an input that all problems share is summed over the problems, and its batch axes have
+        length 1.
         """
 
 
@@ -110,14 +112,14 @@ class SoftSolve:
             return out, v
         problems, _ = self._checked_problems(inputs, batch_shape)
         rows = v.reshape(problems.size, -1)
-        start = guess_of(self.warm_start)
+        start = guess_of(self.warm_start).values
         if inputs[3] is not None:
             start = as_floats(inputs[3], "warm_start", minus_infinity=True)
             start = _flatten_batch(np.where(start > -np.inf, start, 0.0), batch_shape, shared=False)
-        if not (isinstance(start, np.ndarray) and start.shape == rows.shape):
+        if start is not None and start.shape != rows.shape:
             start = None  # a `WarmStart` may hold the values of some other problem
         engine_for(problems).forward(start, self._with_time_axis(out, problems.size), rows)
-        keep_guess(self.warm_start, rows)
+        keep_guess(self.warm_start, Guess(rows))
         return out, v
 
     def backward(
@@ -126,14 +128,14 @@ class SoftSolve:
         saved: np.ndarray,
         d_out: np.ndarray,
         wanted: Sequence[bool],
-        each: bool,
+        per_problem: bool,
     ) -> list[Any]:
         """Return the gradients for the inputs, from one adjoint solve per problem."""
         batch_shape = self.batch_shape([*inputs, saved, d_out])
         size, n_axes = math.prod(batch_shape), len(batch_shape)
 
         def zero_gradient(given: np.ndarray) -> np.ndarray:
-            summed = not each and math.prod(given.shape[:n_axes]) == 1
+            summed = not per_problem and math.prod(given.shape[:n_axes]) == 1
             return np.zeros(given.shape if summed else batch_shape + given.shape[n_axes:])
 
         gradients: list[Any] = [None] * len(inputs)
@@ -179,7 +181,7 @@ class SoftSolve:
         if d_p is not None and problems.probabilities is not None:
             # Apply the chain rule to the normalisation of the probabilities.
             rows = -1, sums[0].size, d_p.shape[-1]
-            pull_through_sums(
+            normalise_vjp(
                 d_p.reshape(rows), problems.probabilities.reshape(rows), sums.reshape(rows[:2])
             )
         if overflowed.any():
@@ -208,7 +210,9 @@ class SoftSolve:
         """Check the rewards of all problems, and return them with zeros for unused entries."""
         allowed = self.process.allowed
         if self.by_action and self.process.restricted:
-            reward = np.where(allowed | (paid_actions(allowed) & np.isfinite(reward)), reward, 0)
+            reward = np.where(
+                allowed | (rewarded_actions(allowed) & np.isfinite(reward)), reward, 0
+            )
         if not -MAX_REWARD <= float(reward.min()) <= float(reward.max()) <= MAX_REWARD:
             reward = reward.astype(float)
             for i, row in enumerate(reward):
@@ -227,13 +231,13 @@ class SoftSolve:
         probabilities = borrow(p.size)
         sums = np.empty(p.shape[:-1])
         normalise(rows, probabilities.reshape(rows.shape), sums.reshape(-1))
-        if p.ndim == 4 and (process.restricted or process.ends):
+        if p.ndim == 4 and (process.restricted or process.has_terminal):
             # A pair that is never used may have a row of zeros.
             sums[(sums == 0) & (~process.allowed | process.terminal[:, None])] = 1.0
         sums_to_one = np.abs(sums - 1) <= self.row_tolerance
         # Slightly negative entries are accepted, so that finite differences can be taken at zero.
         if not (sums_to_one.all() and p.min() >= -SUM_TOLERANCE):
-            index = first_place(~(sums_to_one & (p >= -SUM_TOLERANCE).all(axis=-1)))
+            index = first_index(~(sums_to_one & (p >= -SUM_TOLERANCE).all(axis=-1)))
             i, *row = index
             where = f"group {row[0]}" if p.ndim == 3 else f"state {row[0]}, action {row[1]}"
             if len(p) > 1:

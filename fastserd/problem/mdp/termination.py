@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...kernels.structure.ending import Incoming, prune
+from ...kernels.structure.termination import Incoming, prune
 from ..dynamics.layout import Layout, expand_runs
 
 
@@ -68,7 +68,7 @@ def pruning_of(
     if found is None or not all(map(np.array_equal, key, cached_key)):
         dead, usable = find_dead(layout, probabilities, terminal, allowed, must_end)
         # None stands for the layout itself, which would otherwise be part of a reference cycle.
-        found = dead, usable, layout.ending_at(dead) if dead.any() else None
+        found = dead, usable, layout.with_terminal(dead) if dead.any() else None
         layout.derived["pruning"] = key, found
     dead, usable, pruned_layout = found
     return Pruning(dead, usable, pruned_layout or layout)

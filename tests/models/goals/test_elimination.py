@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import fastserd as fs
 from bench.suite.networks import ROAD_WEIGHTS, lattice, roads, staircases
-from fastserd.models.goals import elimination
 from fastserd.models.goals.elimination import EliminationLikelihood
 from fastserd.problem.records import record_of
 from tests import twins
@@ -58,9 +57,8 @@ def check(model, twin, theta, demos, goals):
     scores = twins.central_differences(lambda x: twin.log_steps(x, demos, goals), theta)
     assert_allclose(gradient, scores.sum(axis=0), atol=1e-6)
     totals = np.eye(len(demos))[[x[0] for x in twin.steps(demos, goals)]].T @ scores
-    assert_allclose(likelihood.scores(theta, columns).of_steps, scores.T @ scores, rtol=1e-6)
-    for moments in likelihood.scores(theta, columns), likelihood.trajectory_scores(theta, columns):
-        assert_allclose(moments.of_trajectories, totals.T @ totals, rtol=1e-6)
+    assert_allclose(likelihood.score_products(theta, columns), scores.T @ scores, rtol=1e-6)
+    assert_allclose(likelihood.trajectory_scores(theta, columns), totals, atol=1e-6)
     hessian = twins.central_differences(lambda x: model.value_and_grad(x, given)[1], theta)
     return likelihood.information(theta, columns), -hessian
 
@@ -141,7 +139,7 @@ def test_flows_and_goal_probabilities(terminal):
     assert_allclose(found, twin.posterior(THETA, demos, prior), atol=1e-10)
 
 
-def test_sampled_trips_give_back_the_weights_with_any_sample_of_goals(monkeypatch):
+def test_sampled_trips_give_back_the_weights_with_any_sample_of_goals(force):
     network, rng = roads(1500), np.random.default_rng(0)
     model = fs.Model.from_network(network.table())
     origins, goals = rng.integers(network.n_states, size=600), rng.integers(100, size=600)
@@ -151,7 +149,7 @@ def test_sampled_trips_give_back_the_weights_with_any_sample_of_goals(monkeypatc
     assert (np.abs(result.reward_weights - ROAD_WEIGHTS) < 3.5 * errors).all()
     for kind in "bhhh", "sandwich":
         assert_allclose(result.standard_errors(kind).reward_weights, errors, rtol=0.25)
-    monkeypatch.setattr(elimination, "_ROUGH_VALUES", 100)
+    force("information from some goals")
     assert_allclose(fs.fit(model, demos[:], prior=None).theta, result.theta, atol=1e-4)
 
 

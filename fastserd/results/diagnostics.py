@@ -1,4 +1,4 @@
-"""What a user must be told about a fit, beside its numbers."""
+"""The warnings of `fit`: what a user must be told beside the numbers."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,29 +8,29 @@ import numpy as np
 from ..estimation.run import Status
 from ..files.memory import TooLargeError
 from ..files.tables.header import list_names
+from .estimates import Note, discount_note
 from .fitted import Fitted
-from .uncertainty import discount_note
 
-# Beyond this, looking at the information would take longer than the fit did.
+# With more parameters, checking that the discount is identified would take longer than the fit.
 _MOST_PARAMETERS = 2000
 
 
-def no_maximum(fit: Fitted) -> str:
-    """Which weights run off, and which way."""
+def describe_divergence(fit: Fitted) -> str:
+    """Say which reward weights diverge, and in which direction."""
     signs, names = fit.estimate.limits.signs, fit.parameters.names
-    ways = [
+    directions = [
         f"{list_names([names[i] for i in np.flatnonzero(signs == sign)])} to {limit}"
         for sign, limit in ((1, "+inf"), (-1, "-inf"))
         if sign in signs
     ]
     return (
-        f"there is no maximum: the likelihood rises for ever with {' and '.join(ways)}, as some "
-        "choices are never made; use a prior, or hold those weights fixed"
+        f"there is no maximum: the likelihood rises for ever with {' and '.join(directions)}, as "
+        "some choices are never made; use a prior, or hold those weights fixed"
     )
 
 
-def complaints(fit: Fitted, max_iter: int) -> Iterator[str]:
-    """The warnings of `fit`."""
+def fit_warnings(fit: Fitted, max_iter: int) -> Iterator[str]:
+    """Yield the text of each warning about a fit that has just ended."""
     status, best = fit.estimate.status, "the result is its best point"
     hint = "" if fit.prior else ". Without a prior there may be no maximum"
     if status is Status.INTERRUPTED:
@@ -40,23 +40,23 @@ def complaints(fit: Fitted, max_iter: int) -> Iterator[str]:
     elif status is Status.STALLED:
         yield f"the fit did not converge: no step from there improves on it; {best}{hint}"
     elif status is Status.NO_MAXIMUM:
-        yield f"the fit did not converge, and {no_maximum(fit)}"
-    if status is not Status.INTERRUPTED and fit.columns.size <= _MOST_PARAMETERS:
+        yield f"the fit did not converge, and {describe_divergence(fit)}"
+    if status is not Status.INTERRUPTED and fit.independent.size <= _MOST_PARAMETERS:
         with contextlib.suppress(TooLargeError):
-            yield from _about_the_discount(fit)
+            yield from _discount_warnings(fit)
 
 
-def _about_the_discount(fit: Fitted) -> Iterator[str]:
-    for i in fit.discounts:
+def _discount_warnings(fit: Fitted) -> Iterator[str]:
+    for i in np.r_[fit.parameters.block("discount")]:
         name, note = fit.parameters.names[i], discount_note(fit, i)
-        if note == "not identified":
+        if note is Note.NOT_IDENTIFIED:
             yield (
                 f"the {name} is not identified: with other weights, other discounts explain these "
                 "demonstrations as well; hold it fixed, or use fewer features"
             )
-        elif note:
+        elif note is not Note.NONE:
             yield (
-                f"the {name} {note}: the likelihood rises to the end of its range, "
-                f"{round(fit.estimate.theta[i], 5):g}. It has no standard error, and the others' "
-                "take it as known"
+                f"the {name} {note.value}: the likelihood rises to the end of its range, "
+                f"{round(fit.estimate.theta[i], 5):g}. It has no standard error, and the other "
+                "standard errors take it as known"
             )

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastserd as fs
 from bench.rust import bus_problem
-from fastserd.models.pool import members
-from fastserd.models.single import stacking
 from tests import twins
 
 KINDS = "fisher", "bhhh", "sandwich"
@@ -52,10 +50,9 @@ def by_hand(models, demos, own_mud=False):
 
 
 @pytest.fixture(params=["stacked", "apart"])
-def either_way(request, monkeypatch):
+def either_way(request, force):
     if request.param == "apart":
-        monkeypatch.setattr(stacking, "_STACK_STATES", 1)
-        monkeypatch.setattr(members, "_SMALL", 0)
+        force("no stacks", "members on threads")
 
 
 @pytest.mark.parametrize(
@@ -170,9 +167,8 @@ def test_the_bootstrap_draws_within_members(either_way):
     assert_allclose(own.reward_weights, draws.reward_weights[:3, [0, 2]], atol=1e-6)
 
 
-def test_a_result_does_not_depend_on_the_threads(monkeypatch):
-    monkeypatch.setattr(stacking, "_STACK_STATES", 50)
-    monkeypatch.setattr(members, "_SMALL", 0)
+def test_a_result_does_not_depend_on_the_threads(force):
+    force("small stacks", "members on threads")
     (models, demos), thetas, before = problem((4, 5, 4, 5, 3)), [], numba.get_num_threads()
     for threads in 1, before:
         numba.set_num_threads(threads)

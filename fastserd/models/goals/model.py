@@ -1,0 +1,52 @@
+"""The records of models with goals: their common base class, and that for an MDP."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...problem.demonstrations.steps import Steps
+from ...solvers.values import Values
+from ..mdp.model import MDPModel
+from ..seam.likelihood import NO_GUESS, Guess
+from ..seam.model import ModelRecord
+from ..single.likelihood import solve_at
+from ..single.model import PolicyModel
+from .batched import BatchedLikelihood
+from .edges import can_eliminate
+from .elimination import EliminationLikelihood
+from .likelihood import GoalLikelihood
+from .problem import GoalProblem
+from .trips import Trips
+
+
+class GoalModel(ModelRecord):
+    """A model that defines `goal_problem`, and gets its likelihood from that."""
+
+    def match(self, steps: Steps) -> Trips:
+        return Trips(self.goal_problem, steps)
+
+    def likelihood(self, observed: Trips, guess: Guess) -> GoalLikelihood:
+        if can_eliminate(self.goal_problem, observed.regions):
+            return EliminationLikelihood(self, observed, guess)
+        return BatchedLikelihood(self, observed, guess)
+
+
+class GoalMDPModel(GoalModel, MDPModel):
+    """The record of a `Model` whose MDP has goals."""
+
+    @cached_property
+    def goal_problem(self) -> GoalProblem:
+        return GoalProblem.of(self)
+
+    def solve(self, theta: np.ndarray, guess: Guess = NO_GUESS) -> tuple[Values, Guess]:
+        return solve_at(self, theta, guess)  # the solver refuses goals, and says what to do instead
+
+    def towards(self, goal: Any) -> ModelRecord:
+        return PolicyModel.create(
+            self.given_mdp().towards(goal),
+            self.given_features(),
+            self.given_belief(),
+            self.feature_names,
+            self.learns_discount,
+        )

@@ -1,0 +1,291 @@
+"""The interface of a model: `Fittable` for whatever `fit` takes, `ModelRecord` for one model.
+
+The layers above treat everything as a pool with members. A single model is a pool of one.
+"""
+
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...problem.checks import check_type
+from ...problem.demonstrations.demonstrations import Demonstrations
+from ...problem.demonstrations.steps import Steps
+from ...problem.demonstrations.storage import describe_steps
+from ...problem.mdp.mdp import MDP
+from ...problem.records import Record, record_of
+from ...solvers.values import Values
+from .likelihood import NO_GUESS, Arrays, Guess, Likelihood, Meta
+from .parameters import Parameters
+
+
+class Connection(ABC):
+    """A way back to the workers on which a fit built its likelihood."""
+
+    @property
+    @abstractmethod
+    def reachable(self) -> bool:
+        """Whether the workers still hold the likelihood."""
+
+    @abstractmethod
+    def likelihood(self) -> Likelihood | None:
+        """Return the likelihood, or None if it is better to bind the model again locally."""
+
+
+class Placement(NamedTuple):
+    """Where the work of one or more fits runs."""
+
+    likelihood: Likelihood
+    executor: Any  # runs the fits; None if they run in this process, one after another
+    connection: Connection | None = None  # set if the likelihood is evaluated on workers
+
+
+class Fittable(Record, ABC):
+    """The record of a `Model` or a `Pool`: an ordered set of members with one theta."""
+
+    # The kinds of standard error that the command reports by default.
+    usual_errors: ClassVar[tuple[str, ...]] = ("fisher",)
+
+    @property
+    @abstractmethod
+    def parameters(self) -> Parameters:
+        """The entries of theta."""
+
+    @abstractmethod
+    def bind(self, demos: Any, guess: Guess = NO_GUESS) -> Likelihood:
+        """Return the likelihood of a user's demonstrations. Raise if they do not fit the model."""
+
+    def place(
+        self, demos: Any, executor: Any, n_fits: int, earlier: Connection | None = None
+    ) -> Placement:
+        """Bind the demonstrations for `n_fits` fits, and decide what `executor` runs.
+
+        `earlier` is the connection of an earlier fit to the same demonstrations.
+        """
+        return Placement(self.bind(demos), executor)
+
+    @property
+    @abstractmethod
+    def member_indices(self) -> Sequence[np.ndarray]:
+        """For each member, the indices of its own parameters in theta."""
+
+    @abstractmethod
+    def member(self, i: int) -> "ModelRecord":
+        """Return the member at position `i`. It may have to be built, so do not keep them all."""
+
+    @abstractmethod
+    def split(self, demos: Any) -> list[Demonstrations]:
+        """Check the form of a user's demonstrations, and return those of each member."""
+
+    @abstractmethod
+    def collect(self, values: Iterable[Any]) -> Any:
+        """Return one value per member as the user expects it: alone, in a list or in a dict."""
+
+    def position(self, key: Any) -> int:
+        """Return the position of the member that a user names by its key or its position."""
+        raise ValueError("only the result of fitting a Pool has members")
+
+    def public_member(self, i: int) -> tuple[Any, Any]:
+        """Return the key and the public `Model` of the member at position `i`."""
+        raise ValueError("only the result of fitting a Pool has members")
+
+    @abstractmethod
+    def dynamics_at(self, theta: np.ndarray, block: str) -> Any:
+        """Return the "dynamics" or the "belief" at theta, as an object of the user's kind."""
+
+    @abstractmethod
+    def discount_at(self, theta: np.ndarray) -> Any:
+        """Return the discount at theta, or the model's own if it is not learned."""
+
+    @abstractmethod
+    def to_archive(self, demos: Any, theta: np.ndarray) -> tuple[Meta, Arrays]:
+        """Return the model and its demonstrations as a saved result holds them."""
+
+    def summary_phrases(self) -> list[str]:
+        """Return what the first line of a summary says before the number of states."""
+        return []
+
+    @property
+    def listed_mdp(self) -> MDP | None:
+        """The MDP whose states and actions a report can list, if there is exactly one."""
+        return None
+
+
+class FitPoint(NamedTuple):
+    """One model at a theta, and the mask of the parameters that a fit may change."""
+
+    model: "ModelRecord"
+    theta: np.ndarray
+    free: np.ndarray
+
+    def learns(self, block: str) -> bool:
+        """Return whether any parameter of the block is free."""
+        return bool(self.free[self.model.parameters.block(block)].any())
+
+
+class RewardSpaces(NamedTuple):
+    """The rewards that two models of one decision problem can express. Each row is a move."""
+
+    restricted: sp.csr_array  # the features of the smaller model
+    full: sp.csr_array  # the features of the larger model
+    constant: sp.csr_array  # one column: a constant reward if it changes no choice, or else zeros
+    shaping: sp.csr_array  # columns that span all the rewards known to change no choice
+
+
+class NotNestedError(ValueError):
+    """One model can express something that the other cannot. The message says what."""
+
+
+# The subclasses of `ModelRecord` that can be loaded from a file, by their `kind`.
+MODEL_KINDS: dict[str, type["ModelRecord"]] = {}
+
+
+class ModelRecord(Fittable):
+    """The record of a `Model`. docs/architecture.md says how to add a kind of model.
+
+    A kind must define `parameters`, `match` and `likelihood`. To be saved it also defines `kind`,
+    `describe` and `rebuild`. The remaining methods back optional parts of the public `Model`, and
+    by default raise an error that says so.
+    """
+
+    # The name of the kind in a saved file. Models that are stated by an MDP have none.
+    kind: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        if cls.kind is not None and "kind" in vars(cls):
+            MODEL_KINDS[cls.kind] = cls
+
+    @abstractmethod
+    def match(self, steps: Steps) -> Any:
+        """Return the steps as `ObservedSteps` in the model's own numbering."""
+
+    @abstractmethod
+    def likelihood(self, observed: Any, guess: Guess) -> Likelihood:
+        """Return the likelihood of what `match` returned."""
+
+    @cached_property
+    def _matched(self) -> "weakref.WeakKeyDictionary[Demonstrations, Any]":
+        return weakref.WeakKeyDictionary()
+
+    def observe(self, demos: Demonstrations) -> Any:
+        """Return `match` of the demonstrations, which is computed once while they exist."""
+        check_type(demos, "demos", Demonstrations)
+        if demos not in self._matched:
+            self._matched[demos] = self.match(record_of(demos))
+        return self._matched[demos]
+
+    def bind(self, demos: Demonstrations, guess: Guess = NO_GUESS) -> Likelihood:
+        return self.likelihood(self.observe(demos), guess)
+
+    # A single model is a pool of one.
+
+    @property
+    def member_indices(self) -> Sequence[np.ndarray]:
+        return [np.arange(self.parameters.size)]
+
+    def member(self, i: int) -> "ModelRecord":
+        return self
+
+    def split(self, demos: Any) -> list[Demonstrations]:
+        check_type(demos, "demos", Demonstrations)
+        return [demos]
+
+    def collect(self, values: Iterable[Any]) -> Any:
+        (value,) = values
+        return value
+
+    # Saving.
+
+    def describe(self, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
+        """Return what `rebuild` needs. Custom dynamics are stored as they are at theta."""
+        raise self._lacks("a file format")
+
+    @classmethod
+    def rebuild(cls, meta: Meta, arrays: Arrays) -> "ModelRecord":
+        """Return the model that `describe` described, checked as a user's input would be."""
+        raise NotImplementedError
+
+    def describe_with(self, steps: Steps, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
+        """Return the model's kind and description, together with those of some steps."""
+        kind = {} if self.kind is None else {"model": self.kind}
+        meta, arrays = self.describe(theta)
+        steps_meta, steps_arrays = describe_steps(steps)
+        return kind | meta | steps_meta, arrays | steps_arrays
+
+    def to_archive(self, demos: Any, theta: np.ndarray) -> tuple[Meta, Arrays]:
+        meta, arrays = self.describe_with(record_of(demos), theta)
+        return meta | {"learn_discount": "discount" in self.parameters.blocks}, arrays
+
+    # What a result reports.
+
+    def dynamics_at(self, theta: np.ndarray, block: str) -> Any:
+        block = block if block in self.parameters.blocks else "dynamics"
+        return next(
+            (x.at(theta) for x in self.parameters.transition_models if x.block == block), None
+        )
+
+    def discount_at(self, theta: np.ndarray) -> Any:
+        learned = theta[self.parameters.block("discount")]
+        return float(learned[0]) if learned.size else self.parameters.discount
+
+    def compare(self, theta: np.ndarray, free: np.ndarray, full: FitPoint) -> RewardSpaces | None:
+        """Check that `full` can express this model's decision problem, for a likelihood-ratio test.
+
+        Raise `NotNestedError` if it cannot. Return None if that cannot be told, in which case the
+        test trusts the user.
+        """
+        return None
+
+    # The optional parts of the public `Model`.
+
+    def _lacks(self, what: str) -> ValueError:
+        return ValueError(f"this kind of model does not have {what}")
+
+    def describe_briefly(self) -> str:
+        """Return the decision problem in a few words, for `repr`."""
+        return type(self).__name__
+
+    def given_mdp(self) -> MDP:
+        """Return the MDP."""
+        raise self._lacks("an MDP")
+
+    def given_features(self) -> Any:
+        """Return the features as the user gave them, in the MDP's order."""
+        raise self._lacks("features of states and actions")
+
+    def given_belief(self) -> Any:
+        """Return the belief as the user gave it, or None if the agent knows the true dynamics."""
+        return None
+
+    def solve(self, theta: np.ndarray, guess: Guess = NO_GUESS) -> tuple[Values, Guess]:
+        """Return the agent's values and policy at theta, and a new guess."""
+        raise self._lacks("one policy to solve for")
+
+    def q_gradient(self, theta: np.ndarray, method: str) -> np.ndarray:
+        """Return the soft Q-gradient; see `Model.q_gradient`."""
+        self.solve(theta)  # where there is no single policy, this says what to do instead
+        raise self._lacks("a Q-gradient")
+
+    @property
+    def goal_problem(self) -> Any:
+        """The model as a `GoalProblem`, from which routes are predicted."""
+        raise ValueError("this model's MDP has no goals; make it with MDP(..., goals=True)")
+
+    def towards(self, goal: Any) -> "ModelRecord":
+        """Return the model without goals in which a user's `goal` is terminal."""
+        raise ValueError("this MDP has no goals; make it with MDP(..., goals=True)")
+
+    def reward_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the shapes of reward that `with_free_rewards` supports, by their axes."""
+        raise self._lacks("an array of rewards")
+
+    def with_free_rewards(self, by_pair: bool) -> tuple["ModelRecord", np.ndarray | slice]:
+        """Return a model with one weight per reward, and which entries of the flat reward they are.
+
+        The reward array is (S, A) if `by_pair`, and otherwise has one axis.
+        """
+        raise self._lacks("an array of rewards")
