@@ -28,7 +28,7 @@ def backup(mdp, p, reward, v):
     q = r + mdp.discount * p @ v
     for s in np.flatnonzero(mdp.terminal):
         q[s] = r[s, mdp.allowed[s]].mean() - np.log(mdp.allowed[s].sum())
-    q = np.successors(mdp.allowed, q, -np.inf)
+    q = np.where(mdp.allowed, q, -np.inf)
     return logsumexp(q, axis=1), q, softmax(q, axis=1)
 
 

@@ -79,7 +79,7 @@ class Sweeps:
     """Soft value iteration on one workload, in the fastest of three formulations."""
 
     def __init__(self, load: Workload) -> None:
-        p, targets = load.table[load.groups], load.next_states.astype(np.int32)
+        p, targets = load.probabilities[load.groups], load.next_states.astype(np.int32)
         n_states, _, width = p.shape
         forms = [(_contracted, p, targets)]
         if width <= 16:
@@ -131,7 +131,7 @@ def likelihood(load: Workload, demos: fs.Demonstrations) -> Callable:
     @jax.jit
     def evaluate(theta, v, adjoint, features, groups, targets):
         def problem(theta):
-            probabilities = jax.nn.softmax(theta[n_weights:].reshape(load.table.shape))
+            probabilities = jax.nn.softmax(theta[n_weights:].reshape(load.probabilities.shape))
             return features @ theta[:n_weights], _take(probabilities, groups).transpose(0, 2, 1)
 
         def log_likelihood(v, reward, p):

@@ -21,12 +21,14 @@ class Algorithm:
         self._gradient_tol = gradient_tol
         self._n_weights = load.features.shape[1]
         self.v = np.zeros(len(load.groups))
-        self._dv = np.zeros((self.v.size, self._n_weights + load.table.size))
+        self._dv = np.zeros((self.v.size, self._n_weights + load.probabilities.size))
 
     def soft_q_iteration(self, theta: np.ndarray) -> None:
         """Sweep until the values converge, and keep V, Q and the policy at theta."""
         load = self._load
-        self.probabilities = softmax(theta[self._n_weights :].reshape(load.table.shape), axis=1)
+        self.probabilities = softmax(
+            theta[self._n_weights :].reshape(load.probabilities.shape), axis=1
+        )
         self._p = load.discount * by_action(load, self.probabilities)
         reward = load.features @ theta[: self._n_weights]
         change = np.inf

@@ -28,7 +28,7 @@ def _sweep(next_states, groups, probabilities, reward, discount, v, q, new_v):
 
 def solve(load: Workload) -> np.ndarray:
     """Return the values, sweeping until the bound from the residual meets TOL."""
-    problem = load.next_states, load.groups, load.table, load.reward, load.discount
+    problem = load.next_states, load.groups, load.probabilities, load.reward, load.discount
     v, new_v = np.zeros((2, len(load.groups)))
     q = np.empty(load.groups.shape)
     while _sweep(*problem, v, q, new_v) * load.discount > TOL * (1 - load.discount):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import fastserd as fs
-from fastserd.interop.autodiff.arguments import Call, arrange
+from fastserd.interop.autodiff.arguments import Call, prepare_solve
 from fastserd.terrain import World
 
 DISCOUNT = 0.95
@@ -44,9 +44,11 @@ class Batches:
     def setup(self, side):
         mdp, reward, p, goals, self.counts = maps(1024 // side, side)
         call = Call(mdp, reward, p, True, goals, None, 1e-8, None)
-        self.pair, self.inputs = arrange(call, lambda _: False, True, np.float64, 0.0)
+        self.pair, self.inputs = prepare_solve(call, lambda _: False, True, np.float64, 0.0)
         self.time_both_ways(side)
 
     def time_both_ways(self, side):
         kept = self.pair.forward(self.inputs)[1]
-        self.pair.backward(self.inputs, kept, self.counts, (True, True, False, False), each=False)
+        self.pair.backward(
+            self.inputs, kept, self.counts, (True, True, False, False), per_problem=False
+        )

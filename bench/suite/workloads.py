@@ -23,7 +23,7 @@ class Workload:
 
     next_states: np.ndarray  # (S, K) or (S, A, K)
     groups: np.ndarray  # (S, A)
-    table: np.ndarray  # (G, K) probabilities
+    probabilities: np.ndarray  # (G, K)
     features: np.ndarray  # (S, d) or (S, A, d)
     weights: np.ndarray
     discount: float = 0.99
@@ -42,14 +42,18 @@ class Workload:
         """Return a new MDP, whose sparsity pattern and ordering are not computed yet."""
         if self.learnable:
             with np.errstate(divide="ignore"):
-                dynamics = fs.BoltzmannDynamics(self.next_states, self.groups, np.log(self.table))
+                dynamics = fs.BoltzmannDynamics(
+                    self.next_states, self.groups, np.log(self.probabilities)
+                )
         else:
-            dynamics = fs.Transitions.from_neighbours(self.next_states, self.table[self.groups])
+            dynamics = fs.Transitions.from_neighbours(
+                self.next_states, self.probabilities[self.groups]
+            )
         return fs.MDP(dynamics, self.discount, self.terminal or None)
 
     def sparse(self, probabilities: np.ndarray | None = None) -> sp.csr_array:
         """Return P as a sparse (S * A, S) matrix, by default with the workload's probabilities."""
-        p = (self.table if probabilities is None else probabilities)[self.groups]
+        p = (self.probabilities if probabilities is None else probabilities)[self.groups]
         n_states, n_actions, width = p.shape
         targets = np.broadcast_to(self.next_states.reshape(n_states, -1, width), p.shape)
         parts = p.reshape(-1), targets.astype(np.int32).reshape(-1), np.arange(0, p.size + 1, width)
@@ -77,7 +81,7 @@ def shuffled(size: int) -> Workload:
     """Return the terrain with its states numbered at random."""
     grid = terrain(size)
     order = np.random.default_rng(0).permutation(size * size)
-    arrays = np.argsort(order)[grid.next_states[order]], grid.groups[order], grid.table
+    arrays = np.argsort(order)[grid.next_states[order]], grid.groups[order], grid.probabilities
     return Workload(*arrays, grid.features[order], grid.weights, learnable=True)
 
 
@@ -86,7 +90,7 @@ def walls(size: int) -> Workload:
     grid = terrain(size)
     free = (np.random.default_rng(4).random(size * size) >= 0.2) | (grid.features[:, 1] > 0)
     targets = np.where(free[grid.next_states], grid.next_states, np.arange(free.size)[:, None])
-    arrays = (np.cumsum(free) - 1)[targets[free]], grid.groups[free], grid.table
+    arrays = (np.cumsum(free) - 1)[targets[free]], grid.groups[free], grid.probabilities
     return Workload(*arrays, grid.features[free], grid.weights)
 
 

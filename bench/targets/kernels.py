@@ -8,7 +8,7 @@ import scipy.special
 
 import fastserd as fs
 from fastserd.kernels.bellman.backup import soft_backup
-from fastserd.models.single.q_gradient import Sensitivity
+from fastserd.models.single.q_gradient import QGradient
 from fastserd.problem.records import record_of
 
 from ..suite.workloads import estimation, workload
@@ -41,11 +41,11 @@ def tensor_sweeper(size: int) -> tuple[Callable[[], np.ndarray], int]:
     """Return a call for one soft Q-gradient sweep, and the bytes that it reads and writes."""
     model, theta, _ = estimation(size, 1, 1)
     solution = model.solve(theta)
-    sensitivity = Sensitivity(record_of(model), record_of(solution), np.arange(theta.size))
-    constant = sensitivity.constant(np.arange(size**2), record_of(solution).v[0])
+    q_gradient = QGradient(record_of(model), record_of(solution), np.arange(theta.size))
+    constant = q_gradient.constant_term(np.arange(size**2), record_of(solution).v[0])
     tensor = constant.copy()
     dv, new_dv = np.ones((2, size**2, theta.size))
-    return lambda: sensitivity.sweep(constant, dv, tensor, new_dv), 2 * (tensor.nbytes + dv.nbytes)
+    return lambda: q_gradient.sweep(constant, dv, tensor, new_dv), 2 * (tensor.nbytes + dv.nbytes)
 
 
 def sweep() -> Iterator[Row]:

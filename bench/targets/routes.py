@@ -66,7 +66,7 @@ def borlange() -> Iterator[Row]:
 
     model, demos = problem(network, paths)
     _fit(network, demos)
-    start = record_of(model).bind(demos).neutral_weights(np.ones(4, bool))
+    start = record_of(model).bind(demos).initial_reward_weights(np.ones(4, bool))
     theirs = ready(lambda: RecursiveLogit(network, paths).fit(start))
     times, answers = race(ready(lambda: _fit(network, demos)), theirs, seconds=1.5)
     require_close(*answers, 1e-4)

@@ -259,7 +259,7 @@ def test_rounded_probabilities_warn(capsys):
 def test_learning_dynamics_without_any_action_warns(capsys):
     transitions()
     assert main([*FIT, "--columns", "action="]) == 0
-    assert "most actions are unseen" in capsys.readouterr().err
+    assert "most actions are unobserved" in capsys.readouterr().err
 
 
 def test_huge_numbers_work_as_labels():

@@ -113,7 +113,7 @@ def test_float64_keeps_its_digits_where_the_callback_runs_without_it(x64):
 
 
 def test_the_example_of_the_docs():
-    gradients = run_examples("jax")["slopes"]
+    gradients = run_examples("jax")["gradients"]
     assert gradients.shape == (64, 256)
     assert (gradients[:, 18] < 0).all()  # more reward to the east makes that step less surprising
 

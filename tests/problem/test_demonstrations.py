@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from fastserd.models.steps.storage import describe_steps, rebuild_steps
 
 import fastserd as fs
-from fastserd.problem.records import record_of, wrap
+from fastserd.problem.demonstrations.storage import describe_steps, rebuild_demonstrations
+from fastserd.problem.records import record_of
 from tests.problem.helpers import steps
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -85,12 +85,12 @@ def test_goals_and_times_are_stored_only_when_there_are_some():
     assert set(meta) == {"demos_timed", "demos_state_labels", "demos_action_labels"}
     assert set(arrays) == {"states", "actions", "next_states", "lengths"}
     stored = describe_steps(record_of(cut_trips(goal=[None] * 6 + ["z"])))
-    again = rebuild_steps(*stored)
-    assert wrap(fs.Demonstrations, again).goals.tolist() == ["e", "e", "z"]
-    assert again.times.tolist() == [0, 4, 2]
+    again = rebuild_demonstrations(*stored)
+    assert again.goals.tolist() == ["e", "e", "z"]
+    assert record_of(again).times.tolist() == [0, 4, 2]
     stored[1]["demos_goals"] = np.array([0, 1, 0])
     with pytest.raises(ValueError, match="demos_goals"):
-        rebuild_steps(*stored)
+        rebuild_demonstrations(*stored)
 
 
 def test_labels_and_tuples_are_read_as_a_frame_reads_them():

@@ -87,6 +87,39 @@ def test_an_archive_with_wrong_content_is_refused(tmp_path, kind):
         fs.load(tmp_path / "newer")
 
 
+def weighted_problem():
+    """A pool in which one member has weights and persons, and the other has neither."""
+    model, trips = later_problem("network")
+    given = {"weights": [0.5, 2, 1, 0, 3], "persons": [7, "ann", 7, "bo", "ann"]}
+    return fs.Pool([model, model]), [fs.Demonstrations(trips, **given), trips]
+
+
+def test_version_3_files_open():
+    result, (pool, demos) = fs.load(SAVED / "version-3-weights.fastserd"), weighted_problem()
+    assert result.demos[0].weights.tolist() == [0.5, 2, 1, 0, 3]
+    assert result.demos[0].persons.tolist() == ["7", "ann", "7", "bo", "ann"]
+    assert result.demos[1].persons is None
+    for own, steps in (result.model, result.demos), (pool, demos):
+        assert own.log_likelihood(result.theta, steps) == pytest.approx(result.log_likelihood)
+
+
+def test_only_weights_and_persons_need_version_3(tmp_path):
+    fs.fit(*later_problem("network")).save(tmp_path / "plain")
+    assert read_archive(tmp_path / "plain", "result", 2)[0]["model"] == "network"
+    fs.fit(*weighted_problem()).save(tmp_path / "weighted")
+    with pytest.raises(ValueError, match="newer"):  # an older release must not drop the weights
+        read_archive(tmp_path / "weighted", "result", 2)
+
+
+@pytest.mark.parametrize("name", ["0/demos_weights", "0/demos_persons"])
+def test_damaged_weights_and_persons_are_refused(tmp_path, name):
+    meta, arrays = read_archive(SAVED / "version-3-weights.fastserd", "result", 3)
+    for wrong in arrays[name] - 5, arrays[name][1:]:
+        write_archive(tmp_path / "wrong", "result", 3, meta, arrays | {name: wrong})
+        with pytest.raises(ValueError, match="wrong is damaged"):
+            fs.load(tmp_path / "wrong")
+
+
 LATER = "pool", "member", "regions", "network", "no-maximum"
 
 

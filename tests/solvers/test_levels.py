@@ -52,7 +52,7 @@ def with_a_reset():
     return replace(
         grid,
         next_states=targets,
-        table=np.pad(0.98 * grid.table, ((0, 0), (0, 1)), constant_values=0.02),
+        probabilities=np.pad(0.98 * grid.probabilities, ((0, 0), (0, 1)), constant_values=0.02),
     )
 
 

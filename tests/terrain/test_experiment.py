@@ -141,7 +141,7 @@ def test_a_fit_cut_short_is_not_stored(worlds, tmp_path, monkeypatch):
         if calls[-1] == 1:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("fastserd.estimation.run.Progress", interrupt)
+    monkeypatch.setattr("fastserd.estimation.run.tqdm.update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         run_experiment(*worlds, **PLAN, folder=tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["run-0032-0000.json"]
