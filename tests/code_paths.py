@@ -14,7 +14,7 @@ def _never(*_):
 def _fixed_threading(least_work):
     """Kernels use threads from this much work on, however busy the machine is."""
     return {
-        "kernels.jit.threads._Crowding.note": lambda *_: None,
+        "kernels.jit.threads._Crowding.record": lambda *_: None,
         "kernels.jit.threads._crowding.until": 0.0,
         "kernels.jit.threads._PARALLEL_WORK": least_work,
     }

@@ -44,11 +44,11 @@ class Batches:
     def setup(self, side):
         mdp, reward, p, goals, self.counts = maps(1024 // side, side)
         call = Call(mdp, reward, p, True, goals, None, 1e-8, None)
-        self.pair, self.inputs = prepare_solve(call, lambda _: False, True, np.float64, 0.0)
+        self.function, self.inputs = prepare_solve(call, lambda _: False, True, np.float64, 0.0)
         self.time_both_ways(side)
 
     def time_both_ways(self, side):
-        kept = self.pair.forward(self.inputs)[1]
-        self.pair.backward(
+        kept = self.function.forward(self.inputs)[1]
+        self.function.backward(
             self.inputs, kept, self.counts, (True, True, False, False), per_problem=False
         )

@@ -11,16 +11,18 @@ from ..models.seam.parameters import Parameters
 
 # Beyond either of these, the information matrix would cost more than the fit, so divergence is not
 # looked for: the number of reward weights, and the floats in all their columns.
-_MOST_WEIGHTS = 2000
-_MOST_FLOATS = 10**9
+_MAX_WEIGHTS = 2000
+_MAX_FLOATS = 10**9
 
 
 class Limits(NamedTuple):
     """The parameters whose estimate is no interior maximum. Each field has theta's length."""
 
-    without_error: np.ndarray  # bool: they have no standard error
+    no_standard_error: np.ndarray  # bool: they have no standard error
     held: np.ndarray  # bool: the fewest of those that must be held for the others to have one
-    signs: np.ndarray  # 1 or -1 for a weight that diverges to that infinity, and otherwise 0
+    divergence_signs: (
+        np.ndarray
+    )  # 1 or -1 for a weight that diverges to that infinity, and otherwise 0
 
     @classmethod
     def none(cls, size: int) -> "Limits":
@@ -59,7 +61,7 @@ def diverging_weights(
     parameters, sizes, limits = likelihood.parameters, likelihood.sizes, Limits.none(theta.size)
     columns = np.flatnonzero(free[: parameters.n_weights])
     floats = columns.size * sizes.column_size
-    if not 0 < columns.size <= _MOST_WEIGHTS or floats > _MOST_FLOATS:
+    if not 0 < columns.size <= _MAX_WEIGHTS or floats > _MAX_FLOATS:
         return limits
     if not fits_in_memory(16 * floats):
         return limits
@@ -95,8 +97,8 @@ def diverging_weights(
             involved = np.linalg.norm(weak, axis=1) > 1e-3
             moving = np.abs(outward) > 1e-3 * np.abs(outward).max()
             pivots = qr(weak.T, mode="r", pivoting=True)[1]
-            limits.without_error[columns[involved]] = True
+            limits.no_standard_error[columns[involved]] = True
             limits.held[columns[pivots[:n_weak]]] = True
-            limits.signs[columns] = np.sign(outward) * (involved & moving)
+            limits.divergence_signs[columns] = np.sign(outward) * (involved & moving)
             break
     return limits

@@ -31,7 +31,7 @@ class Evaluated(NamedTuple):
 
     theta: np.ndarray
     value: float  # the scaled log-posterior
-    gradient: np.ndarray  # its gradient in all of theta
+    gradient: np.ndarray  # its gradient with respect to all of theta
     log_likelihood: float  # not scaled
     error: float = 0.0  # about how far off `value` may be, if it was computed inexactly
 

@@ -121,7 +121,7 @@ class Run:
                     limits = diverging_weights(
                         likelihood, best.theta, best.log_likelihood, self.free, self.tol
                     )
-                if limits.signs.any():
+                if limits.divergence_signs.any():
                     status = Status.NO_MAXIMUM
             except _Halt as halt:
                 best, status = posterior.exact(posterior.best or best), halt.status
@@ -135,7 +135,11 @@ class Run:
             log_likelihood=best.log_likelihood,
             status=status,
             iterations=iterations,
-            limits=Limits(limits.without_error | at_bounds, limits.held | at_bounds, limits.signs),
+            limits=Limits(
+                limits.no_standard_error | at_bounds,
+                limits.held | at_bounds,
+                limits.divergence_signs,
+            ),
             evaluations=posterior.evaluations,
             guess=likelihood.guess,
         )
@@ -171,7 +175,7 @@ class Run:
             point, converged = method(space, space.origin, self.tol, report)
         current = point.extra if converged else posterior.exact(posterior.best or point.extra)
 
-        if self.optimizer == "lbfgs" and self._fisher_is_affordable(most_floats=10**7):
+        if self.optimizer == "lbfgs" and self._fisher_is_affordable(max_floats=10**7):
             # A small gradient does not prove that the maximum is near, but Fisher scoring can tell.
             space = Subspace(posterior, current, parameters.independent(current.theta, self.free))
             point, converged = fisher_scoring(space, space.origin, max(self.tol, 1e-4), report)
@@ -182,9 +186,9 @@ class Run:
         size = self.step_size
         return as_positive(size(t), f"step_size({t})") if callable(size) else size
 
-    def _fisher_is_affordable(self, most_floats: float = np.inf) -> bool:
+    def _fisher_is_affordable(self, max_floats: float = np.inf) -> bool:
         """Return whether a solve per parameter, now and then, is worth the steps that it saves."""
         n = int(self.free.sum())
         floats = n * self.likelihood.sizes.column_size
-        small_enough = (n <= 100 and floats <= most_floats) or (n <= 600 and floats <= 10**6)
+        small_enough = (n <= 100 and floats <= max_floats) or (n <= 600 and floats <= 10**6)
         return small_enough and fits_in_memory(8 * floats)

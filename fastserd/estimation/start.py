@@ -18,7 +18,7 @@ from ..models.seam.parameters import Parameters
 from .limits import discounts_at_bounds
 from .m_estimate import m_energies
 
-_MOST_CUTTING_ROUNDS = 300
+_MAX_CUTTING_ROUNDS = 300
 # The loss per step that every loop should have. The next margin is tried if one is infeasible.
 _MARGINS = 0.1 * 0.1 ** np.arange(7)
 
@@ -130,7 +130,7 @@ def with_finite_values(likelihood: Likelihood, theta: np.ndarray, free: np.ndarr
     """Return theta, with other free reward weights if its own give infinite values."""
     theta, d = theta.copy(), likelihood.parameters.n_weights
     loops: list[LoopConstraint] = []
-    for _ in range(_MOST_CUTTING_ROUNDS):
+    for _ in range(_MAX_CUTTING_ROUNDS):
         violated = likelihood.loops(theta)
         if not violated:
             break

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-# What to install for the extras that consist of more than the requested module.
+# The packages of each extra that needs more than the module which is imported.
 _PACKAGES = {"plot": "matplotlib pillow"}
 
 

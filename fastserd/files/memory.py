@@ -101,7 +101,8 @@ def require_memory(n_bytes: float, what: str, advice: str) -> None:
     """Raise a `TooLargeError` unless another `n_bytes` fit in memory.
 
     The message starts with `what`, the thing that needs the memory. It ends with `advice`, a
-    sentence that tells the user what to do instead.
+    sentence that tells the user what to do instead. Callers estimate `n_bytes` as 8 for each float
+    or index that exists at the peak, so a factor of 40 per item stands for five arrays.
     """
     if not fits_in_memory(n_bytes):
         raise TooLargeError(

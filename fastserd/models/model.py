@@ -206,7 +206,7 @@ class Model(Estimable[ModelRecord]):
     def flows(
         self, theta: ArrayLike, origins: Any, goals: Any, amounts: ArrayLike | None = None
     ) -> np.ndarray:
-        """Return how often some journeys are expected to use each state and action, (S, A).
+        """Return how often the given journeys are expected to use each state and action, (S, A).
 
         A step at time t counts γᵗ, as in `Solution.occupancy`. No action is taken at the goal.
 

@@ -3,7 +3,7 @@
 import collections
 from typing import Any
 
-from ..problem.demonstrations.storage import rebuild_demonstrations
+from ..problem.demonstrations.storage import deserialise_demonstrations
 from ..problem.records import wrap
 from .mdp.storage import model_arguments
 from .model import Model
@@ -21,10 +21,10 @@ def from_archive(meta: Meta, arrays: Arrays) -> tuple[Any, Any]:
     if kind is None:
         model = Model(**model_arguments(meta, arrays))
     elif kind in MODEL_KINDS:
-        model = wrap(Model, MODEL_KINDS[kind].rebuild(meta, arrays))
+        model = wrap(Model, MODEL_KINDS[kind].deserialise(meta, arrays))
     else:
         raise ValueError(f"it holds a model of the unknown kind {kind!r}")
-    return model, rebuild_demonstrations(meta, arrays)
+    return model, deserialise_demonstrations(meta, arrays)
 
 
 def _pool_from_archive(meta: Meta, arrays: Arrays) -> tuple[Pool, Any]:

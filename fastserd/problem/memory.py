@@ -78,7 +78,7 @@ class Memory(Wrapper[HistoryStates]):
             believed = as_dynamics(belief, "belief")
             check_shape(record_of(believed).layout.rows.offsets, "belief", SA=mdp.allowed.shape)
             processes.append(process.under(believed))
-        history = HistoryStates.of(processes, of_action=of == "action")
+        history = HistoryStates.of(processes, remembers_action=of == "action")
         self._set(
             _record=history,
             mdp=wrap(MDP, history.process()),
@@ -165,7 +165,7 @@ class Memory(Wrapper[HistoryStates]):
             steps = replace(steps, goals=goals, goal_labels=self._goal_names())
         is_padding = terminated & ((targets == states) | (targets == UNOBSERVED))
         remembered = actions
-        if history.of_action:
+        if history.remembers_action:
             remembered = _infer_actions(original, steps, (states, actions, targets), ~is_padding)
         reached = history.after(states, remembered, targets)
         reached = np.where(targets == UNOBSERVED, UNOBSERVED, reached)
@@ -205,7 +205,9 @@ class Memory(Wrapper[HistoryStates]):
         return totals
 
     def __repr__(self) -> str:
-        return f"Memory({self.mdp!r}, of={'action' if self._record.of_action else 'state'!r})"
+        return (
+            f"Memory({self.mdp!r}, of={'action' if self._record.remembers_action else 'state'!r})"
+        )
 
     def _goal_names(self) -> tuple[str, ...]:
         goals = record_of(self.mdp).goals

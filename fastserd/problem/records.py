@@ -19,7 +19,7 @@ class Frozen:
         self.__dict__.update(attributes)
 
     def _replace(self, **attributes: Any) -> Any:
-        """Return a shallow copy with some attributes replaced, and with nothing cached."""
+        """Return a shallow copy with the given attributes replaced, and with nothing cached."""
         changed = object.__new__(type(self))
         changed.__dict__.update(self.__getstate__() | attributes)
         return changed

@@ -63,8 +63,8 @@ def _rebuild(meta: Meta, arrays: Arrays) -> Fitted:
     limits = Limits.none(theta.size)
     if "limits" in arrays:
         check_shape(arrays["limits"], "limits", kn=(3, theta.size))
-        without_error, held, signs = as_indices(arrays["limits"] + 1, "limits + 1", 3) - 1
-        limits = Limits(without_error > 0, held > 0, signs.astype(np.int8))
+        no_standard_error, held, signs = as_indices(arrays["limits"] + 1, "limits + 1", 3) - 1
+        limits = Limits(no_standard_error > 0, held > 0, signs.astype(np.int8))
     estimate = Estimate(theta, value, value, _read_status(str(meta["status"])), iterations, limits)
     prior = Prior(**meta["prior"]) if meta["prior"] else None
     fit = Fitted(model, demos, prior, free, estimate)

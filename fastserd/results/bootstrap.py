@@ -51,7 +51,7 @@ class _Refit:
         estimate = replace(self._run, likelihood=likelihood)((self._theta, None))
         if estimate.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
-        signs = estimate.limits.signs
+        signs = estimate.limits.divergence_signs
         theta = np.where(signs, np.copysign(np.inf, signs), estimate.theta)
         return theta, estimate.status is Status.CONVERGED
 

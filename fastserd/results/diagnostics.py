@@ -12,12 +12,12 @@ from .estimates import Note, discount_note
 from .fitted import Fitted
 
 # With more parameters, checking that the discount is identified would take longer than the fit.
-_MOST_PARAMETERS = 2000
+_MAX_PARAMETERS = 2000
 
 
 def describe_divergence(fit: Fitted) -> str:
     """Say which reward weights diverge, and in which direction."""
-    signs, names = fit.estimate.limits.signs, fit.parameters.names
+    signs, names = fit.estimate.limits.divergence_signs, fit.parameters.names
     directions = [
         f"{list_names([names[i] for i in np.flatnonzero(signs == sign)])} to {limit}"
         for sign, limit in ((1, "+inf"), (-1, "-inf"))
@@ -41,7 +41,7 @@ def fit_warnings(fit: Fitted, max_iter: int) -> Iterator[str]:
         yield f"the fit did not converge: no step from there improves on it; {best}{hint}"
     elif status is Status.NO_MAXIMUM:
         yield f"the fit did not converge, and {describe_divergence(fit)}"
-    if status is not Status.INTERRUPTED and fit.independent.size <= _MOST_PARAMETERS:
+    if status is not Status.INTERRUPTED and fit.independent.size <= _MAX_PARAMETERS:
         with contextlib.suppress(TooLargeError):
             yield from _discount_warnings(fit)
 

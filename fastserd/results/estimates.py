@@ -9,7 +9,7 @@ from scipy.special import expit, logit, ndtr
 
 from ..models.seam.parameters import TransitionModel
 from .fitted import Fitted
-from .uncertainty import Errors, is_identified
+from .uncertainty import ErrorArrays, is_identified
 
 # The 97.5% quantile of the standard normal distribution.
 _Z = 1.959963984540054
@@ -54,9 +54,9 @@ class Section(NamedTuple):
 
 def sections(
     fit: Fitted,
-    errors: Errors | None,
+    errors: ErrorArrays | None,
     name_outcome: NameOutcome = name_by_indices,
-    most_rows: int | None = None,
+    max_rows: int | None = None,
 ) -> Iterator[Section]:
     """Yield the sections in theta's order. Dynamics appear as probabilities."""
     parameters, models = fit.parameters, fit.parameters.transition_models
@@ -64,15 +64,15 @@ def sections(
         in_block = [k for k, model in enumerate(models) if model.block == block]
         for k in in_block:
             own_errors = None if errors is None else errors.of_probabilities[k]
-            yield _probability_section(fit, models[k], own_errors, name_outcome, most_rows)
+            yield _probability_section(fit, models[k], own_errors, name_outcome, max_rows)
         indices = range(span.start, span.stop)
         if indices and not in_block:
-            rows = [_parameter_row(fit, block, i, errors) for i in indices[:most_rows]]
+            rows = [_parameter_row(fit, block, i, errors) for i in indices[:max_rows]]
             yield Section(rows, len(indices), of_probabilities=False)
 
 
 def as_columns(
-    fit: Fitted, errors: Errors | None, name_outcome: NameOutcome = name_by_indices
+    fit: Fitted, errors: ErrorArrays | None, name_outcome: NameOutcome = name_by_indices
 ) -> dict[str, list[Any]]:
     """Return all the rows as a dict of columns."""
     rows = [row for section in sections(fit, errors, name_outcome) for row in section.rows]
@@ -87,16 +87,16 @@ def discount_note(fit: Fitted, i: int) -> Note:
     # This comes first, as a prior can push a discount that is not identified to a bound.
     if not is_identified(fit, i):
         return Note.NOT_IDENTIFIED
-    if not fit.estimate.limits.without_error[i]:
+    if not fit.estimate.limits.no_standard_error[i]:
         return Note.NONE
     return Note.RUNS_TO_1 if fit.estimate.theta[i] > 0.5 else Note.RUNS_TO_0
 
 
-def _parameter_row(fit: Fitted, block: str, i: int, errors: Errors | None) -> Row:
+def _parameter_row(fit: Fitted, block: str, i: int, errors: ErrorArrays | None) -> Row:
     note, limits = Note.NONE, fit.estimate.limits
-    if limits.signs[i]:
+    if limits.divergence_signs[i]:
         note = Note.NO_MAXIMUM
-    elif block == "discount" and errors is not None and limits.without_error[i]:
+    elif block == "discount" and errors is not None and limits.no_standard_error[i]:
         note = discount_note(fit, i)
     error = None if errors is None else float(errors.of_theta[i])
     row = Row(block, fit.parameters.names[i], float(fit.estimate.theta[i]), error, note=note)
@@ -108,11 +108,11 @@ def _probability_section(
     model: TransitionModel,
     errors: np.ndarray | None,
     name_outcome: NameOutcome,
-    most_rows: int | None,
+    max_rows: int | None,
 ) -> Section:
     probabilities = model.at(fit.estimate.theta).probabilities
     possible, rows = np.argwhere(probabilities > 0), []
-    for group, outcome in possible[:most_rows]:
+    for group, outcome in possible[:max_rows]:
         name = name_outcome(model.block, group, outcome) + model.suffix
         error = None if errors is None else float(errors[group, outcome])
         row = Row(model.block, name, float(probabilities[group, outcome]), error)
@@ -121,16 +121,17 @@ def _probability_section(
 
 
 def _with_interval(row: Row, in_unit_interval: bool) -> Row:
-    """Add the 95% interval and the p-value to a row, or a note that says why it has none."""
+    """Add the 95% Wald interval and the p-value to a row, or a note on why it has none."""
     value, error = row.estimate, row.standard_error
     if row.note is not Note.NONE or error is None:
         return row
-    if error in (0, np.inf):
+    if error in (0, np.inf):  # 0 for a fixed parameter, and inf for one that is not identified
         return row._replace(note=Note.NOT_IDENTIFIED if error else Note.FIXED)
     margins = np.array([-_Z, _Z]) * error
     if not in_unit_interval:
         low, high = value + margins
-    elif 1e-6 < value < 1 - 1e-6:  # on the logit scale, so that the interval stays within 0 and 1
+    elif 1e-6 < value < 1 - 1e-6:
+        # The delta method on the logit scale keeps the interval within 0 and 1.
         low, high = expit(logit(value) + margins / (value * (1 - value)))
     else:
         return row._replace(note=Note.AT_BOUNDARY)

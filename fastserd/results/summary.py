@@ -10,13 +10,13 @@ from ..problem.records import record_of
 from .diagnostics import describe_divergence
 from .estimates import NameOutcome, Note, Row, Section, name_by_indices, sections
 from .fitted import Fitted
-from .uncertainty import Errors, errors_of
+from .uncertainty import ErrorArrays, errors_of
 
-_MOST_ROWS = 200  # in one section
+_MAX_ROWS = 200  # in one section
 _TITLES = {"reward_weights": "reward weight", "discount": "planning"}
 
 
-def errors_or_reason(fit: Fitted, kind: str) -> Errors | str:
+def errors_or_reason(fit: Fitted, kind: str) -> ErrorArrays | str:
     """Return the standard errors, or the reason why there is no memory for them."""
     try:
         return errors_of(fit, kind)
@@ -48,7 +48,7 @@ def heading(fit: Fitted) -> str:
 
 
 def body(
-    fit: Fitted, kind: str, errors: Errors | str, name_outcome: NameOutcome = name_by_indices
+    fit: Fitted, kind: str, errors: ErrorArrays | str, name_outcome: NameOutcome = name_by_indices
 ) -> str:
     """Return the estimates with their standard errors of this `kind`, or with a reason for none."""
     lines = [f"prior: {fit.prior or 'none (maximum likelihood)'}; standard errors: {kind}"]
@@ -58,11 +58,11 @@ def body(
     if isinstance(errors, str):
         lines.append(f"no standard errors: {errors}")
     shown = list(
-        sections(fit, None if isinstance(errors, str) else errors, name_outcome, _MOST_ROWS)
+        sections(fit, None if isinstance(errors, str) else errors, name_outcome, _MAX_ROWS)
     )
     for section in shown:
         lines += ["", *_section_lines(section)]
-    if fit.estimate.limits.signs.any():
+    if fit.estimate.limits.divergence_signs.any():
         lines += ["", *textwrap.wrap(describe_divergence(fit), 90)]
     if any(row.note is Note.NOT_IDENTIFIED for section in shown for row in section.rows):
         lines += [

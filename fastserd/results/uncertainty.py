@@ -36,7 +36,7 @@ class StandardErrors:
     discount: Any = None
 
 
-class Errors(NamedTuple):
+class ErrorArrays(NamedTuple):
     """Standard errors in the order of theta, before they are arranged as `StandardErrors`."""
 
     of_theta: np.ndarray  # not computed for the parameters of transition models
@@ -152,7 +152,7 @@ def _covariance_of_total(trajectory_scores: Any, units: Units) -> np.ndarray:
     return squares - gram(membership @ unit_scores, (n > 1) / freedom)
 
 
-def errors_of(fit: Fitted, kind: str) -> Errors:
+def errors_of(fit: Fitted, kind: str) -> ErrorArrays:
     """Return the standard errors of the probabilities, and of all other parameters."""
     covariance, parameters = covariance_of(fit.whole, kind), fit.parameters
 
@@ -169,8 +169,8 @@ def errors_of(fit: Fitted, kind: str) -> Errors:
         is_plain[model.indices] = False
     of_theta, plain = np.zeros(parameters.size), np.flatnonzero(is_plain)
     of_theta[plain] = errors(_selection(fit)[plain], plain.shape)
-    of_theta[fit.estimate.limits.without_error] = np.inf
-    return Errors(of_theta, of_probabilities)
+    of_theta[fit.estimate.limits.no_standard_error] = np.inf
+    return ErrorArrays(of_theta, of_probabilities)
 
 
 def _selection(fit: Fitted) -> sp.csr_array:
@@ -183,7 +183,7 @@ def covariance_matrix(fit: Fitted, kind: str) -> np.ndarray:
     """Return the covariance of theta. An entry without an error has variance inf."""
     covariance, size = covariance_of(fit.whole, kind), fit.free.size
     require_information_memory(size)
-    infinite, root = fit.estimate.limits.without_error, np.zeros((size, 0))
+    infinite, root = fit.estimate.limits.no_standard_error, np.zeros((size, 0))
     if covariance is not None:
         selection = _selection(fit)
         infinite = infinite | np.isinf(covariance.errors(selection))
@@ -194,7 +194,7 @@ def covariance_matrix(fit: Fitted, kind: str) -> np.ndarray:
 def is_identified(fit: Fitted, i: int) -> bool:
     """Return whether the demonstrations identify theta[i], even if it lies at a limit."""
     whole, index = fit.whole, fit.indices_in_whole[i]
-    if whole.estimate.limits.without_error[index]:
+    if whole.estimate.limits.no_standard_error[index]:
         whole = whole.without_limits
     covariance = covariance_of(whole, "fisher")
     return covariance is None or covariance.errors(_selection(whole)[[index]])[0] < np.inf

@@ -7,6 +7,7 @@ Start with `forward.py`, whose `solve` turns a reward into values and a policy (
 - `adjoint.py`: gradients through a solve, without the tensor of Eq. 15 to 17.
 - `stationary.py`: the stationary distribution of a policy.
 - `logsumexp.py`, `errors.py`: the public `logsumexp`, and the exceptions of the solvers.
+- `buffers.py`: the reuse of large arrays between solves.
 - `newton/`: Newton's method for an infinite horizon.
 - `linear/`: linear systems in M = I - γ P_π.
 - `levels/`: the float32 solver that `linear/` and `newton/` use on large problems.

@@ -2,6 +2,7 @@
 
 The paper computes the tensor dQ of Eq. 15 to 17, with one linear system per parameter. A gradient
 needs only a weighted sum Σ c dQ, which takes one transposed system for any number of parameters.
+Here c is the cotangent of Q. For the likelihood, with the counts N, it is N - π Σ_a N.
 """
 
 from typing import NamedTuple
@@ -16,8 +17,8 @@ from .values import Values
 class Pullback(NamedTuple):
     """The gradient of Σ c Q with respect to the inputs of a solve."""
 
-    reward: np.ndarray  # (S, A), for the reward in the form of `Process.kernel_reward`
-    probabilities: np.ndarray | None  # for the flat probabilities, as if each were a free parameter
+    reward: np.ndarray  # (S, A), in the form of `Process.kernel_reward`
+    probabilities: np.ndarray | None  # flat, as if each were a free parameter
     adjoint: np.ndarray | None  # λ (S,), which a later call can take as its guess
     iterations: int  # of BiCGSTAB
 
@@ -31,13 +32,14 @@ def pull_back(
     tol: float = TOL,
     nodes: np.ndarray | None = None,
 ) -> Pullback:
-    """Return the gradient of Σ c Q for the reward and, if asked, for the probabilities.
+    """Return the gradient of Σ c Q with respect to the reward, and optionally the probabilities.
 
-    Solve Mᵀ λ = γ Pᵀ c and set u = c + π λ. Then Σ c dQ = Σ u B, where B is the sum of the terms
-    (15) and (16). With a horizon, one pass forward in time replaces the linear system.
+    Solve Mᵀ λ = γ Pᵀ c and set u(s, a) = c(s, a) + π(s, a) λ(s). Then Σ c dQ = Σ u B, where B is
+    the sum of the terms (15) and (16). `guess` and `tol` are for λ. `c` is (1, S, A), and `nodes`
+    may list the only states at which it is not zero.
 
-    `c` is (H, S, A), with H = 1 if there is no horizon. If there is one, `c` is overwritten by u.
-    If `nodes` is given, `c` must be zero at all other states. `guess` and `tol` are for λ.
+    With a horizon, one pass forward in time replaces the linear system. `c` is then (H, S, A) and
+    is overwritten by u, and `nodes` is ignored.
     """
     process = values.process
     rows = process.layout.rows
@@ -73,6 +75,7 @@ def pull_back(
     probability_gradient = None
     if probabilities:
         probability_gradient = np.zeros(process.probabilities.size)
+        # With a horizon, the last time has no next values, so `u` is one longer.
         for mass, next_v in zip(u, next_values, strict=False):
             add_probability_gradient(rows, mass, next_v, probability_gradient)
         probability_gradient *= process.discount

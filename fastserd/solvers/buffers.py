@@ -1,13 +1,16 @@
 """A pool that reuses large arrays between solves.
 
 The operating system has to map and clear every page of a fresh array. That would take a quarter of
-a warm batch solve, and a fifth of an elimination. `batch/blocks` and `paths/elimination` therefore
-take their memory from a `BufferPool`, each with its own limits.
+a warm batch solve, and a fifth of an elimination. Arrays of SIMD vectors and `paths/elimination`
+therefore take their memory from a `BufferPool`, each with its own limits.
 """
 
+import math
 import weakref
 
 import numpy as np
+
+from ..kernels.simd.vectors import WIDTH, align
 
 
 class BufferPool:
@@ -71,3 +74,18 @@ class BufferPool:
     def _reclaim(self, buffer: np.ndarray) -> None:
         self.give_back(buffer)
         self.trim()
+
+
+_MIN_POOLED_SIZE = 2**14  # floats
+_pool = BufferPool(max_size=2**24, max_idle=2**24, exact=True)
+
+
+def borrow(size: int) -> np.ndarray:
+    """Return an uninitialised flat array, whose memory is reused once nothing refers to it."""
+    return np.empty(size) if size < _MIN_POOLED_SIZE else _pool.borrow(size)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Return an uninitialised array (*shape, 8) in which each vector is one cache line."""
+    # One vector more leaves room to move the start to a cache line.
+    return align(borrow((math.prod(shape) + 1) * WIDTH)).reshape(*shape, WIDTH)

@@ -200,8 +200,8 @@ def _converge(process: Process, bellman: Bellman, start: np.ndarray | None, meth
 def gaining_loop(process: Process, reward: np.ndarray) -> PolicyLoop | None:
     """Return a loop that makes the values infinite at discount 1, or None if they are finite.
 
-    `reward` is in the form of `Process.kernel_reward`. Any reward with finite values satisfies Σ
-    frequencies · reward + entropy < 0 for the loop, and the given reward does not.
+    `reward` is in the form of `Process.kernel_reward`. Any reward with finite values satisfies
+    Σ frequencies · reward + entropy < 0 for the loop, and the given reward does not.
     """
     pruned = process.pruned
     try:

@@ -15,7 +15,7 @@ from .actors import Actors, ActorTask, Builder, Method
 
 _SECONDS_TO_WAIT_FOR_A_WORKER = 120.0
 # A call fails once it has lost the worker of one actor this many times.
-_MOST_LOSSES = 3
+_MAX_LOST_WORKERS = 3
 
 Slot = tuple[str, int]  # a worker's address, and the number of one of its threads
 
@@ -51,7 +51,7 @@ def send_once(client: Any, value: Any) -> Any:
 
 
 class DaskActors(Actors):
-    """Actors on a Dask cluster, each assigned to one thread of one worker.
+    """Actors that are spread over the workers of a Dask cluster, with one task per thread.
 
     A worker keeps its actors in a dict that is the result of a task. Dask therefore frees them when
     this object is deleted, or when its client closes.
@@ -77,7 +77,7 @@ class DaskActors(Actors):
                 answers |= self._attempt(method, {i: arguments[i] for i in waiting})
                 losses.update(i for i in waiting if i not in answers)
                 for i, count in losses.most_common(1):
-                    if count >= _MOST_LOSSES:
+                    if count >= _MAX_LOST_WORKERS:
                         raise RuntimeError(
                             f"the worker that held the member at position {i} was lost {count} "
                             "times in a row; it may have too little memory for its members"

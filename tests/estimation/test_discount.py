@@ -33,10 +33,10 @@ def test_value_gradient_and_information_against_the_twin(options):
     at, held = theta[[0, 1, -1]], [0, 1, -1]
     value, gradient = model.value_and_grad(theta, demos)
     assert value == pytest.approx(twins.log_likelihood(*twin(at), demos, dynamics))
-    slopes = twins.central_differences(
+    derivatives = twins.central_differences(
         lambda x: twins.log_likelihood(*twin(x), demos, dynamics), at
     )
-    assert_allclose(gradient[held], slopes, rtol=1e-5, atol=1e-6)
+    assert_allclose(gradient[held], derivatives, rtol=1e-5, atol=1e-6)
     dq = twins.central_differences(lambda x: twins.solve(*twin(x))[1], at)
     assert_allclose(model.q_gradient(theta)[..., held], dq, atol=1e-5)
 
@@ -49,8 +49,8 @@ def test_value_gradient_and_information_against_the_twin(options):
             policy[times, demos.states] if "horizon" in options else policy[demos.states]
         ).ravel()
 
-    slopes = twins.central_differences(choices, at)
-    wanted = np.linalg.inv(slopes.T / choices(at) @ slopes)
+    derivatives = twins.central_differences(choices, at)
+    wanted = np.linalg.inv(derivatives.T / choices(at) @ derivatives)
     assert_allclose(result.covariance()[np.ix_(held, held)], wanted, rtol=1e-4)
     assert result.standard_errors().discount == pytest.approx(np.sqrt(wanted[2, 2]), rel=1e-4)
 

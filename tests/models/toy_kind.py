@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 
 import fastserd as fs
 from fastserd.models.seam.model import ModelRecord
-from fastserd.models.seam.parameters import Block, Parameters, Scales
+from fastserd.models.seam.parameters import ParameterBlock, Parameters, Scales
 from fastserd.models.steps.information import (
     PolicyScores,
     TrueDynamics,
@@ -44,7 +44,7 @@ class LapsingModel(ModelRecord):
     @cached_property
     def parameters(self):
         scales = Scales.between(self.features.min(axis=(0, 1)), self.features.max(axis=(0, 1)))
-        return Parameters.declare(scales, blocks=[Block("lapse", np.array([-2.0]))])
+        return Parameters.declare(scales, blocks=[ParameterBlock("lapse", np.array([-2.0]))])
 
     def match(self, steps):
         return ObservedSteps.in_process(self.process, steps)
@@ -52,11 +52,11 @@ class LapsingModel(ModelRecord):
     def likelihood(self, observed, guess):
         return LapsingLikelihood(self, observed, guess)
 
-    def describe(self, theta=None):
+    def serialise(self, theta=None):
         return {}, {"transitions": self.transitions, "features": self.features}
 
     @classmethod
-    def rebuild(cls, meta, arrays):
+    def deserialise(cls, meta, arrays):
         return cls(arrays["transitions"], arrays["features"])
 
     def policy(self, theta):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastserd as fs
-from fastserd.problem.demonstrations.storage import describe_steps, rebuild_demonstrations
+from fastserd.problem.demonstrations.storage import deserialise_demonstrations, serialise_steps
 from fastserd.problem.records import record_of
 from tests.problem.helpers import steps
 
@@ -81,16 +81,16 @@ def test_mistaken_goals_are_named(goals, message):
 
 
 def test_goals_and_times_are_stored_only_when_there_are_some():
-    meta, arrays = describe_steps(record_of(fs.Demonstrations(TRIPS)))
+    meta, arrays = serialise_steps(record_of(fs.Demonstrations(TRIPS)))
     assert set(meta) == {"demos_timed", "demos_state_labels", "demos_action_labels"}
     assert set(arrays) == {"states", "actions", "next_states", "lengths"}
-    stored = describe_steps(record_of(cut_trips(goal=[None] * 6 + ["z"])))
-    again = rebuild_demonstrations(*stored)
+    stored = serialise_steps(record_of(cut_trips(goal=[None] * 6 + ["z"])))
+    again = deserialise_demonstrations(*stored)
     assert again.goals.tolist() == ["e", "e", "z"]
     assert record_of(again).times.tolist() == [0, 4, 2]
     stored[1]["demos_goals"] = np.array([0, 1, 0])
     with pytest.raises(ValueError, match="demos_goals"):
-        rebuild_demonstrations(*stored)
+        deserialise_demonstrations(*stored)
 
 
 def test_labels_and_tuples_are_read_as_a_frame_reads_them():

@@ -101,7 +101,7 @@ def test_a_slice_without_weight_is_rejected():
 
 def test_columns_are_not_read_unless_they_are_named(read):
     content = "episode,state,action,weight,person\n0,0,0,70,a\n0,1,0,71,b\n"
-    with pytest.warns(UserWarning, match="'weight' is ignored; each row counts once"):
+    with pytest.warns(UserWarning, match="'weight' is ignored; to weight the episodes by it"):
         assert of(read(content)) == ([1], None)
     assert of(read(content, columns={"weight": None})) == ([1], None)
     with pytest.raises(ValueError, match="no column 'mass'"):

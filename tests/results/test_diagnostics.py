@@ -98,8 +98,8 @@ def test_values_and_their_gradient_keep_the_level(options):
     mdp, features, _ = random_problem(1, **options)
     model, theta = fs.Model(mdp, features + np.array([5, -7])), np.array([0.5, 0.2])
     assert_allclose(model.solve(theta).q, twins.solve(mdp, model.features @ theta)[1], atol=1e-7)
-    slopes = twins.central_differences(lambda x: model.solve(x).q, theta, 1e-3)
-    assert_allclose(model.q_gradient(theta), slopes, atol=1e-4)
+    derivatives = twins.central_differences(lambda x: model.solve(x).q, theta, 1e-3)
+    assert_allclose(model.q_gradient(theta), derivatives, atol=1e-4)
 
 
 def test_a_terminal_state_to_which_nothing_leads_changes_nothing():

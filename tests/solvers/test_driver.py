@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from fastserd.solvers.newton.driver import NewtonOutcome, Residual, run_newton
+from fastserd.solvers.newton.driver import NewtonStatus, Residual, run_newton
 
 
 class ScriptedSteps:
@@ -32,12 +32,12 @@ RISING = [Residual(1.0, k, False) for k in range(300)]
 @pytest.mark.parametrize(
     ("residuals", "outcome", "taken", "tightened"),
     [
-        (HALVING, NewtonOutcome.CONVERGED, 300, 0),
-        (RISING, NewtonOutcome.TOO_SLOW, 210, 0),
-        ([x._replace(at_floor=True) for x in RISING], NewtonOutcome.AT_FLOOR, 3, 1),
-        ([Residual(1.0, 0.0, False)] * 300, NewtonOutcome.STALLED, 9, 6),
-        ([Residual(1.0, 1e9, False), *RISING[:50]], NewtonOutcome.CONVERGED, 51, 0),
-        ([*HALVING[:2], Residual(math.nan, 0.0, False)], NewtonOutcome.BREAKDOWN, 2, 0),
+        (HALVING, NewtonStatus.CONVERGED, 300, 0),
+        (RISING, NewtonStatus.TOO_SLOW, 210, 0),
+        ([x._replace(at_floor=True) for x in RISING], NewtonStatus.AT_FLOOR, 3, 1),
+        ([Residual(1.0, 0.0, False)] * 300, NewtonStatus.STALLED, 9, 6),
+        ([Residual(1.0, 1e9, False), *RISING[:50]], NewtonStatus.CONVERGED, 51, 0),
+        ([*HALVING[:2], Residual(math.nan, 0.0, False)], NewtonStatus.BREAKDOWN, 2, 0),
     ],
     ids=["halving", "rising", "floor", "idle", "high start", "nan"],
 )
@@ -47,4 +47,4 @@ def test_outcomes(residuals, outcome, taken, tightened):
 
 
 def test_a_method_can_stop_the_loop():
-    assert run_newton(ScriptedSteps(HALVING, max_steps=4), 10) is NewtonOutcome.BREAKDOWN
+    assert run_newton(ScriptedSteps(HALVING, max_steps=4), 10) is NewtonStatus.BREAKDOWN

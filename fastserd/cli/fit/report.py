@@ -12,12 +12,12 @@ from ...results.estimates import as_columns, name_by_indices
 from ...results.fitted import Fitted
 from ...results.result import Result
 from ...results.summary import body, errors_or_reason, heading
-from ...results.uncertainty import Errors
+from ...results.uncertainty import ErrorArrays
 from ...results.units import TooFewUnitsError
 from .states import Columns, Naming, StateReport, nan_to_none
 
 # Standard errors cost the cube of the number of parameters, in one call that Ctrl-C cannot stop.
-_MOST_PARAMETERS = 2000
+_MAX_PARAMETERS = 2000
 _STATES_LISTED = 5
 
 
@@ -48,18 +48,18 @@ class Report:
         self._kinds = kinds or _default_kinds(self._fit)
         self._name_outcome = naming.of_outcome if naming else name_by_indices
 
-    def _errors_or_reason(self, kind: str) -> Errors | str:
+    def _errors_or_reason(self, kind: str) -> ErrorArrays | str:
         if self.result.interrupted:
             return "the fit was interrupted"
-        if self.result.n_free > _MOST_PARAMETERS:
-            return f"above {_MOST_PARAMETERS:,} parameters, call standard_errors() from Python"
+        if self.result.n_free > _MAX_PARAMETERS:
+            return f"above {_MAX_PARAMETERS:,} parameters, call standard_errors() from Python"
         try:
             return errors_or_reason(self._fit, kind)
         except TooFewUnitsError as error:
             return f"the sandwich needs at least 2 {error.units}"
 
     @cached_property
-    def _errors(self) -> dict[str, Errors | str]:
+    def _errors(self) -> dict[str, ErrorArrays | str]:
         """The errors of each kind, or the reason for none, by the name of their column."""
         names = "standard_error", *(f"{kind}_standard_error" for kind in self._kinds[1:])
         return dict(zip(names, map(self._errors_or_reason, self._kinds), strict=True))

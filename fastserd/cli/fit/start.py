@@ -106,7 +106,7 @@ def _blocks_of_result(path: Path, likelihood: Likelihood) -> dict[str, Any]:
 
 
 def _energies_with(current: np.ndarray, probabilities: dict[int, float]) -> np.ndarray:
-    """Return energies (G, K) under which some outcomes, by flat index, have these probabilities.
+    """Return energies (G, K) that give these probabilities to the outcomes with these indices.
 
     The other outcomes of a group share the rest in proportion to their `current` probabilities.
     """

@@ -16,7 +16,12 @@ from ...problem.records import record_of, wrap
 from ...problem.tables.features import FEATURE_ROLES, read_features, state_features
 from ...problem.tables.moves import TRANSITION_ROLES, read_moves
 from ...problem.tables.steps import STEP_ROLES, check_mapping, read_steps
-from ...problem.tables.transitions import REGION_ROLES, Setting, TransitionTable, build_world
+from ...problem.tables.transitions import (
+    REGION_ROLES,
+    Setting,
+    TransitionTable,
+    build_transition_table,
+)
 
 
 def read_problem(
@@ -37,7 +42,7 @@ def read_problem(
 
     moves = read_moves(transitions)
     setting = Setting(discount, args.horizon, tuple(args.terminal), regions or args.goals)
-    parsed = build_world(moves, read_steps(steps, moves.states, moves.actions), setting)
+    parsed = build_transition_table(moves, read_steps(steps, moves.states, moves.actions), setting)
     values, names = read_features(features, parsed) if features else state_features(parsed.states)
     mdp, demos = parsed.mdp, wrap(Demonstrations, parsed.steps)
     if args.memory:

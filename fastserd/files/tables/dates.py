@@ -13,7 +13,7 @@ from .names import read_texts
 from .table import Table, split_batches
 
 _DATE_FORMATS = (
-    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m", "%Y/%m", "%Ym%m"),
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m", "%Y/%m", "%Ym%m"),  # the last is Stata's 2024m1
     *("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y", "%m/%Y"),
     *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y"),
     *("%b %Y", "%B %Y", ""),
@@ -29,30 +29,30 @@ Parser = Callable[[str], datetime]
 class Clock(NamedTuple):
     """The `step` column of a table, as numbers."""
 
-    ticks: np.ndarray  # the step of each row
+    times: np.ndarray  # (rows,): the step of each row, from an arbitrary origin
     zero: float | None  # the step that the user calls time 0, if one was given
     unit: str  # "months", "days" or "seconds" if the steps were dates, and otherwise ""
-    spell: Callable[[int | np.integer], str]  # gives a row's step as text, for a message
+    format: Callable[[int | np.integer], str]  # gives a row's step as text, for a message
 
 
 def read_clock(table: Table) -> Clock:
     """Read the `step` column. Its first cell decides whether it holds numbers or dates."""
     cells, zero = table.cells_of("step"), table.options.time_zero
     if isinstance(cells, np.ndarray) or not _parsers_for(next(split_batches(cells)).strip()):
-        ticks = table.numbers(table.column_of["step"])
-        return Clock(ticks, _zero_as_number(zero, table), "", lambda row: f"{ticks[row]:.15g}")
+        times = table.numbers(table.column_of["step"])
+        return Clock(times, _zero_as_number(zero, table), "", lambda row: f"{times[row]:.15g}")
     (codes,), texts = read_texts(table, "step")
-    moments = _parse_moments(table, texts, codes)
+    timestamps = _parse_timestamps(table, texts, codes)
     if zero is not None:
         try:
-            moments = np.append(moments, np.datetime64(_parse_iso(zero), "us"))
+            timestamps = np.append(timestamps, np.datetime64(_parse_iso(zero), "us"))
         except ValueError:
             raise ValueError(
                 f"the steps of {table.source} are dates, and time 0 is {zero!r}; write it as "
                 "2024-01-31 or 2024-01-31 08:00"
             ) from None
-    ticks, unit = _as_ticks(moments)
-    return Clock(ticks[codes], None if zero is None else ticks[-1], unit, lambda i: texts[codes[i]])
+    times, unit = _as_times(timestamps)
+    return Clock(times[codes], None if zero is None else times[-1], unit, lambda i: texts[codes[i]])
 
 
 def _zero_as_number(zero: str | None, table: Table) -> float | None:
@@ -70,8 +70,10 @@ def _parse_iso(text: str) -> datetime:
     text = _QUARTER.sub(lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}", text)
     # Python 3.10 reads neither Z nor a fraction of a second with other than 3 or 6 digits.
     text = _FRACTION.sub(lambda found: found[0].ljust(8, "0")[:8], text).replace("Z", "+00:00")
-    moment = datetime.fromisoformat(f"{text}-01" if len(text) == len("2024-01") else text)
-    return moment.astimezone(timezone.utc).replace(tzinfo=None) if moment.tzinfo else moment
+    timestamp = datetime.fromisoformat(f"{text}-01" if len(text) == len("2024-01") else text)
+    return (
+        timestamp.astimezone(timezone.utc).replace(tzinfo=None) if timestamp.tzinfo else timestamp
+    )
 
 
 def _parsers_for(text: str) -> list[Parser]:
@@ -92,9 +94,10 @@ def _parsers_for(text: str) -> list[Parser]:
     return [_parse_iso] if accepts(_parse_iso) else list(filter(accepts, map(parser_of, _FORMATS)))
 
 
-def _parse_moments(table: Table, texts: list[str], codes: np.ndarray) -> np.ndarray:
+def _parse_timestamps(table: Table, texts: list[str], codes: np.ndarray) -> np.ndarray:
     """Return the distinct `texts` of a column as datetime64, all read in one format.
 
+    `codes` gives each row's index in `texts`, so that an error can name its line.
     Raises ValueError if no format fits them all, or if two that fit give different dates.
     """
     readings = []
@@ -121,14 +124,14 @@ def _parse_moments(table: Table, texts: list[str], codes: np.ndarray) -> np.ndar
     return np.array(readings[0], "datetime64[us]")
 
 
-def _as_ticks(moments: np.ndarray) -> tuple[np.ndarray, str]:
-    """Return the moments as numbers in the largest unit that counts them evenly, and that unit.
+def _as_times(timestamps: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the timestamps in months, days or seconds, whichever fits first, and the unit.
 
-    Months differ in length, so they are the unit if all moments lie equally far from the start of
-    their month, or from its end.
+    Months differ in length, so they are the unit if all timestamps lie equally far from the start
+    of their month, or from its end.
     """
-    months = moments.astype("datetime64[M]")
-    if any(np.ptp(moments - edge) == np.timedelta64(0) for edge in (months, months + 1)):
+    months = timestamps.astype("datetime64[M]")
+    if any(np.ptp(timestamps - edge) == np.timedelta64(0) for edge in (months, months + 1)):
         return months.astype(float), "months"
-    seconds = (moments - moments.min()) / np.timedelta64(1, "s")
+    seconds = (timestamps - timestamps.min()) / np.timedelta64(1, "s")
     return (seconds, "seconds") if (seconds % 86400).any() else (seconds / 86400, "days")

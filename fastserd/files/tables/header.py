@@ -21,7 +21,7 @@ _MAY_SHARE = {"episode", "person"}
 class Options:
     """The user's options for reading a table.
 
-    The `spell_` members give an option as the user would type it, for use in messages.
+    The `format_` members give an option as the user would type it, for use in messages.
     """
 
     # The name of the column for each role that the user mapped. None leaves the role out.
@@ -31,19 +31,19 @@ class Options:
     flags: bool = False  # whether the options came from the command line
     time_zero: str | None = None  # the step at which a horizon starts
 
-    def spell_column(self, role: str, name: str | None = "NAME") -> str:
+    def format_column(self, role: str, name: str | None = "NAME") -> str:
         return f"--columns {role}={name or ''}" if self.flags else f"columns={ ({role: name}) }"
 
     @property
-    def spell_encoding(self) -> str:
+    def format_encoding(self) -> str:
         return "--encoding NAME" if self.flags else "encoding='NAME'"
 
     @property
-    def spell_labels(self) -> str:
+    def format_labels(self) -> str:
         return "--labels" if self.flags else "labels=True"
 
     @property
-    def spell_time_zero(self) -> str:
+    def format_time_zero(self) -> str:
         return "--time-zero STEP" if self.flags else "time_zero=STEP"
 
 
@@ -139,7 +139,7 @@ def describe_missing_column(source: str, role: str, header: Sequence[str], optio
     message = (
         f"{source} has no column {options.columns.get(role) or role!r} among "
         f"{list_names([name for name in header if name])}; name the {role} column with "
-        f"{options.spell_column(role)}"
+        f"{options.format_column(role)}"
     )
     if header and not header[0]:
         message += ", or give that name to the first column, which has none"

@@ -110,7 +110,7 @@ def decode_legacy(table: Table, texts: list[str], where: Callable[[int], str]) -
     encoding = table.options.encoding
     advice = (
         "save the file as UTF-8, or give its code page (cp1250, cp1251, gbk, cp932, ...) with "
-        + table.options.spell_encoding
+        + table.options.format_encoding
     )
     texts = texts.copy()
     for i in undecoded:

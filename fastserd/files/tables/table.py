@@ -33,7 +33,7 @@ def join_into_batches(texts: Iterator[str]) -> list[str]:
 
 
 def split_batches(batches: list[str]) -> Iterator[str]:
-    """Return an iterator over the single cells in some batches."""
+    """Return an iterator over the single cells in the given batches."""
     return itertools.chain.from_iterable(batch.split(CELL_JOINER) for batch in batches)
 
 

@@ -17,7 +17,7 @@ from ...problem.mdp.moves import Regions
 from ...problem.mdp.process import Process, moves_of
 from ...problem.records import wrap
 from ...solvers.adjoint import pull_back
-from ...solvers.batch.blocks import add_lanes, from_flags, from_lanes, to_lanes
+from ...solvers.batch.blocks import from_flags, from_lanes, sum_over_problems, to_lanes
 from ...solvers.batch.chunk import Chunk, ProblemBatch
 from ...solvers.batch.solve import chunks_of, resume_chunk, solve_chunk
 from ...solvers.forward import solve_checked
@@ -201,7 +201,7 @@ class InLanes:
 
 def _rows_for(target: np.ndarray, blocks: np.ndarray, count: int) -> np.ndarray:
     """Convert gradients in lanes to `count` rows, or to their sum if `target` has only one row."""
-    return from_lanes(blocks, count) if len(target) > 1 else add_lanes(blocks)[None]
+    return from_lanes(blocks, count) if len(target) > 1 else sum_over_problems(blocks)[None]
 
 
 def engine_for(problems: Problems) -> OneByOne | InLanes:

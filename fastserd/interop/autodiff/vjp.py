@@ -18,7 +18,7 @@ from ...models.seam.likelihood import Guess
 from ...problem.checks import SUM_TOLERANCE, as_floats, as_indices, first_index
 from ...problem.mdp.goals import Goals
 from ...problem.mdp.process import MAX_REWARD, Process
-from ...solvers.batch.blocks import borrow
+from ...solvers.buffers import borrow
 from .engines import Problems, engine_for
 
 Arrays = Sequence[Any]  # NumPy arrays, with None for an input that was not given

@@ -11,7 +11,7 @@ from numba import prange
 
 from ..jit.compile import helper, kernel, uint
 from ..jit.loops import run
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.elementary import exp_nonpositive, log1p_nonnegative
 from ..simd.vectors import WIDTH, Vector, above, absolute, fetch, load, maximum, splat, store, where
 
@@ -35,7 +35,7 @@ class MoveLists(NamedTuple):
 
 
 class ProblemInputs(NamedTuple):
-    """The numbers that define the problems. It can also hold a direction or a gradient in them."""
+    """The numbers that define the problems, or a direction or a gradient of the same shape."""
 
     reward: np.ndarray  # (blocks, moves, 8) if `by_move`, and otherwise (blocks, S, 8)
     terminal_reward: np.ndarray  # (blocks, S, 8): the value of each state if it is terminal
@@ -176,7 +176,7 @@ def _back_up_block(
     store(statistics, VALUE_SUM, value_sum)
 
 
-@Twins
+@SerialOrParallel
 def back_up(
     blocks: np.ndarray,
     lists: MoveLists,

@@ -10,7 +10,7 @@ from numba import prange
 
 from ..jit.compile import kernel, uint
 from ..jit.loops import run
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.vectors import above, absolute, fetch, load, splat, store, where
 from .backup import MoveLists, ProblemInputs, SweepArrays, block_index, expected_value
 
@@ -45,7 +45,7 @@ def _adjoint_rhs_block(
                 store(out, t, load(out, t) + mass * fetch(probabilities, i))
 
 
-@Twins
+@SerialOrParallel
 def adjoint_rhs(
     lists: MoveLists,
     probabilities: np.ndarray,
@@ -111,7 +111,7 @@ def _accumulate_gradient_block(
         store(d_discount, b, load(d_discount, b) + discount_total)
 
 
-@Twins
+@SerialOrParallel
 def accumulate_gradient(
     lists: MoveLists,
     probabilities: np.ndarray,
@@ -172,7 +172,7 @@ def _differentiate_block(
         store(d_v, s, mean)
 
 
-@Twins
+@SerialOrParallel
 def differentiate(
     lists: MoveLists,
     probabilities: np.ndarray,

@@ -11,7 +11,7 @@ from numba import prange
 
 from ..jit.compile import kernel, uint
 from ..jit.loops import run
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.vectors import ALL, Vector, above, absolute, load, maximum, splat, store, where
 from .lu import UpperTriangle, factorise, substitute
 
@@ -198,7 +198,7 @@ def _improve_block(
     store(request.residual_norm, b, where(accepted, norm_after, norm_before))
 
 
-@Twins
+@SerialOrParallel
 def improve(
     blocks: np.ndarray,
     matrix_pattern: UpperTriangle,

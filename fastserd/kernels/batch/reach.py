@@ -12,7 +12,7 @@ from numba import prange
 
 from ..jit.compile import kernel, uint
 from ..jit.loops import run
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.vectors import ALL, above, fetch
 from .backup import block_index
 
@@ -109,7 +109,7 @@ def _find_lost_states_block(
                 is_open[m] &= ~is_lost[s]
 
 
-@Twins
+@SerialOrParallel
 def find_lost_states(
     predecessors: PredecessorLists,
     probabilities: np.ndarray,

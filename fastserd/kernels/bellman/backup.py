@@ -15,7 +15,7 @@ import numpy as np
 from numba import prange
 
 from ..jit.compile import allocating, kernel, uint
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.elementary import larger, smaller, soft_choice, soft_maximum
 from ..structure.rows import Rows, count_outcomes, count_tasks, task_range
 from .expectation import expect
@@ -140,7 +140,7 @@ class SweepResult(NamedTuple):
 _ONE_SWEEP = SweepPlan()
 
 
-@Twins
+@SerialOrParallel
 def _run_sweeps(
     rows: Rows,
     probabilities: np.ndarray,

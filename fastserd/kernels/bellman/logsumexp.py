@@ -8,7 +8,7 @@ import numpy as np
 from numba import prange
 
 from ..jit.compile import allocating, kernel, uint
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.elementary import exp_nonpositive, larger, log1p_nonnegative, soft_maximum
 from ..structure.rows import count_tasks, task_range
 
@@ -70,7 +70,7 @@ def _logsumexp_range(x: np.ndarray, out: np.ndarray, low: int, high: int) -> Non
             out[s] = results[i] if results[i] == results[i] else _logsumexp_row(x[s], scratch)
 
 
-@Twins
+@SerialOrParallel
 def _logsumexp_all(x: np.ndarray, out: np.ndarray, tasks: int) -> None:
     for task in prange(tasks):
         low, high = task_range(task, tasks, x.shape[0])

@@ -17,7 +17,7 @@ from numba import prange
 
 from ..jit.compile import helper, kernel, uint
 from ..jit.prefetch import prefetch
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.elementary import larger
 from ..simd.quads import Quad, multiply_add
 from ..structure.rows import Rows, count_outcomes, count_tasks, outcomes, task_range
@@ -60,7 +60,7 @@ def _model_term_range(
                         out[i, target, columns[e]] += value * data[e]
 
 
-@Twins
+@SerialOrParallel
 def _model_term(
     rows: Rows,
     jacobian: ProbabilityJacobian,
@@ -85,8 +85,8 @@ def add_model_term(
 ) -> None:
     """Add the term of Eq. 16, Σ dP(s'|s, a) v(s'), to `out` (n, A, N).
 
-    The caller includes the discount in `jacobian` or `v`. If a policy (S, A) is given, `out` is (n,
-    1, N) and receives the policy's average of the term over the actions.
+    The caller includes the discount in `jacobian` or `v`. If a policy (S, A) is given, `out` is
+    (n, 1, N) and receives the policy's average of the term over the actions.
     """
     work = 4 * count_outcomes(rows) * states.size // v.size
     _model_term(work, rows, jacobian, v, states, policy, out, count_tasks(work, states.size))
@@ -213,7 +213,7 @@ def _sweep_range(
                 change[j] = larger(abs(new_dv[i, j] - dv[s, j]), change[j])
 
 
-@Twins
+@SerialOrParallel
 def _sweep(
     rows: Rows,
     probabilities: np.ndarray,

@@ -1,7 +1,7 @@
 """How the kernels are compiled, cached and run on threads. Start with `compile`.
 
 - `compile`: the decorators that turn a Python function into a kernel, with all Numba options.
-- `threads`: `Twins`, which runs a kernel either on threads or serially.
+- `threads`: `SerialOrParallel`, which runs a kernel either on threads or serially.
 - `cache`: the cache of compiled kernels on disk.
 - `callees`: shortens the compilation of kernels that call other kernels.
 - `loops` and `prefetch`: hints to the compiler and to the processor, for hot loops.

@@ -1,7 +1,7 @@
 """The decorators that compile a Python function into a kernel. Every Numba option is set here.
 
 Most kernels use `kernel`, and their small subroutines use `helper`. A kernel with a `prange` loop
-uses `threads.Twins` instead.
+uses `threads.SerialOrParallel` instead.
 """
 
 import types
@@ -77,5 +77,5 @@ def reduction(function: Callable[..., Any]) -> Any:
 
 
 def parallel(function: Callable[..., Any]) -> Any:
-    """Compile a kernel whose `prange` loop runs on threads. Only `threads.Twins` may call it."""
+    """Compile a kernel whose `prange` loop runs on threads, for `SerialOrParallel` alone."""
     return _compile(function, "parallel", parallel=True)

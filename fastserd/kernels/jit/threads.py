@@ -1,7 +1,8 @@
 """Decides, at each call, whether a kernel runs on threads or serially.
 
 Numba's threads are unsafe in a forked process and in concurrent calls. They are slow for small
-work and on a crowded machine. `Twins` compiles a kernel both ways and avoids these cases.
+work and on a crowded machine. `SerialOrParallel` compiles a kernel both ways and avoids these
+cases.
 """
 
 import contextlib
@@ -106,8 +107,8 @@ class _Crowding:
         self._slow_calls = 0  # in a row
         self.until = 0.0  # Kernels run serially until `time.perf_counter()` reaches this.
 
-    def note(self, work: int, seconds: float) -> None:
-        """Take note that a parallel call of `work` operations took so many seconds."""
+    def record(self, work: int, seconds: float) -> None:
+        """Record how long a parallel call of `work` operations took."""
         is_slow = seconds > 1.5e-3 + 4e-9 * work
         self._slow_calls = self._slow_calls + 1 if is_slow else 0
         if self._slow_calls >= 2:
@@ -117,7 +118,7 @@ class _Crowding:
 _crowding = _Crowding()
 
 
-class Twins:
+class SerialOrParallel:
     """A decorator that compiles a `prange` kernel twice: with `parallel=True`, and without.
 
     The serial version runs for small work, in forked processes, during another thread's parallel
@@ -151,7 +152,7 @@ class Twins:
             was_compiled = bool(getattr(self.parallel, "overloads", None))
             result = self.parallel(*arguments)
             if was_compiled and passes == 1:  # Otherwise, a long call is no sign of crowding.
-                _crowding.note(work, time.perf_counter() - start)
+                _crowding.record(work, time.perf_counter() - start)
             return result
         finally:
             _parallel_lock.release()

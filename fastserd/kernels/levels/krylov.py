@@ -1,6 +1,12 @@
 """BiCGSTAB in float32 on `Levels`, with a relaxed modified incomplete LU preconditioner.
 
-The method and the notation are those of `kernels/linear/krylov.py`, except for the pivots. Here
+The method is that of `kernels/linear/krylov.py`. The states are cut into blocks, one per task. With
+each row divided by its pivot, M = L + D + U + E: the lower, diagonal and upper entries within
+blocks, and the entries between blocks. Eisenstat's identity gives the preconditioned product,
+
+    (I + L)⁻¹ M (I + U)⁻¹ p = t + (I + L)⁻¹ (p + (D - 2 I) t + E t),   t = (I + U)⁻¹ p.
+
+Two things differ from that file. The entries of E are stored negated, like those of L and U. And
 most of the fill that the factors drop is subtracted from the diagonal. The factors are then almost
 exact on a smooth vector, which is the kind of error that converges last.
 
@@ -15,7 +21,7 @@ from numba import prange
 from ..jit.compile import helper, kernel, uint
 from ..jit.loops import following
 from ..jit.prefetch import prefetch
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..linear.krylov import ALPHA, BETA, FIRST_NORM, NORM, OMEGA, update_scalars
 from ..simd.singles import (
     AHEAD,
@@ -33,12 +39,13 @@ from ..simd.singles import (
 )
 from .layout import PADDING, Levels, slices_of, state_ahead
 
-# Rows of the work array: the solution before its last backward pass, the residual, the search
-# direction, the products with P and with R, and the result of the backward pass.
+# The vectors in the work array (6, positions), with BiCGSTAB's usual letters: the solution before
+# its last backward pass, the residual, the search direction, the products with P and with R, and
+# the result of the backward pass.
 Y, R, P, V, Z, T = range(6)
 N_VECTORS = 6
-# Rows of `LevelFactors.rows`: one over the pivots, D - 2, and the sum of each row of U.
-SCALE, EXCESS, SUMS = range(3)
+# Rows of `LevelFactors.rows`: one over the pivots, the diagonal of D - 2 I, and the row sums of -U.
+SCALE, DIAGONAL_MINUS_2, SUMS = range(3)
 # A right-hand side is scaled to about this norm, and the floor is added to it. Its squares then
 # do not overflow, and where it was zero they do not become slow subnormal numbers.
 RHS_NORM, _RHS_FLOOR = 2.0**20, 2.0**-24
@@ -55,7 +62,7 @@ class LevelFactors(NamedTuple):
     """The values of the incomplete LU factors on `Levels`."""
 
     entries: np.ndarray  # one vector per window: negated, and divided by the row's pivot
-    rows: np.ndarray  # (3, positions): SCALE, EXCESS and SUMS
+    rows: np.ndarray  # (3, positions): SCALE, DIAGONAL_MINUS_2 and SUMS
 
 
 class LevelSystem(NamedTuple):
@@ -108,10 +115,10 @@ def factor_slice(levels: Levels, factors: LevelFactors, c: int, diagonal: Single
     scale = 1.0 / (diagonal - _RELAXATION * fill)
     _scale_windows(entries, scale, levels.outer[c], levels.outer[c + _1])
     store(sums, c, _scale_windows(entries, scale, levels.upper[c], levels.upper[c + _1]))
-    for row in SCALE, EXCESS, SUMS:
+    for row in SCALE, DIAGONAL_MINUS_2, SUMS:
         stream(rows[row], c, AHEAD)  # only to prefetch
     store(rows[SCALE], c, scale)
-    store(rows[EXCESS], c, diagonal * scale - 2.0)
+    store(rows[DIAGONAL_MINUS_2], c, diagonal * scale - 2.0)
 
 
 @kernel
@@ -136,11 +143,11 @@ def _factor_block(
         if not transposed:
             for i in range(c * _LANES, (c + _1) * _LANES):
                 s = levels.states[i]
-                rows[EXCESS, i] = 1.0 if s == PADDING else data[uint(indptr[s])]
-            factor_slice(levels, factors, c, load(rows[EXCESS], c))
+                rows[DIAGONAL_MINUS_2, i] = 1.0 if s == PADDING else data[uint(indptr[s])]
+            factor_slice(levels, factors, c, load(rows[DIAGONAL_MINUS_2], c))
 
 
-@Twins
+@SerialOrParallel
 def factor(levels: Levels, matrix: tuple, factors: LevelFactors, transposed: bool) -> None:
     """Fill `factors` from M, which is given as (indptr, data).
 
@@ -153,6 +160,7 @@ def factor(levels: Levels, matrix: tuple, factors: LevelFactors, transposed: boo
 @helper
 def _shadow(c: int) -> Singles:
     """Return slice c of BiCGSTAB's shadow residual, which is a fixed pseudo-random vector."""
+    # Knuth's multiplicative hash of c² picks one of the 64 vectors.
     return load(_SHADOW_VALUES, (c * c * uint(2654435761) >> uint(20)) & uint(63))
 
 
@@ -230,7 +238,7 @@ def _forward(
     and product · product.
     """
     low, high = slices_of(levels, block)
-    entries, excess = factors.entries, factors.rows[EXCESS]
+    entries, diagonal_minus_2 = factors.entries, factors.rows[DIAGONAL_MINUS_2]
     bases, offsets = levels.bases, levels.offsets
     shadow_product = shadow_operand = cross = square = splat(0.0)
     for c in range(low, high):
@@ -238,7 +246,7 @@ def _forward(
         shadow = _shadow(c)
         window = uint(levels.lower[c])
         stream(product, c, AHEAD)
-        result = value + stream(excess, c, AHEAD) * own + own
+        result = value + stream(diagonal_minus_2, c, AHEAD) * own + own
         result = result - _add_windows(splat(0.0), levels, entries, t, levels.outer[c], window)
         # The result of the forward substitution equals product - t, so it is not stored.
         while window < levels.outer[c + _1]:
@@ -300,7 +308,8 @@ def _run_phase(
     Phases 0 and 1 are the backward and the forward pass of the product with P. Phases 2 and 3 are
     those of the product with R.
     """
-    # In a backward pass, a thread begins with the block that is still in its cache.
+    # In a backward pass, a thread begins with the block that is still in its cache. The
+    # number of blocks is a power of two, so the XOR reverses the order within each half.
     block = task if phase % 2 else task ^ max(levels.blocks // 2 - 1, 0)
     if phase == START:
         sums[block, 0] = _start(levels, factors, work, system, block)
@@ -315,7 +324,7 @@ def _run_phase(
         )
 
 
-@Twins
+@SerialOrParallel
 def bicgstab(
     levels: Levels,
     factors: LevelFactors,

@@ -20,7 +20,7 @@ from numba import prange
 from ..jit.compile import helper, kernel, uint
 from ..jit.loops import following
 from ..jit.prefetch import prefetch
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.singles import LANES, WINDOW
 from ..structure.rows import task_range
 
@@ -34,9 +34,9 @@ _1, _LANES = uint(1), uint(LANES)
 class Levels(NamedTuple):
     """The off-diagonal pattern of M or of Mᵀ, as windows. All arrays except `offsets` are uint32.
 
-    For slice c, the windows of E run from outer[c] to lower[c], those of L from lower[c] to outer[c
-    + 1], and those of U from upper[c] to upper[c + 1]. All windows of U come after all others, so
-    that a forward or a backward pass reads one contiguous stream.
+    For slice c, the windows of E run from outer[c] to lower[c], those of L from lower[c] to
+    outer[c + 1], and those of U from upper[c] to upper[c + 1]. All windows of U come after all
+    others, so that a forward or a backward pass reads one contiguous stream.
     """
 
     states: np.ndarray  # (16 * slices,) the state at each position, or PADDING
@@ -173,7 +173,7 @@ def _fill_block(
     ends[block], ends[out.blocks + block] = lower, upper
 
 
-@Twins
+@SerialOrParallel
 def fill_windows(
     matrix: tuple, positions: np.ndarray, out: Levels, scratch: np.ndarray, ends: np.ndarray
 ) -> None:
@@ -182,8 +182,8 @@ def fill_windows(
     `sources` gives each entry's index in M's data, and an empty one stands for 0, 1, 2 and so on.
     The windows of `out` are divided into 2 * blocks equal parts: one per block for E and L, and
     then one per block for U. `ends` (2 * blocks,) receives the end of the used windows in each
-    part, but is left unchanged for a block that ran out of room. `scratch` is int64, (blocks, 3,
-    16, MAX_ROW_LENGTH + 1).
+    part, but is left unchanged for a block that ran out of room. `scratch` is int64,
+    (blocks, 3, 16, MAX_ROW_LENGTH + 1).
     """
     for block in prange(out.blocks):
         _fill_block(matrix, positions, out, scratch, ends, np.int64(block))

@@ -20,7 +20,7 @@ from numba import prange
 from ..jit.compile import helper, kernel, uint
 from ..jit.loops import following
 from ..jit.prefetch import prefetch
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.singles import (
     AHEAD,
     LANES,
@@ -179,7 +179,7 @@ def _convert_block(
             store(out.probabilities, before * n_actions + i, rounded)
 
 
-@Twins
+@SerialOrParallel
 def convert_problem(
     levels: Levels,
     rows: Rows,
@@ -302,7 +302,7 @@ def _linearise_block(
     return lane_max(max_residual), lane_max(max_terms), v_sum + lane_sum(partial_sum)
 
 
-@Twins
+@SerialOrParallel
 def linearise(
     levels: Levels,
     problem: LevelProblem,

@@ -9,7 +9,7 @@ import numpy as np
 from numba import prange
 
 from ..jit.compile import helper, kernel, uint
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..structure.rows import Rows, count_outcomes, outcomes, task_range
 
 _NO_SCALE = np.empty(0)
@@ -113,7 +113,7 @@ def _push_range(
         _push_dense_rows(probabilities, indices, weights, out)
 
 
-@Twins
+@SerialOrParallel
 def _push(
     rows: Rows, probabilities: np.ndarray, mass: np.ndarray, scale: np.ndarray, parts: np.ndarray
 ) -> None:
@@ -158,7 +158,7 @@ def _probability_gradient_range(
                     out[index + k] += weight * v[rows.successors[first + k]]
 
 
-@Twins
+@SerialOrParallel
 def _probability_gradient(rows: Rows, mass: np.ndarray, v: np.ndarray, parts: np.ndarray) -> None:
     for task in prange(len(parts)):
         _probability_gradient_range(

@@ -19,7 +19,7 @@ import numpy as np
 from numba import prange
 
 from ..jit.compile import allocating, helper, kernel, uint
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.elementary import larger
 from ..structure.rows import task_range
 
@@ -56,7 +56,7 @@ class IncompleteFactors(NamedTuple):
 
     entries: np.ndarray  # divided by the row's pivot; those of L and U are also negated
     scale: np.ndarray  # (S,) one over the pivots
-    excess: np.ndarray  # (S,) D - 2
+    diagonal_minus_2: np.ndarray  # (S,) D - 2
 
 
 @allocating
@@ -121,10 +121,10 @@ def _factor_block(
             entries[e] = data[split.sources[e]] * (scale if split.columns[e] < n else -scale)
         for e in range(split.upper[i], split.upper[i + _1]):
             entries[e] = -data[split.sources[e]] * scale
-        factors.scale[i], factors.excess[i] = scale, diagonal * scale - 2.0
+        factors.scale[i], factors.diagonal_minus_2[i] = scale, diagonal * scale - 2.0
 
 
-@Twins
+@SerialOrParallel
 def factor(split: SplitPattern, data: np.ndarray, factors: IncompleteFactors) -> None:
     """Fill `factors` from M's entries `data`. M is an M-matrix, so no pivot is zero."""
     for block in prange(split.blocks):
@@ -206,11 +206,16 @@ def _forward(
     """
     operand, product, t, w = work[source], work[target], work[T], work[W]
     t_and_w = work[T:].reshape(-1)
-    entries, excess, lower, columns = factors.entries, factors.excess, split.lower, split.columns
+    entries, diagonal_minus_2, lower, columns = (
+        factors.entries,
+        factors.diagonal_minus_2,
+        split.lower,
+        split.columns,
+    )
     shadow_product = shadow_operand = cross = square = 0.0
     for i in range(uint(low), uint(high)):
         value, shadow = operand[i], _shadow(i)
-        start = value + excess[i] * t[i]
+        start = value + diagonal_minus_2[i] * t[i]
         result = _add_row(start, entries, columns, t_and_w, uint(lower[i]), uint(lower[i + _1]))
         w[i] = result
         result += t[i]
@@ -281,7 +286,7 @@ def update_scalars(scalars: np.ndarray, sums: np.ndarray, phase: int) -> bool:
     return bool(np.isfinite(scalars[ALPHA] + scalars[OMEGA] + scalars[BETA]))
 
 
-@Twins
+@SerialOrParallel
 def bicgstab(
     split: SplitPattern,
     factors: IncompleteFactors,

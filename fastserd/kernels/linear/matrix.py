@@ -10,7 +10,7 @@ from numba import prange
 
 from ..jit.compile import helper, kernel, uint
 from ..jit.loops import following
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.elementary import larger
 from ..structure.rows import Rows, count_outcomes, count_tasks, outcomes, task_range
 
@@ -108,7 +108,7 @@ def _assemble_range(
                 data[slots[first + k]] -= weight * probabilities[index + k]
 
 
-@Twins
+@SerialOrParallel
 def _assemble(
     rows: Rows,
     probabilities: np.ndarray,
@@ -163,7 +163,7 @@ def _residual_range(
     return residual_norm if np.isfinite(total) else np.inf, x_norm
 
 
-@Twins
+@SerialOrParallel
 def _residual(
     matrix: tuple,
     data: np.ndarray,

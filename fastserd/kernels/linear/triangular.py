@@ -9,7 +9,7 @@ from numba import prange
 
 from ..jit.compile import helper, kernel, uint
 from ..jit.prefetch import prefetch
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from ..simd.vectors import WIDTH, load, store
 from ..structure.rows import task_range
 
@@ -55,7 +55,7 @@ def _solve_columns(
             b[s, uint(first) + k] = work[uint(column_of[s]), k]
 
 
-@Twins
+@SerialOrParallel
 def solve_in_place(
     lower: tuple,
     upper: tuple,

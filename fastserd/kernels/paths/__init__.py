@@ -18,7 +18,12 @@ The numerical phase:
 
 Terms:
 
-- A *step* is a state's position in the order of elimination.
+- A *pair* is an origin with a goal.
+- A *step* of the elimination removes one state, so a state's step is its position in the order.
+- A *plane* of a matrix holds its values, or their derivatives in one direction.
+- A *plain* matrix holds ordinary floats. An *extended* matrix has one more plane, with a power of
+  two for each entry, so that its entries cannot underflow.
+- A *panel* holds the factors from eliminating up to 64 states of a front.
 - A *supernode* is a group of states that are eliminated together. They are its *pivots*.
 - Its *front* (frontal matrix) is a dense matrix over its pivots and its *boundary*, which consists
   of the later states that the pivots are joined to. A supernode and its front share one index.

@@ -1,12 +1,12 @@
 """Dense matrix blocks that carry forward-mode derivatives and, if needed, an extended range.
 
-All blocks lie in one flat float64 array, `memory`, and a `Block` only describes where. A block
-consists of `layers` matrices of the same shape. Layer 0 holds the values, and each further layer
-holds their derivatives in one direction.
+All blocks lie in one flat float64 array, `memory`, and a `MatrixBlock` only describes where. A
+block consists of `planes` matrices of the same shape. Plane 0 holds the values, and each further
+plane holds their derivatives in one direction.
 
 Path weights can lie far outside the range of float64. An *extended* block therefore has one more
-layer, which holds an exponent for each entry. The true entry is the stored one (the mantissa) times
-2 to that exponent, in every layer. A block without that layer is called *plain*.
+plane, which holds an exponent for each entry. The true entry is the stored one (the mantissa) times
+2 to that exponent, in every plane. A block without that plane is called *plain*.
 """
 
 from typing import Any, NamedTuple
@@ -34,10 +34,10 @@ _LARGEST_PLAIN = 2.0**950
 SCATTER_ADD, SCATTER, GATHER = range(3)
 
 
-class Block(NamedTuple):
+class MatrixBlock(NamedTuple):
     """The position and shape of a matrix in `memory`.
 
-    Entry (i, j) of layer t is at `start + t * layer_stride + i * row_stride + j`. If the block is
+    Entry (i, j) of plane t is at `start + t * plane_stride + i * row_stride + j`. If the block is
     transposed, that is the position of entry (j, i).
     """
 
@@ -45,36 +45,38 @@ class Block(NamedTuple):
     rows: int
     columns: int
     row_stride: int
-    layer_stride: int
+    plane_stride: int
     transposed: int  # 0 or 1
 
 
 @helper
-def contiguous(start: int, rows: int, columns: int) -> Block:
-    """Return a block whose rows and layers follow each other without gaps."""
-    return Block(start, rows, columns, columns, rows * columns, 0)
+def contiguous(start: int, rows: int, columns: int) -> MatrixBlock:
+    """Return a block whose rows and planes follow each other without gaps."""
+    return MatrixBlock(start, rows, columns, columns, rows * columns, 0)
 
 
 @helper
-def submatrix(block: Block, row: int, rows: int, column: int, columns: int) -> Block:
+def submatrix(block: MatrixBlock, row: int, rows: int, column: int, columns: int) -> MatrixBlock:
     """Return `block[row : row + rows, column : column + columns]`. It must not be transposed."""
     start = block.start + row * block.row_stride + column
-    return Block(start, rows, columns, block.row_stride, block.layer_stride, 0)
+    return MatrixBlock(start, rows, columns, block.row_stride, block.plane_stride, 0)
 
 
 @helper
-def from_layer(block: Block, t: int) -> Block:
-    """Return the block that begins at layer t of a block."""
-    start = block.start + t * block.layer_stride
-    return Block(
-        start, block.rows, block.columns, block.row_stride, block.layer_stride, block.transposed
+def from_plane(block: MatrixBlock, t: int) -> MatrixBlock:
+    """Return the block that begins at plane t of a block."""
+    start = block.start + t * block.plane_stride
+    return MatrixBlock(
+        start, block.rows, block.columns, block.row_stride, block.plane_stride, block.transposed
     )
 
 
 @helper
-def transpose(block: Block) -> Block:
+def transpose(block: MatrixBlock) -> MatrixBlock:
     """Return the transpose of a block that is not transposed yet. No data is moved."""
-    return Block(block.start, block.columns, block.rows, block.row_stride, block.layer_stride, 1)
+    return MatrixBlock(
+        block.start, block.columns, block.rows, block.row_stride, block.plane_stride, 1
+    )
 
 
 @helper
@@ -96,11 +98,11 @@ def floor_log2(mantissa: float, exponent: float) -> float:
 
 @intrinsic
 def _dgemm(typing_context: Any, memory: Any, left: Any, right: Any, out: Any, beta: Any) -> Any:
-    """Compute out = left @ right + beta * out in the blocks' first layer, by BLAS's dgemm."""
+    """Compute out = left @ right + beta * out in the blocks' first plane, by BLAS's dgemm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        a, b, c = (Block(*cgutils.unpack_tuple(builder, block)) for block in arguments[1:4])
+        a, b, c = (MatrixBlock(*cgutils.unpack_tuple(builder, block)) for block in arguments[1:4])
 
         def by_reference(value: Any) -> Any:
             return cgutils.alloca_once_value(builder, value)
@@ -127,15 +129,20 @@ def _dgemm(typing_context: Any, memory: Any, left: Any, right: Any, out: Any, be
 
 @kernel
 def multiply(
-    memory: np.ndarray, layers: int, left: Block, right: Block, out: Block, beta: float
+    memory: np.ndarray,
+    planes: int,
+    left: MatrixBlock,
+    right: MatrixBlock,
+    out: MatrixBlock,
+    beta: float,
 ) -> None:
     """Compute out = left @ right + beta * out for plain blocks, and its derivatives."""
     if out.rows == 0 or out.columns == 0:
         return
-    for t in range(layers):
-        _dgemm(memory, left, from_layer(right, t), from_layer(out, t), beta)
+    for t in range(planes):
+        _dgemm(memory, left, from_plane(right, t), from_plane(out, t), beta)
         if t:  # the second term of the product rule
-            _dgemm(memory, from_layer(left, t), right, from_layer(out, t), 1.0)
+            _dgemm(memory, from_plane(left, t), right, from_plane(out, t), 1.0)
 
 
 @kernel
@@ -146,23 +153,28 @@ def clear(memory: np.ndarray, start: int, count: int) -> None:
 
 
 @kernel
-def copy(memory: np.ndarray, layers: int, source: Block, target: Block) -> None:
+def copy(memory: np.ndarray, planes: int, source: MatrixBlock, target: MatrixBlock) -> None:
     """Copy as many entries as `target` has from `source`. Only `source` may be transposed."""
-    for t in range(layers):
+    for t in range(planes):
         for i in range(target.rows):
-            layer = source.start + t * source.layer_stride
-            row = target.start + t * target.layer_stride + i * target.row_stride
+            plane = source.start + t * source.plane_stride
+            row = target.start + t * target.plane_stride + i * target.row_stride
             if source.transposed:
                 for j in range(target.columns):
-                    memory[uint(row + j)] = memory[uint(layer + i + j * source.row_stride)]
+                    memory[uint(row + j)] = memory[uint(plane + i + j * source.row_stride)]
             else:
                 for j in range(target.columns):
-                    memory[uint(row + j)] = memory[uint(layer + i * source.row_stride + j)]
+                    memory[uint(row + j)] = memory[uint(plane + i * source.row_stride + j)]
 
 
 @kernel
 def transfer(
-    memory: np.ndarray, layers: int, small: Block, large: Block, indices: np.ndarray, mode: int
+    memory: np.ndarray,
+    planes: int,
+    small: MatrixBlock,
+    large: MatrixBlock,
+    indices: np.ndarray,
+    mode: int,
 ) -> None:
     """Move entries between a block and the rows `indices` of a larger block.
 
@@ -170,10 +182,10 @@ def transfer(
     the small block to the selected entries, `SCATTER` overwrites them with it, and `GATHER` copies
     them into the small block.
     """
-    for t in range(layers):
+    for t in range(planes):
         for i in range(small.rows):
-            a = small.start + t * small.layer_stride + i * small.row_stride
-            b = large.start + t * large.layer_stride + indices[uint(i)] * large.row_stride
+            a = small.start + t * small.plane_stride + i * small.row_stride
+            b = large.start + t * large.plane_stride + indices[uint(i)] * large.row_stride
             if small.columns == large.columns and mode == SCATTER_ADD:
                 for j in range(small.columns):
                     memory[uint(b + j)] += memory[uint(a + j)]
@@ -193,7 +205,7 @@ def transfer(
 
 
 @kernel
-def add_extended(memory: np.ndarray, layers: int, source: Block, target: Block) -> None:
+def add_extended(memory: np.ndarray, planes: int, source: MatrixBlock, target: MatrixBlock) -> None:
     """Add the extended block `source` to the extended block `target`, and overwrite `source`.
 
     No value may be negative. Each sum gets the exponent of its larger term.
@@ -201,8 +213,8 @@ def add_extended(memory: np.ndarray, layers: int, source: Block, target: Block) 
     for i in range(source.rows):
         a = source.start + i * source.row_stride
         b = target.start + i * target.row_stride
-        a_exponents = a + layers * source.layer_stride
-        b_exponents = b + layers * target.layer_stride
+        a_exponents = a + planes * source.plane_stride
+        b_exponents = b + planes * target.plane_stride
         for j in range(source.columns):
             x, x_exponent = memory[uint(a + j)], memory[uint(a_exponents + j)]
             y, y_exponent = memory[uint(b + j)], memory[uint(b_exponents + j)]
@@ -213,9 +225,9 @@ def add_extended(memory: np.ndarray, layers: int, source: Block, target: Block) 
             memory[uint(b_exponents + j)] = exponent
             # The derivatives need the same two scales, which are kept in the source's row.
             memory[uint(a + j)], memory[uint(a_exponents + j)] = x_scale, y_scale
-        for t in range(1, layers):
-            d_a = a + t * source.layer_stride
-            d_b = b + t * target.layer_stride
+        for t in range(1, planes):
+            d_a = a + t * source.plane_stride
+            d_b = b + t * target.plane_stride
             for j in range(source.columns):
                 x_scale, y_scale = memory[uint(a + j)], memory[uint(a_exponents + j)]
                 d_x, d_y = memory[uint(d_a + j)], memory[uint(d_b + j)]
@@ -224,18 +236,22 @@ def add_extended(memory: np.ndarray, layers: int, source: Block, target: Block) 
 
 @kernel
 def to_plain(
-    memory: np.ndarray, layers: int, source: Block, target: Block, shifts: tuple[int, int]
+    memory: np.ndarray,
+    planes: int,
+    source: MatrixBlock,
+    target: MatrixBlock,
+    shifts: tuple[int, int],
 ) -> None:
     """Convert the extended block `source` to the plain block `target`, which may be the same.
 
     The exponent of entry (i, j) is first raised by `memory[shifts[0] + i] + memory[shifts[1] + j]`.
     """
-    for t in range(layers):
+    for t in range(planes):
         for i in range(source.rows):
             source_row = source.start + i * source.row_stride
-            target_row = target.start + t * target.layer_stride + i * target.row_stride
-            exponents = source_row + layers * source.layer_stride
-            mantissas = source_row + t * source.layer_stride
+            target_row = target.start + t * target.plane_stride + i * target.row_stride
+            exponents = source_row + planes * source.plane_stride
+            mantissas = source_row + t * source.plane_stride
             row_shift = memory[shifts[0] + i]
             for j in range(source.columns):
                 exponent = memory[uint(exponents + j)] + (row_shift + memory[uint(shifts[1] + j)])

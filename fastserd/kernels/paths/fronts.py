@@ -18,7 +18,7 @@ from .blocks import (
     GATHER,
     SCATTER,
     SCATTER_ADD,
-    Block,
+    MatrixBlock,
     add_extended,
     clear,
     contiguous,
@@ -37,7 +37,7 @@ from .panels import (
 )
 
 # The columns of `AssemblyPlan.fronts`. The first four hold the number of pivots, the number of
-# states, the first front of the subtree, and the offset in the stacks for a single layer.
+# states, the first front of the subtree, and the offset in the stacks for a single plane.
 N_PIVOTS, SIZE, FIRST_DESCENDANT, OFFSET = range(4)
 # The others say where a front's own items start. The next front's row says where they end.
 FIRST_PIVOT, FIRST_INDEX, FIRST_EDGE, FIRST_ORIGIN, FIRST_GOAL, FIRST_PAIR = range(4, 10)
@@ -61,8 +61,10 @@ class AssemblyPlan(NamedTuple):
 class Tape(NamedTuple):
     """The input and output of an elimination, and what it stores for the adjoint pass."""
 
-    edges: Block  # extended, (1, edges): the weights. The adjoint pass puts their adjoints here.
-    sums: Block  # extended, (1, pairs): the path sums. The adjoint pass reads their adjoints here.
+    # Both blocks are extended. The adjoint pass reads the adjoints of the path sums from `sums`,
+    # and writes those of the weights to `edges`.
+    edges: MatrixBlock  # (1, edges): the weights
+    sums: MatrixBlock  # (1, pairs): the path sums
     stacks_start: int  # the position in memory from which the fronts' offsets count
     extended: np.ndarray  # (fronts,) bool: whether each front is an extended block
     panel_pivots: np.ndarray  # (S,): each panel's number of pivots, at the step of its last pivot
@@ -86,7 +88,7 @@ def remaining_front(
     n = plan.fronts[f, SIZE]
     n_goals = _subtree_range(plan, f, FIRST_GOAL)[1]
     n_origins = _subtree_range(plan, f, FIRST_ORIGIN)[1]
-    start = tape.stacks_start + plan.fronts[f, OFFSET] * (workspace.layers + 1)
+    start = tape.stacks_start + plan.fronts[f, OFFSET] * (workspace.planes + 1)
     whole = contiguous(start, n, n + n_goals + n_origins)
     rest = n - n_eliminated
     states = submatrix(whole, n_eliminated, rest, n_eliminated, rest + n_goals)
@@ -115,9 +117,9 @@ def extend_add(
 
     With `GATHER`, do the adjoint: copy the matching entries of `front` to the update matrices.
     """
-    memory, layers = workspace.memory, workspace.layers
+    memory, planes = workspace.memory, workspace.planes
     n = front.states.rows
-    stored_layers = layers + front.extended
+    stored_planes = planes + front.extended
     child = f - 1
     while child >= plan.fronts[f, FIRST_DESCENDANT]:
         update = remaining_front(workspace, plan, tape, child, plan.fronts[child, N_PIVOTS])
@@ -127,37 +129,37 @@ def extend_add(
         only_parent_extended = front.extended and not update.extended
         if only_parent_extended and mode == SCATTER_ADD:  # Give the child exponents of zero.
             length = (m - 1) * states.row_stride + states.columns + origins.columns
-            clear(memory, states.start + layers * states.layer_stride, length)
+            clear(memory, states.start + planes * states.plane_stride, length)
 
         # The columns of the states.
         small, large = submatrix(states, 0, m, 0, m), submatrix(front.states, 0, n, 0, n)
         if front.extended and mode == SCATTER_ADD:
             scratch = contiguous(workspace.scratch, m, m)
-            transfer(memory, stored_layers, scratch, large, indices, np.int64(GATHER))
-            add_extended(memory, layers, small, scratch)
-            transfer(memory, stored_layers, scratch, large, indices, np.int64(SCATTER))
+            transfer(memory, stored_planes, scratch, large, indices, np.int64(GATHER))
+            add_extended(memory, planes, small, scratch)
+            transfer(memory, stored_planes, scratch, large, indices, np.int64(SCATTER))
         else:
-            transfer(memory, stored_layers, small, large, indices, mode)
+            transfer(memory, stored_planes, small, large, indices, mode)
 
         # The columns of the goals and the origins. Each comes from only one child, and is added to
         # zeros. So an ordinary addition is right even for the exponents.
         small = submatrix(states, 0, m, m, states.columns - m)
         first = _subtree_range(plan, child, FIRST_GOAL)[0] - _subtree_range(plan, f, FIRST_GOAL)[0]
         large = submatrix(front.states, 0, n, n + first, small.columns)
-        transfer(memory, stored_layers, small, large, indices, mode)
+        transfer(memory, stored_planes, small, large, indices, mode)
         first = _subtree_range(plan, child, FIRST_ORIGIN)[0]
         first -= _subtree_range(plan, f, FIRST_ORIGIN)[0]
         large = submatrix(front.origins, 0, n, first, origins.columns)
-        transfer(memory, stored_layers, origins, large, indices, mode)
+        transfer(memory, stored_planes, origins, large, indices, mode)
 
         if only_parent_extended and mode == GATHER:
             whole = submatrix(states, 0, m, 0, states.columns + origins.columns)
-            to_plain(memory, layers, whole, whole, (workspace.zeros, workspace.zeros))
+            to_plain(memory, planes, whole, whole, (workspace.zeros, workspace.zeros))
         child = plan.fronts[child, FIRST_DESCENDANT] - 1
 
 
 @helper
-def entry_of_edge(plan: AssemblyPlan, front: Front, e: int) -> Block:
+def entry_of_edge(plan: AssemblyPlan, front: Front, e: int) -> MatrixBlock:
     """Return the entry of a whole front that edge e is assembled into, as a (1, 1) block."""
     row, column = np.int64(plan.edge_rows[e]), np.int64(plan.edge_columns[e])
     return submatrix(front.states, row, 1, column, 1)
@@ -166,7 +168,7 @@ def entry_of_edge(plan: AssemblyPlan, front: Front, e: int) -> Block:
 @kernel
 def _assemble(workspace: FrontalWorkspace, plan: AssemblyPlan, tape: Tape, f: int) -> None:
     """Assemble front f from its children, its edges, and its own origins and goals."""
-    memory, layers = workspace.memory, workspace.layers
+    memory, planes = workspace.memory, workspace.planes
     edges, fronts = tape.edges, plan.fronts
 
     # The front is extended if a child is, or if one of its edges has an exponent.
@@ -176,21 +178,21 @@ def _assemble(workspace: FrontalWorkspace, plan: AssemblyPlan, tape: Tape, f: in
         extended = extended or tape.extended[child]
         child = fronts[child, FIRST_DESCENDANT] - 1
     for e in range(fronts[f, FIRST_EDGE], fronts[f + 1, FIRST_EDGE]):
-        extended |= memory[uint(edges.start + layers * edges.layer_stride + e)] != 0.0
+        extended |= memory[uint(edges.start + planes * edges.plane_stride + e)] != 0.0
     tape.extended[f] = extended
 
     front = remaining_front(workspace, plan, tape, f, np.int64(0))
     states = front.states
-    clear(memory, states.start, (layers + extended) * states.layer_stride)
+    clear(memory, states.start, (planes + extended) * states.plane_stride)
     extend_add(workspace, plan, tape, f, front, np.int64(SCATTER_ADD))
     for e in range(fronts[f, FIRST_EDGE], fronts[f + 1, FIRST_EDGE]):
         entry = entry_of_edge(plan, front, e)
         if extended:
-            add_extended(memory, layers, submatrix(edges, 0, 1, e, 1), entry)
+            add_extended(memory, planes, submatrix(edges, 0, 1, e, 1), entry)
         else:
-            for t in range(layers):
-                weight = memory[uint(edges.start + t * edges.layer_stride + e)]
-                memory[uint(entry.start + t * entry.layer_stride)] += weight
+            for t in range(planes):
+                weight = memory[uint(edges.start + t * edges.plane_stride + e)]
+                memory[uint(entry.start + t * entry.plane_stride)] += weight
 
     # A goal or origin that is a pivot here starts as a unit column: the empty path has weight 1.
     first_pivot = fronts[f, FIRST_PIVOT]
@@ -247,12 +249,12 @@ def eliminate(
                 max_pivots = n_pivots
                 tape.panel_pivots[first_pivot + n_eliminated - 1] = b
                 if keep_panels:
-                    panels_end = panel.start + workspace.layers * panel.layer_stride
+                    panels_end = panel.start + workspace.planes * panel.plane_stride
             elif not front.extended:  # Try again as an extended front, with exponents of zero.
                 tape.extended[f] = True
                 whole = remaining_front(workspace, plan, tape, f, np.int64(0)).states
-                exponents = whole.start + workspace.layers * whole.layer_stride
-                clear(workspace.memory, exponents, whole.layer_stride)
+                exponents = whole.start + workspace.planes * whole.plane_stride
+                clear(workspace.memory, exponents, whole.plane_stride)
             elif n_fitting:
                 max_pivots = n_fitting
             else:

@@ -1,18 +1,20 @@
-"""Eliminates one block of pivots from a front: a step of blocked Gaussian elimination.
+"""Eliminates one block of pivots from a front, as blocked Gaussian elimination does.
 
 A front has one row for each of its states. Its columns are those states, then some goals, and then
 some origins. An entry is the total weight of the paths whose inner states are all eliminated. These
 paths lead from the row's state to the column's state or goal, or from the column's origin to the
 row's state.
 
-Take the first b states as pivots. Let P be the pivot block (the weights among the pivots), U the
-weights from the pivots, and L the weights to the pivots. Eliminating the pivots adds L (I - P)⁻¹ U
-to the rest of the front, which gives the Schur complement.
+The letters P, U, L and N have their own meaning in this file. Take the first b states as pivots.
+Let P be the pivot block (the weights among the pivots), U the weights from the pivots, and L the
+weights to the pivots. Eliminating the pivots adds L (I - P)⁻¹ U to the rest of the front, which
+gives the Schur complement.
 
-The factors of this step are stored as a *panel* [N | U | (L N)ᵀ] with b rows, where N = (I - P)⁻¹.
+The factors are stored as a *panel* [N | U | (L N)ᵀ] with b rows, where N = (I - P)⁻¹.
 U has a column for each remaining state and each goal. (L N)ᵀ has one for each remaining state and
-each origin. A panel is a plain block with one exponent for each column, so that BLAS can compute
-its products even if the front is extended. The exponents are stored just before the panel.
+each origin. A panel that is copied from an extended front is converted to a plain block with one
+exponent for each column, so that BLAS can compute its products. The exponents are stored just
+before the panel.
 """
 
 from typing import NamedTuple
@@ -23,13 +25,13 @@ from ..jit.compile import helper, kernel, uint
 from ..simd.elementary import larger, smaller
 from .blocks import (
     ZERO_EXPONENT,
-    Block,
+    MatrixBlock,
     add_extended,
     clear,
     contiguous,
     copy,
     floor_log2,
-    from_layer,
+    from_plane,
     multiply,
     submatrix,
     to_plain,
@@ -49,40 +51,40 @@ class FrontalWorkspace(NamedTuple):
     """The memory of an elimination, and where the scratch areas of one thread start in it."""
 
     memory: np.ndarray
-    layers: int  # 1 + the number of directions in which derivatives are taken
+    planes: int  # 1 + the number of directions in which derivatives are taken
     zeros: int  # a row of zeros, which is never written
     tile: int  # room for a tile
     adjoint: int  # room for the adjoint of a panel
-    scratch: int  # room for a panel, for the state columns of a front, or for a row of all pairs
+    scratch: int  # room for a panel, for the state columns of a front, or for one float per pair
 
 
 class Front(NamedTuple):
     """The part of a frontal matrix that is not yet eliminated. Its first states are next."""
 
-    states: Block  # n rows; a column for each of the n states, and then one for each goal
-    origins: Block  # n rows; a column for each origin
+    states: MatrixBlock  # n rows; a column for each of the n states, and then one for each goal
+    origins: MatrixBlock  # n rows; a column for each origin
     extended: bool
 
 
 class FrontPairs(NamedTuple):
     """The (origin, goal) pairs for which a front has both the origin's and the goal's column."""
 
-    origins: np.ndarray  # (pairs,): minus `first_origin`, the index among the front's origins
-    goals: np.ndarray  # (pairs,): minus `first_goal`, the index among the front's goals
+    origins: np.ndarray  # (pairs,): origins[q] - first_origin is q's column in `Front.origins`
+    goals: np.ndarray  # (pairs,): goals[q] - first_goal is q's index among the front's goals
     first_origin: int
     first_goal: int
-    sums: Block  # extended, (1, pairs): the path sums so far, or their adjoints
+    sums: MatrixBlock  # extended, (1, pairs): the path sums so far, or their adjoints
 
 
 @helper
-def panel_at(start: int, front: Front, n_pivots: int) -> Block:
+def panel_at(start: int, front: Front, n_pivots: int) -> MatrixBlock:
     """Return the panel of a front's first pivots, if the exponents before it begin at `start`."""
     width = front.states.columns + front.states.rows - n_pivots + front.origins.columns
     return contiguous(start + width, n_pivots, width)
 
 
 @helper
-def exponents_start(panel: Block) -> int:
+def exponents_start(panel: MatrixBlock) -> int:
     """Return the position in memory of the exponents of a panel's columns."""
     return panel.start - panel.columns
 
@@ -94,7 +96,7 @@ def tile_shape(front: Front) -> tuple[int, int]:
 
 
 @kernel
-def _in_safe_range(memory: np.ndarray, block: Block) -> bool:
+def _in_safe_range(memory: np.ndarray, block: MatrixBlock) -> bool:
     """Return whether every value of a plain block is zero or lies in the safe range."""
     n_outside = 0
     for i in range(block.rows):
@@ -106,7 +108,7 @@ def _in_safe_range(memory: np.ndarray, block: Block) -> bool:
 
 
 @kernel
-def _share_column_exponents(workspace: FrontalWorkspace, panel: Block) -> int:
+def _share_column_exponents(workspace: FrontalWorkspace, panel: MatrixBlock) -> int:
     """Convert an extended panel to a plain one with an exponent per column, which is 0 within P.
 
     Return the number of pivots. If the entries would leave the safe range, convert nothing, and
@@ -116,7 +118,7 @@ def _share_column_exponents(workspace: FrontalWorkspace, panel: Block) -> int:
     b, width = panel.rows, panel.columns
     maxima = exponents_start(panel)  # A column's exponent is that of its largest entry.
     minima = workspace.scratch
-    exponents = panel.start + workspace.layers * panel.layer_stride
+    exponents = panel.start + workspace.planes * panel.plane_stride
     for j in range(width):
         memory[uint(maxima + j)] = ZERO_EXPONENT if j >= b else 0.0
         memory[uint(minima + j)] = -ZERO_EXPONENT
@@ -140,12 +142,12 @@ def _share_column_exponents(workspace: FrontalWorkspace, panel: Block) -> int:
     shifts = workspace.scratch
     for j in range(width):
         memory[uint(shifts + j)] = -memory[uint(maxima + j)]
-    to_plain(memory, workspace.layers, panel, panel, (workspace.zeros, shifts))
+    to_plain(memory, workspace.planes, panel, panel, (workspace.zeros, shifts))
     return b
 
 
 @kernel
-def _invert_pivot_block(workspace: FrontalWorkspace, block: Block, min_pivot: float) -> bool:
+def _invert_pivot_block(workspace: FrontalWorkspace, block: MatrixBlock, min_pivot: float) -> bool:
     """Replace the pivot block P by N = (I - P)⁻¹, by Gauss-Jordan elimination.
 
     The only subtractions are those that form the pivots, so no other digits cancel. Return False
@@ -170,34 +172,35 @@ def _invert_pivot_block(workspace: FrontalWorkspace, block: Block, min_pivot: fl
                 for j in range(b):
                     memory[uint(row + j)] += weight * memory[uint(pivot_row + j)]
     scratch = contiguous(workspace.scratch, b, b)
-    one_layer = np.int64(1)  # For a literal 1, Numba would compile `multiply` a second time.
-    for t in range(1, workspace.layers):  # dN = N dP N
-        multiply(memory, one_layer, from_layer(block, t), block, scratch, 0.0)
-        multiply(memory, one_layer, block, scratch, from_layer(block, t), 0.0)
+    one_plane = np.int64(1)  # For a literal 1, Numba would compile `multiply` a second time.
+    for t in range(1, workspace.planes):  # dN = N dP N
+        multiply(memory, one_plane, from_plane(block, t), block, scratch, 0.0)
+        multiply(memory, one_plane, block, scratch, from_plane(block, t), 0.0)
     return True
 
 
 @kernel
 def factorise_panel(
-    workspace: FrontalWorkspace, front: Front, panel: Block, min_pivot: float
+    workspace: FrontalWorkspace, front: Front, panel: MatrixBlock, min_pivot: float
 ) -> int:
     """Compute a panel from a front, which is not changed. On success, return its number of pivots.
 
     It fails if the entries differ too much in size, or if the paths among the pivots have no finite
     sum. It then returns a smaller number of pivots to try instead. For an extended front, that
-    number is 0 only if the sum is not finite.
+    number is 0 only if the sum is not finite. For a plain front, 0 may also mean that the front
+    must be extended. A single pivot is accepted whatever the size of its inverse.
     """
-    memory, layers = workspace.memory, workspace.layers
+    memory, planes = workspace.memory, workspace.planes
     states, origins, extended = front
     b = panel.rows
     rest = states.rows - b
-    stored_layers = layers + extended
+    stored_planes = planes + extended  # an extended block has a plane of exponents
     pivot_block = submatrix(panel, 0, b, 0, b)
     lower = submatrix(panel, 0, b, states.columns, rest + origins.columns)
-    copy(memory, stored_layers, states, submatrix(panel, 0, b, 0, states.columns))
+    copy(memory, stored_planes, states, submatrix(panel, 0, b, 0, states.columns))
     to_pivots = transpose(submatrix(states, b, rest, 0, b))
-    copy(memory, stored_layers, to_pivots, submatrix(lower, 0, b, 0, rest))
-    copy(memory, stored_layers, origins, submatrix(lower, 0, b, rest, origins.columns))
+    copy(memory, stored_planes, to_pivots, submatrix(lower, 0, b, 0, rest))
+    copy(memory, stored_planes, origins, submatrix(lower, 0, b, rest, origins.columns))
     if extended:
         n_fitting = _share_column_exponents(workspace, panel)
     else:
@@ -208,13 +211,13 @@ def factorise_panel(
     if not _invert_pivot_block(workspace, pivot_block, min_pivot):
         return b // 2
     scratch = contiguous(workspace.scratch, b, lower.columns)
-    copy(memory, layers, lower, scratch)
-    multiply(memory, layers, transpose(pivot_block), scratch, lower, 0.0)  # (L N)ᵀ = Nᵀ Lᵀ
+    copy(memory, planes, lower, scratch)
+    multiply(memory, planes, transpose(pivot_block), scratch, lower, 0.0)  # (L N)ᵀ = Nᵀ Lᵀ
     return b if _in_safe_range(memory, pivot_block) else max(b // 2, 1)
 
 
 @helper
-def updated_part(front: Front, panel: Block, of_origins: int) -> tuple[Block, int, int]:
+def updated_part(front: Front, panel: MatrixBlock, of_origins: int) -> tuple[MatrixBlock, int, int]:
     """Return the rows after the pivots of `front.origins`, or else of `front.states`.
 
     The update of that part is Xᵀ Y, where X and Y are ranges of the panel's columns. The other two
@@ -229,55 +232,59 @@ def updated_part(front: Front, panel: Block, of_origins: int) -> tuple[Block, in
 
 
 @helper
-def pair_column_offsets(front: Front, panel: Block, pairs: FrontPairs) -> tuple[int, int]:
+def pair_column_offsets(front: Front, panel: MatrixBlock, pairs: FrontPairs) -> tuple[int, int]:
     """Return what to add to `pairs.origins` and to `pairs.goals` to get columns of the panel."""
     first_origin_column = panel.columns - front.origins.columns
     return first_origin_column - pairs.first_origin, front.states.rows - pairs.first_goal
 
 
 @helper
-def pair_exponent(memory: np.ndarray, origins: int, goals: int, pairs: FrontPairs, q: int) -> float:
+def pair_exponent(
+    memory: np.ndarray, origin_offset: int, goal_offset: int, pairs: FrontPairs, q: int
+) -> float:
     """Return the sum of the exponents of pair q's two columns in a panel.
 
-    `origins` and `goals` are the panel's `exponents_start` plus its `pair_column_offsets`.
+    The two offsets are the panel's `exponents_start` plus its `pair_column_offsets`.
     """
-    origin_exponent = memory[uint(origins + pairs.origins[uint(q)])]
-    return origin_exponent + memory[uint(goals + pairs.goals[uint(q)])]
+    origin_exponent = memory[uint(origin_offset + pairs.origins[uint(q)])]
+    return origin_exponent + memory[uint(goal_offset + pairs.goals[uint(q)])]
 
 
 @helper
 def _update_pairs(
-    workspace: FrontalWorkspace, front: Front, panel: Block, pairs: FrontPairs
+    workspace: FrontalWorkspace, front: Front, panel: MatrixBlock, pairs: FrontPairs
 ) -> None:
     """Add to each pair's sum the dot product of the panel's columns of its origin and its goal."""
-    memory, layers = workspace.memory, workspace.layers
+    memory, planes = workspace.memory, workspace.planes
     exponents = exponents_start(panel)
     products = contiguous(workspace.scratch, 1, pairs.origins.size)
-    clear(memory, products.start, layers * products.layer_stride)
+    clear(memory, products.start, planes * products.plane_stride)
     origin_offset, goal_offset = pair_column_offsets(front, panel, pairs)
-    # Term 0 is the value. By the product rule, each further layer t has two terms: an odd one with
+    # Term 0 is the value. By the product rule, each further plane t has two terms: an odd one with
     # the derivative of the goal's column, and an even one with that of the origin's column.
-    for term in range(2 * layers - 1):
+    for term in range(2 * planes - 1):
         t = (term + 1) // 2
-        x = origin_offset + t * panel.layer_stride * (1 - term % 2)
-        y = goal_offset + t * panel.layer_stride * (term % 2)
-        for row in range(panel.start, panel.start + panel.layer_stride, panel.row_stride):
+        x = origin_offset + t * panel.plane_stride * (1 - term % 2)
+        y = goal_offset + t * panel.plane_stride * (term % 2)
+        for row in range(panel.start, panel.start + panel.plane_stride, panel.row_stride):
             for q in range(products.columns):
                 origin, goal = pairs.origins[uint(q)], pairs.goals[uint(q)]
                 product = memory[uint(row + x + origin)] * memory[uint(row + y + goal)]
-                memory[uint(products.start + t * products.layer_stride + q)] += product
+                memory[uint(products.start + t * products.plane_stride + q)] += product
     for q in range(products.columns):
         exponent = pair_exponent(
             memory, exponents + origin_offset, exponents + goal_offset, pairs, q
         )
-        memory[uint(products.start + layers * products.layer_stride + q)] = exponent
-    add_extended(memory, layers, products, pairs.sums)
+        memory[uint(products.start + planes * products.plane_stride + q)] = exponent
+    add_extended(memory, planes, products, pairs.sums)
 
 
 @kernel
-def apply_panel(workspace: FrontalWorkspace, front: Front, panel: Block, pairs: FrontPairs) -> None:
+def apply_panel(
+    workspace: FrontalWorkspace, front: Front, panel: MatrixBlock, pairs: FrontPairs
+) -> None:
     """Add the paths through a panel's pivots to the rest of the front, and to the pairs' sums."""
-    memory, layers = workspace.memory, workspace.layers
+    memory, planes = workspace.memory, workspace.planes
     b = panel.rows
     exponents = exponents_start(panel)
     for of_origins in range(2):
@@ -292,13 +299,13 @@ def apply_panel(workspace: FrontalWorkspace, front: Front, panel: Block, pairs: 
                 tile = contiguous(workspace.tile, rows, columns) if front.extended else part
                 x = submatrix(panel, 0, b, first_x + i, rows)
                 y = submatrix(panel, 0, b, first_y + j, columns)
-                multiply(memory, layers, transpose(x), y, tile, 0.0 if front.extended else 1.0)
+                multiply(memory, planes, transpose(x), y, tile, 0.0 if front.extended else 1.0)
                 if front.extended:
                     for r in range(rows):
-                        tile_exponents = tile.start + layers * tile.layer_stride + r * columns
+                        tile_exponents = tile.start + planes * tile.plane_stride + r * columns
                         x_exponent = memory[uint(exponents + first_x + i + r)]
                         for c in range(columns):
                             y_exponent = memory[uint(exponents + first_y + j + c)]
                             memory[uint(tile_exponents + c)] = x_exponent + y_exponent
-                    add_extended(memory, layers, tile, part)
+                    add_extended(memory, planes, tile, part)
     _update_pairs(workspace, front, panel, pairs)

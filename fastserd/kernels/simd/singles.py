@@ -160,12 +160,12 @@ def log(x: Singles) -> Singles:
 
 
 def aligned(vectors: int, make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
-    """Return a flat array of so many vectors, each on one cache line. `make` allocates it."""
+    """Return a flat array of `vectors` vectors, each on one cache line. `make` allocates it."""
     return _SIMD.align(make((vectors + 1) * LANES, np.float32))
 
 
 def zeros(rows: int, vectors: int) -> np.ndarray:
-    """Return aligned rows of zeros. Each has at least so many vectors, and then one window."""
+    """Return aligned rows of zeros. Each has at least `vectors` vectors, and then one window."""
     # Rows that are a power of two apart evict each other from the cache, so the length is odd.
     vectors += WINDOW // LANES + (3 - vectors) % 8
     return aligned(rows * vectors, np.zeros).reshape(rows, -1)

@@ -1,7 +1,7 @@
 """The structure of the dynamics. Start with `rows.py`, which most other kernels depend on.
 
 - `rows.py`: the sparse form in which kernels read the dynamics, and how work is cut into tasks.
-- `graph.py`: transposition, breadth-first search and the fill of an LU factorisation.
+- `graph.py`: transposition, breadth-first search, and the outcomes that explain a step.
 - `termination.py`: which states can reach a terminal state with probability 1, and at what cost.
 - `dense.py`, `distributions.py`: preparing probabilities that arrive as dense arrays.
 """

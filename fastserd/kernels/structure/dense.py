@@ -9,7 +9,7 @@ import numpy as np
 from numba import prange
 
 from ..jit.compile import reduction, uint
-from ..jit.threads import Twins
+from ..jit.threads import SerialOrParallel
 from .rows import count_tasks, task_range
 
 _BITS_PER_WORD = 64
@@ -45,7 +45,7 @@ def _summarise_range(matrix: np.ndarray, summary: RowSummary, span: tuple[int, i
         lengths[row], sums[row] = length, total
 
 
-@Twins
+@SerialOrParallel
 def _summarise_all(matrix: np.ndarray, summary: RowSummary, tasks: int) -> None:
     for task in prange(tasks):
         _summarise_range(matrix, summary, task_range(task, tasks, matrix.shape[0]))

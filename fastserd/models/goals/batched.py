@@ -6,7 +6,7 @@ import numpy as np
 
 from ...files.memory import require_memory
 from ...kernels.simd.vectors import WIDTH
-from ...solvers.batch.blocks import add_lanes, zeros
+from ...solvers.batch.blocks import sum_over_problems, zeros
 from ...solvers.batch.chunk import Chunk, Direction
 from ...solvers.errors import InfiniteValuesError
 from ..seam.dynamics import chain_rule, jacobian_in
@@ -61,7 +61,8 @@ class BatchedLikelihood(GoalLikelihood):
         wants_belief = bool(wanted[believed.block].any())
 
         value, gradient = 0.0, np.zeros(theta.size)
-        # The gradients in the rewards, the terminal rewards and the believed probabilities.
+        # The gradients with respect to the rewards, the terminal rewards and the believed
+        # probabilities.
         totals = [np.zeros(1)] * 3
         counts = trips.counts[steps.latent.step]  # become the expected counts of the latent pairs
         for chunk in values.chunks(tol):
@@ -74,7 +75,9 @@ class BatchedLikelihood(GoalLikelihood):
             in_lanes, of_discount = chunk.pull_back(  # Eq. 13
                 move_counts, probabilities=wants_belief, discount=problem.learns_discount
             )
-            totals = [total + add_lanes(x) for total, x in zip(totals, in_lanes[:3], strict=True)]
+            totals = [
+                total + sum_over_problems(x) for total, x in zip(totals, in_lanes[:3], strict=True)
+            ]
             gradient[-1] += of_discount.sum()  # zero unless the discount is learned
         self.guess = values.guess
 
@@ -124,7 +127,7 @@ class BatchedLikelihood(GoalLikelihood):
             require_memory(
                 24 * move_indices.size * columns.size,
                 "the matrix of scores",
-                'Hold some fixed, or use optimizer="lbfgs".',
+                'Fix some parameters, or use optimizer="lbfgs".',
             )
             by_column = np.zeros((columns.size, move_indices.size))
             for i, change in _changes(values, columns):

@@ -1,4 +1,4 @@
-"""A model with deterministic moves as a graph with rewards, which the elimination solver takes."""
+"""Presents a model with deterministic moves to the elimination solver, as a graph with rewards."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from ...files.memory import require_memory
 from ...problem.mdp.moves import Regions
 from ...solvers.errors import InfiniteValuesError
 from ...solvers.paths.elimination import DivergenceError
-from ...solvers.paths.routes import Routes, RouteValues, graph_of
+from ...solvers.paths.routes import RouteSolver, RouteValues, graph_of
 from .problem import GoalProblem
 
 
@@ -20,7 +20,7 @@ def can_eliminate(problem: GoalProblem, regions: Regions) -> bool:
     """
     return (
         problem.undiscounted
-        and problem.parameters.size == problem.parameters.n_weights
+        and problem.parameters.size == problem.parameters.n_weights  # only rewards are learned
         and problem.believed_moves is None
         and bool((np.diff(regions.starts) == 1).all())
         and graph_of(problem.moves, problem.probabilities).deterministic
@@ -28,7 +28,7 @@ def can_eliminate(problem: GoalProblem, regions: Regions) -> bool:
 
 
 class RewardGraph:
-    """The graph of a problem for which `can_eliminate` holds, with some states as its goals.
+    """The graph of a problem for which `can_eliminate` holds, with the given states as its goals.
 
     Its rewards form one vector: the edge reward of each possible move, then the terminal reward of
     each terminal state, then the terminal reward of each goal.
@@ -55,29 +55,29 @@ class RewardGraph:
         return np.append(reward[self._feature_rows], terminal_reward[self._last_states])
 
     def directions(self, columns: np.ndarray) -> np.ndarray:
-        """Return the derivative of the reward vector in each of some weights, as rows."""
+        """Return the derivatives of the reward vector with respect to theta[columns], (k, n)."""
         require_memory(
-            24 * self.n_rewards * columns.size,
-            f"the information about {columns.size:,} weights",
-            'Hold some fixed, or use optimizer="lbfgs".',
+            24 * self.n_rewards * columns.size,  # this array, and two copies in the solver
+            f"the Fisher information of {columns.size:,} weights",
+            'Fix some parameters, or use optimizer="lbfgs".',
         )
         chosen = self.features[:, columns].T
         return np.ascontiguousarray(chosen.toarray() if sp.issparse(chosen) else chosen)
 
-    def plan(self, states: np.ndarray, goal_indices: np.ndarray) -> RouteValues:
+    def prepare_solver(self, states: np.ndarray, goal_indices: np.ndarray) -> RouteSolver:
         """Prepare the elimination that gives V of each state for its goal, an index in `goals`."""
-        return RouteValues(self.graph, self.goals, states, goal_indices)
+        return RouteSolver(self.graph, self.goals, states, goal_indices)
 
     def solve(
         self,
-        plan: RouteValues,
+        solver: RouteSolver,
         rewards: np.ndarray,
         directions: np.ndarray | None = None,
-        amounts: np.ndarray | None = None,
-    ) -> Routes:
-        """Run a plan; see `RouteValues`. If values are infinite, raise an error that says where."""
+        pair_weights: np.ndarray | None = None,
+    ) -> RouteValues:
+        """Call a `RouteSolver`. If values are infinite, raise an error that says where."""
         try:
-            return plan(rewards, directions, amounts)
+            return solver(rewards, directions, pair_weights)
         except DivergenceError as error:
             state, goal = map(self._problem.states.name, error.args)
-            raise InfiniteValuesError(f"{state}, bound for {goal},") from None
+            raise InfiniteValuesError(f"{state}, with the goal {goal},") from None

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...solvers.paths.elimination import DivergenceError
-from ...solvers.paths.routes import Routes, RouteValues
+from ...solvers.paths.routes import RouteSolver, RouteValues
 from ...tasks.blas import one_blas_thread
 from ..seam.likelihood import (
     INFORMATION_TOL,
@@ -47,15 +47,15 @@ class _Total:
         self.last_information: tuple[tuple[bytes, bytes], np.ndarray] | None = None
 
     @cached_property
-    def subsample(self) -> tuple[RouteValues, np.ndarray]:
-        """A plan for some of the goals, and their coefficients scaled up to stand for all."""
+    def subsample(self) -> tuple[RouteSolver, np.ndarray]:
+        """A solver for some of the goals, and their coefficients scaled up to stand for all."""
         nodes, coefficients = self.sums.nodes, self.coefficients
         if nodes.size >= 4 * _ROUGH_VALUES:
             chosen = nodes // self._n_states % (nodes.size // (2 * _ROUGH_VALUES)) == 0
             if coefficients[chosen].any():
                 scale = np.abs(coefficients).sum() / np.abs(coefficients[chosen]).sum()
-                return self._edges.plan(nodes[chosen]), coefficients[chosen] * scale
-        return self.sums.plan, coefficients
+                return self._edges.prepare_solver(nodes[chosen]), coefficients[chosen] * scale
+        return self.sums.solver, coefficients
 
 
 class EliminationLikelihood(GoalLikelihood):
@@ -74,7 +74,7 @@ class EliminationLikelihood(GoalLikelihood):
         self._graph = self._edges.reward_graph
         self._finite_weights = np.empty(0)  # reward weights that are known to give finite values
         self.column_size = self._graph.n_rewards
-        self._total()  # makes the first plan, which later ones reuse
+        self._total()  # makes the first solver, which later ones reuse
 
     def _total(self) -> _Total:
         cache = self.observed.derived_from_weights
@@ -89,9 +89,9 @@ class EliminationLikelihood(GoalLikelihood):
         rewards: np.ndarray,
         directions: np.ndarray | None = None,
         coefficients: np.ndarray | None = None,
-    ) -> Routes:
+    ) -> RouteValues:
         """Compute the values of `sums.nodes`, and refuse a step that leads to a value of -inf."""
-        routes = self._graph.solve(sums.plan, rewards, directions, coefficients)
+        routes = self._graph.solve(sums.solver, rewards, directions, coefficients)
         if routes.values.min(initial=0) == -np.inf:
             lost = sums.nodes[routes.values == -np.inf]
             self.observed.refuse(np.isin(self._edges.to_nodes, lost), self.problem.probabilities)
@@ -112,7 +112,7 @@ class EliminationLikelihood(GoalLikelihood):
             total.sums, rewards, None, total.coefficients if with_gradient else None
         )
         value = total.edge_counts @ rewards + total.coefficients @ routes.values
-        # The gradient in each reward is its observed count minus its expected count.
+        # The gradient with respect to each reward is its observed count minus its expected count.
         of_rewards = total.edge_counts + routes.flows
         if edges.ambiguous.size:
             step_rewards, posteriors = edges.parallel_edges(rewards)
@@ -187,8 +187,8 @@ class EliminationLikelihood(GoalLikelihood):
     def _negative_hessian(self, theta: np.ndarray, columns: np.ndarray, rough: bool) -> np.ndarray:
         edges, total, rewards = self._edges, self._total(), self._graph.rewards(theta)
         directions = self._graph.directions(columns)
-        plan, coefficients = total.subsample if rough else (total.sums.plan, total.coefficients)
-        routes = self._graph.solve(plan, rewards, directions, coefficients)
+        solver, coefficients = total.subsample if rough else (total.sums.solver, total.coefficients)
+        routes = self._graph.solve(solver, rewards, directions, coefficients)
         matrix = -(routes.curvature + routes.curvature.T) / 2
         if edges.ambiguous.size:  # subtract the variance of the features over parallel edges
             posteriors = edges.parallel_edges(rewards)[1].tocoo()
@@ -223,7 +223,7 @@ class EliminationLikelihood(GoalLikelihood):
         if np.array_equal(theta, self._finite_weights):
             return []
         try:
-            self._total().sums.plan(rewards)
+            self._total().sums.solver(rewards)
         except DivergenceError as error:
             frequencies, entropy = self._graph.graph.gaining_loop(rewards, *error.args)
             features = self._graph.features[: frequencies.size]

@@ -10,7 +10,7 @@ from ...problem.checks import as_weights
 from ...problem.labels import as_states
 from ...problem.mdp.moves import Regions
 from ...problem.mdp.reach import can_reach
-from ...solvers.batch.blocks import add_lanes, flat_index, zeros
+from ...solvers.batch.blocks import flat_index, sum_over_problems, zeros
 from ...solvers.batch.solve import with_other_dynamics
 from ...solvers.errors import ConvergenceError
 from ...tasks.blas import one_blas_thread
@@ -78,8 +78,8 @@ def move_flows(problem: GoalProblem, theta: np.ndarray, journeys: Journeys) -> n
 def _by_elimination(problem: GoalProblem, theta: np.ndarray, journeys: Journeys) -> np.ndarray:
     """A move's flow is the derivative, in its reward, of the summed values of the origins."""
     graph = RewardGraph(problem, journeys.regions.states)
-    plan = graph.plan(journeys.origins, journeys.goals)
-    routes = graph.solve(plan, graph.rewards(theta), None, journeys.amounts)
+    solver = graph.prepare_solver(journeys.origins, journeys.goals)
+    routes = graph.solve(solver, graph.rewards(theta), None, journeys.amounts)
     flows, possible_moves = np.zeros(problem.moves.n_moves), graph.graph.moves
     flows[possible_moves] = routes.flows[: possible_moves.size]
     return flows
@@ -112,5 +112,5 @@ def _in_batches(problem: GoalProblem, theta: np.ndarray, journeys: Journeys) -> 
                 "under the true dynamics the agent's policy may never end, so at discount 1 its "
                 "flows are too large to compute"
             )
-        flows += add_lanes(used)
+        flows += sum_over_problems(used)
     return flows

@@ -20,7 +20,7 @@ from .problem import GoalProblem
 from .values import GoalValues, indices_in
 
 # One elimination computes the values of about this many (state, goal) pairs at most.
-_MOST_PAIRS = 2**20
+_MAX_PAIRS = 2**20
 
 
 def goal_probabilities(
@@ -104,11 +104,13 @@ def _by_elimination(
     states = np.union1d(net.indices, witnesses.indices)
     net, witnesses = net[:, states], witnesses[:, states]
 
-    columns, n_groups = [], min(goals.size, 1 + goals.size * states.size // _MOST_PAIRS)
+    columns, n_groups = [], min(goals.size, 1 + goals.size * states.size // _MAX_PAIRS)
     for group in np.array_split(goals, n_groups):
         graph = RewardGraph(problem, group)
-        plan = graph.plan(np.tile(states, group.size), np.arange(group.size).repeat(states.size))
-        values = graph.solve(plan, graph.rewards(theta)).values.reshape(group.size, -1).T
+        solver = graph.prepare_solver(
+            np.tile(states, group.size), np.arange(group.size).repeat(states.size)
+        )
+        values = graph.solve(solver, graph.rewards(theta)).values.reshape(group.size, -1).T
         lost = values == -np.inf
         impossible = (abs(net) + witnesses) @ lost + departures[:, group].toarray() > 0
         columns.append(np.where(impossible, -np.inf, net @ np.where(lost, 0.0, values)))

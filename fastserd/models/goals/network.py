@@ -25,7 +25,7 @@ from ...problem.tables.network import NetworkTable
 from ...solvers.values import Values
 from ..seam.likelihood import NO_GUESS, Arrays, Guess, Meta
 from ..seam.model import FitPoint, ModelRecord, NotNestedError, RewardSpaces
-from ..seam.parameters import Block, Parameters, Scales
+from ..seam.parameters import ParameterBlock, Parameters, Scales
 from ..single.model import PolicyModel
 from .model import GoalModel
 from .problem import GoalProblem
@@ -36,7 +36,7 @@ _BYTES_PER_PAIR = 100
 
 @dataclass(frozen=True, eq=False)
 class NetworkModel(GoalModel):
-    """A model with deterministic moves, in which any state may be a goal, without a reward.
+    """A model with deterministic moves, in which every state can be a goal, without a reward.
 
     The moves stay ragged. An `MDP` would pad every state to the largest number of moves, so one is
     built only when a user asks for it.
@@ -65,7 +65,7 @@ class NetworkModel(GoalModel):
         return Parameters.declare(
             Scales.between(*bounds),
             self.table.feature_names,
-            [Block("dynamics", np.empty(0))],  # as for any MDP with known dynamics
+            [ParameterBlock("dynamics", np.empty(0))],  # as for any MDP with known dynamics
             discount=float(self.discount),
         )
 
@@ -170,7 +170,7 @@ class NetworkModel(GoalModel):
         )
         return model, pair_of_row
 
-    def describe(self, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
+    def serialise(self, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
         table = self.table
         meta = {
             "discount": float(self.discount),
@@ -185,7 +185,7 @@ class NetworkModel(GoalModel):
         }
 
     @classmethod
-    def rebuild(cls, meta: Meta, arrays: Arrays) -> "NetworkModel":
+    def deserialise(cls, meta: Meta, arrays: Arrays) -> "NetworkModel":
         n_states = int(as_indices(meta["n_states"], "n_states"))
         states = Axis("state", n_states, as_labels(meta["state_labels"], "state_labels", n_states))
         sources = as_indices(arrays["sources"], "sources", n_states)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...problem.demonstrations.steps import UNOBSERVED
-from ...solvers.paths.routes import RouteValues
+from ...solvers.paths.routes import RouteSolver
 from .edges import RewardGraph
 from .problem import GoalProblem
 from .trips import Trips
@@ -28,11 +28,11 @@ class StepSums(NamedTuple):
     counts: sp.csr_array  # (sums, distinct steps)
     nodes: np.ndarray  # the sorted nodes, goal * S + state, whose values are computed
     coefficients: sp.csr_array  # (sums, nodes): the net coefficient of each value in each sum
-    plan: RouteValues  # computes the values of `nodes`
+    solver: RouteSolver  # computes the values of `nodes`
 
 
 class TripEdges:
-    """The distinct steps of some trips, as edges of a `RewardGraph`.
+    """The distinct steps of the given trips, as edges of a `RewardGraph`.
 
     A step is ambiguous if several parallel edges could have produced it. Its reward r is then the
     log-sum-exp of their rewards.
@@ -62,7 +62,7 @@ class TripEdges:
         )
         self.ambiguous, self._parallel_step = np.unique(step[~single], return_inverse=True)
         self._parallel_edge = edge[~single]
-        self._first_plan: tuple[np.ndarray, RouteValues] | None = None
+        self._first_solver: tuple[np.ndarray, RouteSolver] | None = None
 
     @cached_property
     def _incidence(self) -> tuple[np.ndarray, sp.csr_array]:
@@ -80,25 +80,25 @@ class TripEdges:
             passing = counts @ abs(incidence)
             coefficients = coefficients * (abs(coefficients) > _CANCELLED * passing)
         coefficients.eliminate_zeros()
-        nodes, plan = self._plan_covering(all_nodes[np.unique(coefficients.indices)])
-        return StepSums(counts, nodes, coefficients[:, np.searchsorted(all_nodes, nodes)], plan)
+        nodes, solver = self._solver_covering(all_nodes[np.unique(coefficients.indices)])
+        return StepSums(counts, nodes, coefficients[:, np.searchsorted(all_nodes, nodes)], solver)
 
-    def _plan_covering(self, nodes: np.ndarray) -> tuple[np.ndarray, RouteValues]:
-        """Return nodes that include `nodes`, and their plan.
+    def _solver_covering(self, nodes: np.ndarray) -> tuple[np.ndarray, RouteSolver]:
+        """Return nodes that include `nodes`, and their solver.
 
-        Planning costs more than an evaluation. The first plan usually covers all later requests,
-        such as those for other weights or for each trip by itself.
+        Preparing a solver costs more than an evaluation. The first solver usually covers all later
+        requests, such as those for other weights or for each trip by itself.
         """
-        if self._first_plan is None:
-            self._first_plan = nodes, self.plan(nodes)
-        if np.isin(nodes, self._first_plan[0], assume_unique=True).all():
-            return self._first_plan
-        return nodes, self.plan(nodes)
+        if self._first_solver is None:
+            self._first_solver = nodes, self.prepare_solver(nodes)
+        if np.isin(nodes, self._first_solver[0], assume_unique=True).all():
+            return self._first_solver
+        return nodes, self.prepare_solver(nodes)
 
-    def plan(self, nodes: np.ndarray) -> RouteValues:
-        """Return a new plan for the values of exactly these nodes."""
+    def prepare_solver(self, nodes: np.ndarray) -> RouteSolver:
+        """Return a new solver for the values of exactly these nodes."""
         goals, states = np.divmod(nodes, self._n_states)
-        return self.reward_graph.plan(states, goals)
+        return self.reward_graph.prepare_solver(states, goals)
 
     def parallel_edges(self, rewards: np.ndarray) -> tuple[np.ndarray, sp.csr_array]:
         """Return the reward of each ambiguous step, and the posterior over its edges."""

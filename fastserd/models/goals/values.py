@@ -34,7 +34,7 @@ class GoalValues:
         reward, terminal_reward = problem.rewards(theta)
 
         def name(goal: int, state: int) -> str:
-            return f"{problem.states.name(state)}, bound for {problem.name_goal(codes[goal])},"
+            return f"{problem.states.name(state)}, with the goal {problem.name_goal(codes[goal])},"
 
         self._batch = ProblemBatch(
             size=codes.size,

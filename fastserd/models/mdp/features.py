@@ -75,7 +75,7 @@ class Features(Frozen):
             return reward if centred or not self.offsets.any() else reward + self.offsets @ weights
 
     def pull_back(self, reward_gradient: np.ndarray) -> np.ndarray:
-        """Turn a log-likelihood's gradient in the reward, (S, A), into that in the weights, (d,).
+        """Apply the chain rule from the reward's gradient, (S, A), to the weights' gradient, (d,).
 
         If the model is shift-invariant, `reward_gradient` sums to zero but for the solver's error.
         That error is removed, or features that add up to a constant would seem to have a gradient.
@@ -87,7 +87,7 @@ class Features(Frozen):
         return flat @ self.matrix - flat.sum() * self.means
 
     def at(self, states: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return some features of some states, (len(states), rows_per_state, len(columns))."""
+        """Return features of the given states, (len(states), rows_per_state, len(columns))."""
         rows = states[:, None] * self.rows_per_state + np.arange(self.rows_per_state)
         part = self.matrix[rows.reshape(-1)][:, columns]
         return (part.toarray() if sp.issparse(part) else part).reshape(*rows.shape, columns.size)
@@ -97,7 +97,7 @@ class Features(Frozen):
         return sp.csr_array(self.matrix[pairs if self.rows_per_state > 1 else pairs // n_actions])
 
     def average(self, policy: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return Σ_a π(s, a) f(s, a) for some features, (S, len(columns))."""
+        """Return Σ_a π(s, a) f(s, a) for the given features, (S, len(columns))."""
         part = self.matrix[:, columns]
         if self.rows_per_state > 1:
             pairs = np.arange(policy.size + 1)

@@ -16,11 +16,11 @@ from ...problem.records import record_of, wrap
 from ..seam.dynamics import with_parameters
 from ..seam.likelihood import Arrays, CountsByModel, Meta
 from ..seam.model import FitPoint, ModelRecord, RewardSpaces
-from ..seam.parameters import Block, Parameters
+from ..seam.parameters import ParameterBlock, Parameters
 from ..steps.observed import ObservedSteps
 from .features import Features, rewarded_actions
 from .nesting import compare_mdp_models
-from .storage import describe_model
+from .storage import serialise_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +65,11 @@ class MDPModel(ModelRecord):
 
     @cached_property
     def parameters(self) -> Parameters:
-        blocks = [Block.of_dynamics(name, x.dynamics) for name, x in self.processes.items()]
+        blocks = [
+            ParameterBlock.of_dynamics(name, x.dynamics) for name, x in self.processes.items()
+        ]
         if self.learns_discount:
-            blocks.append(Block("discount", np.array([self.world.discount])))
+            blocks.append(ParameterBlock("discount", np.array([self.world.discount])))
         return Parameters.declare(
             self.features.scales,
             self.feature_names,
@@ -109,8 +111,8 @@ class MDPModel(ModelRecord):
         believed, world = self.at(theta)
         return as_given((world if block == "dynamics" else believed).dynamics)
 
-    def describe(self, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
-        return describe_model(self, theta)
+    def serialise(self, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
+        return serialise_model(self, theta)
 
     def compare(self, theta: np.ndarray, free: np.ndarray, full: FitPoint) -> RewardSpaces | None:
         if not isinstance(full.model, MDPModel):

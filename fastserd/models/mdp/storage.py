@@ -15,7 +15,7 @@ from ...problem.mdp.mdp import MDP
 from ..seam.likelihood import Arrays, Meta
 
 
-def describe_model(model: Any, theta: np.ndarray | None) -> tuple[Meta, Arrays]:
+def serialise_model(model: Any, theta: np.ndarray | None) -> tuple[Meta, Arrays]:
     """Return what `model_arguments` needs to rebuild an `MDPModel`.
 
     Dynamics of a user's class are stored as they are at `theta`, if it is given.
@@ -102,7 +102,7 @@ def _get_sparse(arrays: Arrays, name: str) -> sp.csr_array:
 
 
 def _put_dynamics(arrays: Arrays, name: str, dynamics: Any) -> str:
-    """Add the arrays of some dynamics to `arrays`, and return the name of their kind."""
+    """Add the arrays of the given dynamics to `arrays`, and return the name of their kind."""
     if isinstance(dynamics, Transitions):
         _put_sparse(arrays, name, dynamics.to_sparse())
         return "transitions"

@@ -15,7 +15,7 @@ SMALLEST_PROBABILITY = 1e-250
 
 
 def parameters_of(dynamics: Any) -> np.ndarray:
-    """Return the flat parameters of some dynamics. Known dynamics have none."""
+    """Return the flat parameters of the given dynamics. Known dynamics have none."""
     return np.empty(0) if isinstance(dynamics, Transitions) else dynamics.parameters
 
 
@@ -35,7 +35,7 @@ def possible_outcomes(dynamics: Any) -> np.ndarray:
 
 
 def chain_rule(dynamics: Any, probability_gradient: np.ndarray) -> np.ndarray:
-    """Turn a gradient in the flat probabilities into the gradient in the dynamics' parameters."""
+    """Apply the chain rule from the flat probabilities to the parameters of the dynamics."""
     if not isinstance(dynamics, BoltzmannDynamics):
         return probability_gradient @ dynamics.jacobian()
     p = dynamics.probabilities

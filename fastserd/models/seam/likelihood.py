@@ -211,4 +211,4 @@ def digest(meta: Meta, arrays: Arrays) -> str:
 def require_information_memory(n: int) -> None:
     """Raise if there is no memory to work with the information matrix of `n` parameters."""
     what = f"the information matrix of {n:,} parameters"
-    require_memory(48 * n**2, what, 'Hold some fixed, or fit with optimizer="lbfgs".')
+    require_memory(48 * n**2, what, 'Fix some parameters, or fit with optimizer="lbfgs".')

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from ...problem.checks import check_type
 from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.demonstrations.steps import Steps
-from ...problem.demonstrations.storage import describe_steps
+from ...problem.demonstrations.storage import serialise_steps
 from ...problem.mdp.mdp import MDP
 from ...problem.records import Record, record_of
 from ...solvers.values import Values
@@ -148,8 +148,8 @@ class ModelRecord(Fittable):
     """The record of a `Model`. docs/architecture.md says how to add a kind of model.
 
     A kind must define `parameters`, `match` and `likelihood`. To be saved it also defines `kind`,
-    `describe` and `rebuild`. The remaining methods back optional parts of the public `Model`, and
-    by default raise an error that says so.
+    `serialise` and `deserialise`. The remaining methods back optional parts of the public `Model`,
+    and by default raise an error that says so.
     """
 
     # The name of the kind in a saved file. Models that are stated by an MDP have none.
@@ -200,24 +200,24 @@ class ModelRecord(Fittable):
 
     # Saving.
 
-    def describe(self, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
-        """Return what `rebuild` needs. Custom dynamics are stored as they are at theta."""
+    def serialise(self, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
+        """Return what `deserialise` needs. Custom dynamics are stored as they are at theta."""
         raise self._lacks("a file format")
 
     @classmethod
-    def rebuild(cls, meta: Meta, arrays: Arrays) -> "ModelRecord":
-        """Return the model that `describe` described, checked as a user's input would be."""
+    def deserialise(cls, meta: Meta, arrays: Arrays) -> "ModelRecord":
+        """Return the model that `serialise` described, checked as a user's input would be."""
         raise NotImplementedError
 
-    def describe_with(self, steps: Steps, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
-        """Return the model's kind and description, together with those of some steps."""
+    def serialise_with(self, steps: Steps, theta: np.ndarray | None = None) -> tuple[Meta, Arrays]:
+        """Return the model's kind and description, together with those of the given steps."""
         kind = {} if self.kind is None else {"model": self.kind}
-        meta, arrays = self.describe(theta)
-        steps_meta, steps_arrays = describe_steps(steps)
+        meta, arrays = self.serialise(theta)
+        steps_meta, steps_arrays = serialise_steps(steps)
         return kind | meta | steps_meta, arrays | steps_arrays
 
     def to_archive(self, demos: Any, theta: np.ndarray) -> tuple[Meta, Arrays]:
-        meta, arrays = self.describe_with(record_of(demos), theta)
+        meta, arrays = self.serialise_with(record_of(demos), theta)
         return meta | {"learn_discount": "discount" in self.parameters.blocks}, arrays
 
     # What a result reports.

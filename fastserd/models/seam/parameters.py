@@ -57,7 +57,7 @@ class Scales(NamedTuple):
         return np.where(varies, self.high - self.low, np.where(largest > 0, largest, 1.0))
 
 
-class Block(NamedTuple):
+class ParameterBlock(NamedTuple):
     """A named run of parameters, as a model declares it."""
 
     name: str
@@ -65,8 +65,8 @@ class Block(NamedTuple):
     dynamics: Any = None  # the dynamics that these parameters belong to, if any
 
     @classmethod
-    def of_dynamics(cls, name: str, dynamics: Any) -> "Block":
-        """Return the block of the parameters of some dynamics. It is empty for known dynamics."""
+    def of_dynamics(cls, name: str, dynamics: Any) -> "ParameterBlock":
+        """Return the block of the parameters of `dynamics`. It is empty if they are known."""
         return cls(name, parameters_of(dynamics), dynamics)
 
 
@@ -110,13 +110,13 @@ class Parameters(Record):
         cls,
         scales: Scales,
         feature_names: tuple[str, ...] | None = None,
-        blocks: Iterable[Block] = (),
+        blocks: Iterable[ParameterBlock] = (),
         *,
         discount: float | None = None,
         has_horizon: bool = False,
     ) -> "Parameters":
         """Return the parameters of a model: one reward weight per feature, and then `blocks`."""
-        declared = [Block("reward_weights", np.zeros(scales.low.size)), *blocks]
+        declared = [ParameterBlock("reward_weights", np.zeros(scales.low.size)), *blocks]
         slices, transition_models, stop = {}, [], 0
         for name, defaults, dynamics in declared:
             start, stop = stop, stop + defaults.size

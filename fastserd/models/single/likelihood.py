@@ -1,5 +1,8 @@
 """The log-likelihood (Eq. 11) and its gradient (Eq. 13 and 14) under a single policy.
 
+    L = Σ_steps log π(s, a) + log P(s′ | s, a)
+    dL = Σ_steps dQ(s, a) - Σ_b π(s, b) dQ(s, b) + d log P(s′ | s, a)
+
 One solve for the policy and one adjoint solve serve all trajectories and all parameters.
 """
 
@@ -146,13 +149,14 @@ class PolicyLikelihood(StepLikelihood):
             of_transitions = steps.probability_gradient(counts, values.world.probabilities)
             gradient[model.dynamics_block] += chain_rule(values.world.dynamics, of_transitions)
         if model.learns_discount and wanted[-1]:
-            # With a horizon, `pull_back` has turned c into the gradient in each time's reward.
+            # With a horizon, `pull_back` has turned c into the gradient with respect to each time's
+            # reward.
             u = c if self.has_horizon else back.reward.reshape(c.shape)
             gradient[-1] = self._discount_derivative(values, u)
         return value, gradient
 
     def _discount_derivative(self, values: Values, reward_gradient: np.ndarray) -> float:
-        """Return the derivative in the discount, from the gradient in the reward, (H, S, A).
+        """Return the discount's derivative, given the gradient of each time's reward, (H, S, A).
 
         Raising the discount acts like a reward equal to the expected next value.
         """

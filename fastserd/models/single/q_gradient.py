@@ -99,7 +99,7 @@ class QGradient:
             yield span, dq
 
     def constant_term(self, states: np.ndarray, next_v: np.ndarray) -> np.ndarray:
-        """Return B at some states, (len(states), A, k), given the values of the next step."""
+        """Return B at the given states, (len(states), A, k), given the values of the next step."""
         b = np.zeros((states.size, self._process.n_actions, self._columns.size))
         if self._jacobian is not None:  # first, so that its threads share the cost of page faults
             add_model_term(self._process.layout.rows, self._jacobian, next_v, states, b)
@@ -164,7 +164,7 @@ class QGradient:
         return dv
 
     def _value_gradient_at(self, states: np.ndarray, tol: float) -> np.ndarray:
-        """Return dV at some states, solving for a few parameters at a time to save memory."""
+        """Return dV at the given states, solving for a few parameters at a time to save memory."""
         self._require_memory(0, states.size)
         chain, k = self._values.chain(), self._columns.size
         method = "direct" if chain.choose(k, tol) == "direct" else "auto"

@@ -14,7 +14,7 @@ from ...problem.mdp.process import Process
 
 
 class LatentPairs(NamedTuple):
-    """The (action, outcome) pairs that could have produced some steps, sorted by step."""
+    """The (action, outcome) pairs that could have produced the given steps, sorted by step."""
 
     step: np.ndarray  # the step that the pair explains
     choice: np.ndarray  # the number of its action among the `Choices`
@@ -32,10 +32,10 @@ class Choices(Protocol):
     def latent_pairs(
         self, states: np.ndarray, actions: np.ndarray, next_states: np.ndarray
     ) -> LatentPairs:
-        """Return the pairs that explain some steps. Actions and next states may be unobserved."""
+        """Return the pairs that explain each step. Actions and next states may be unobserved."""
 
     def outcomes(self, choices: np.ndarray) -> Outcomes:
-        """Return every outcome of some choices."""
+        """Return every outcome of the given choices."""
 
 
 class PairChoices:

@@ -125,7 +125,7 @@ class DistinctSteps:
         return sp.csr_array((derivatives, indices, self.latent_starts), shape=shape)
 
     def probability_gradient(self, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        """Return the gradient in the probabilities of Σ counts * log P(outcome) over the pairs."""
+        """Return the gradient of Σ counts * log P(outcome) with respect to the probabilities."""
         derivatives = self._outcome_derivatives(counts, probabilities)
         indices = np.maximum(self.latent.probability_index, 0)
         return np.bincount(indices, derivatives, probabilities.size)

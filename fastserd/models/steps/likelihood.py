@@ -99,8 +99,8 @@ class StepLikelihood(Likelihood):
         if not self.has_horizon:
             steps = replace(steps, times=None)
         if self.observed.trajectory_goals is None:
-            steps = replace(steps, goals=None, goal_labels=None, goal_fault=None, trip_ends=None)
-        own_meta, own_arrays = self.model.describe_with(steps)
+            steps = replace(steps, goals=None, goal_labels=None, goal_error=None, trip_ends=None)
+        own_meta, own_arrays = self.model.serialise_with(steps)
         return digest(meta | own_meta, arrays | own_arrays)
 
     def stack_key(self) -> Hashable | None:

@@ -18,7 +18,7 @@ Observed = TypeVar("Observed", bound="ObservedSteps")
 
 
 class ObservedSteps:
-    """The distinct steps of some demonstrations, and the total weight of each.
+    """The distinct steps of the given demonstrations, and the total weight of each.
 
     A step that stays in a state in which its trajectory has terminated is padding, and is not
     counted.

@@ -157,12 +157,12 @@ def _with_goals(steps: Steps, goals: Any, order: np.ndarray | None) -> Steps:
             f"{steps.n_trajectories} trajectories. Name a set of states with MDP(goals={{...}})"
         )
     if codes.max() == UNOBSERVED:
-        return replace(steps, goals=None, goal_labels=None, goal_fault=None)
-    return replace(steps, goals=codes, goal_labels=labels, goal_fault=None)
+        return replace(steps, goals=None, goal_labels=None, goal_error=None)
+    return replace(steps, goals=codes, goal_labels=labels, goal_error=None)
 
 
 def _as_persons(persons: Any) -> np.ndarray:
-    """Return the identifiers of some persons as an array of text. None of them may be missing."""
+    """Return the identifiers of persons as an array of text. None of them may be missing."""
     if not _is_sequence(persons) or is_frame(persons):
         raise TypeError(
             f"persons must be a list with one person for each trajectory, not {persons!r:.40}"

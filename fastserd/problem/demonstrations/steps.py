@@ -37,10 +37,10 @@ class Steps(Record):
     origin: tuple[str, np.ndarray] | None = None
     # (n,): the time of each step. None if that is its position in its trajectory, or is not known.
     times: np.ndarray | None = None
-    time_doubt: str | None = None  # a warning that time 0 was guessed
+    time_zero_warning: str | None = None  # a warning that time 0 was guessed
     goals: np.ndarray | None = None  # (N,), with UNOBSERVED where no goal was given
     goal_labels: Labels = None
-    goal_fault: str | None = None  # the error message, if a table's goals could not be read
+    goal_error: str | None = None  # the error message, if a table's goals could not be read
     trip_ends: np.ndarray | None = None  # (N,): `ends`, if some trajectories are pieces of a trip
     reading: str = ""  # for error messages: how input with two possible meanings was read
     weights: np.ndarray | None = None  # (N,) float64: how much each trajectory counts
@@ -69,9 +69,9 @@ class Steps(Record):
 
     def check_goals(self, used: bool) -> None:
         """Raise if the problem uses goals that could not be read. Warn if it ignores any goals."""
-        if used and self.goal_fault:
-            raise ValueError(self.goal_fault)
-        if not used and (self.goals is not None or self.goal_fault):
+        if used and self.goal_error:
+            raise ValueError(self.goal_error)
+        if not used and (self.goals is not None or self.goal_error):
             warnings.warn(
                 "the demonstrations have goals, and they are not used: the MDP has none. To use "
                 "them, pass MDP(..., goals=True), or --goals at the command line",
@@ -92,8 +92,8 @@ class Steps(Record):
             raise ValueError(
                 f"{self.name_step(step)}{when} is beyond the horizon of {horizon} steps"
             )
-        if self.time_doubt:
-            warnings.warn(self.time_doubt, stacklevel=2)
+        if self.time_zero_warning:
+            warnings.warn(self.time_zero_warning, stacklevel=2)
         return times
 
     def trajectory_of(self, steps: np.ndarray | int) -> np.ndarray:
@@ -140,7 +140,7 @@ class Steps(Record):
 
 
 def check_total_weight(weights: np.ndarray, what: str) -> None:
-    """Raise ValueError unless the largest of some weights is positive and of a usable size.
+    """Raise ValueError unless the largest of the given weights is positive and of a usable size.
 
     `what` names the weights in the message.
     """

@@ -1,4 +1,7 @@
-"""Demonstrations as JSON values and arrays, and back. docs/saving.md describes the format."""
+"""Demonstrations as JSON values and arrays, and back. docs/saving.md describes the format.
+
+Where a table's rows came from, and the warnings from reading it, are not stored.
+"""
 
 from typing import Any
 
@@ -10,13 +13,13 @@ from ..records import wrap
 from .demonstrations import Demonstrations
 from .steps import UNOBSERVED, Steps
 
-# These fields of `Steps` are stored only when they are set, with the prefix "demos_".
+# These fields of `Steps` are stored only when they are set. The arrays get the prefix "demos_".
 _OPTIONAL_ARRAYS = "times", "goals", "trip_ends", "weights"
-_OPTIONAL_VALUES = "goal_labels", "goal_fault"
+_OPTIONAL_VALUES = {"goal_labels": "demos_goal_labels", "goal_error": "demos_goal_fault"}
 
 
-def describe_steps(steps: Steps) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Return the JSON values and the arrays from which `rebuild_demonstrations` works."""
+def serialise_steps(steps: Steps) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the JSON values and the arrays from which `deserialise_demonstrations` works."""
     meta: dict[str, Any] = {
         "demos_timed": steps.timed,
         "demos_state_labels": steps.state_labels,
@@ -31,37 +34,40 @@ def describe_steps(steps: Steps) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     for name in _OPTIONAL_ARRAYS:
         if getattr(steps, name) is not None:
             arrays[f"demos_{name}"] = getattr(steps, name)
-    for name in _OPTIONAL_VALUES:
+    for name, key in _OPTIONAL_VALUES.items():
         if getattr(steps, name) is not None:
-            meta[f"demos_{name}"] = getattr(steps, name)
+            meta[key] = getattr(steps, name)
     if steps.persons is not None:
         labels, arrays["demos_persons"] = np.unique(steps.persons, return_inverse=True)
         meta["demos_person_labels"] = labels.tolist()
     return meta, arrays
 
 
-def rebuild_demonstrations(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Demonstrations:
-    """Return the demonstrations that `describe_steps` described, checked as a user's would be."""
+def deserialise_demonstrations(
+    meta: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> Demonstrations:
+    """Return the demonstrations that `serialise_steps` stored, checked as a user's would be."""
     labels = {}
     for kind in "state", "action", "goal", "person":
         names = meta.get(f"demos_{kind}_labels")
         labels[kind] = as_labels(names, f"{kind}_labels", len(names or ()))
 
     def column(name: str, size: int, kind: str = "", may_be_unobserved: bool = True) -> Any:
+        """Return a checked array of indices into the labels of `kind`, or None if it is absent."""
         if name.startswith("demos_") and name not in arrays:
             return None
         given, names = arrays[name], labels.get(kind)
         check_shape(given, name, n=(size,))
         unobserved = (given == UNOBSERVED) & may_be_unobserved
-        limit = 2**62 if names is None else max(len(names), 1)
+        limit = 2**62 if names is None else max(len(names), 1)  # without labels, any index
         checked = as_indices(np.where(unobserved, 0, given), name, limit)
         return np.where(unobserved, UNOBSERVED, checked)
 
     n_steps = arrays["states"].size
     lengths = as_indices(arrays["lengths"], "lengths", n_steps + 1)
     if lengths.ndim != 1 or not 0 < lengths.sum() == n_steps:
-        raise ValueError("the trajectories' lengths do not add up to their steps")
-    goal_fault = meta.get("demos_goal_fault")
+        raise ValueError("the trajectories' lengths must add up to their steps, and to more than 0")
+    goal_error = meta.get("demos_goal_fault")
     steps = Steps(
         states=column("states", n_steps, "state", may_be_unobserved=False),
         actions=column("actions", n_steps, "action"),
@@ -73,10 +79,11 @@ def rebuild_demonstrations(meta: dict[str, Any], arrays: dict[str, np.ndarray]) 
         times=column("demos_times", n_steps, may_be_unobserved=False),
         goals=column("demos_goals", lengths.size, "goal"),
         goal_labels=labels["goal"],
-        goal_fault=None if goal_fault is None else str(goal_fault),
+        goal_error=None if goal_error is None else str(goal_error),
         trip_ends=column("demos_trip_ends", lengths.size, "state"),
     )
     persons = column("demos_persons", lengths.size, "person", may_be_unobserved=False)
+    # The constructor checks the weights and the persons.
     return Demonstrations(
         wrap(Demonstrations, steps),
         weights=arrays.get("demos_weights"),

@@ -41,7 +41,7 @@ def expand_runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Layout(Frozen):
-    """The `Rows` of some dynamics, with a cache for what the solvers derive from them.
+    """The `Rows` of the given dynamics, with a cache for what the solvers derive from them.
 
     `lengths` has the length of each list of successors: (S,) if the actions of a state share one
     list, and otherwise (S * A,). The other arguments are as in `Rows`.
@@ -81,7 +81,7 @@ class Layout(Frozen):
         return Layout(lengths * kept, successors, rows.offsets, rows.ordered)
 
     def rows_of(self, states: np.ndarray) -> tuple[Rows, np.ndarray]:
-        """Return the `Rows` of some states alone, and the sorted states to which they can lead.
+        """Return the `Rows` of `states` alone, and the sorted states to which they can lead.
 
         The successors in these rows are indices into the second result.
         """

@@ -15,7 +15,7 @@ from ..checks import as_labels
 from ..labels import NOT_FOUND, Axis, as_mask, as_states, is_one_state
 from .moves import Regions, regions_of
 
-_MOST_NAMES_LISTED = 8
+_MAX_NAMES_LISTED = 8
 
 
 class Goals(NamedTuple):
@@ -53,8 +53,8 @@ class Goals(NamedTuple):
 
     def list_names(self) -> str:
         """Return the names of the first few regions, for a message."""
-        listed = ", ".join(map(repr, self.names[:_MOST_NAMES_LISTED]))
-        return f"{listed}, ..." if len(self.names) > _MOST_NAMES_LISTED else listed
+        listed = ", ".join(map(repr, self.names[:_MAX_NAMES_LISTED]))
+        return f"{listed}, ..." if len(self.names) > _MAX_NAMES_LISTED else listed
 
     def codes_by_name(self, names: list[Any], states: Axis) -> np.ndarray:
         """Return the code of the region with each name, or `NOT_FOUND`."""
@@ -88,7 +88,7 @@ def as_goals(goals: Any, states: Axis) -> Goals | None:
         return Goals() if goals else None
     if not isinstance(goals, Mapping):
         raise TypeError(
-            "goals must be True, so that any state may be one, or a dict from names to states, "
+            "goals must be True, so that every state can be one, or a dict from names to states, "
             f"not {type(goals).__name__}"
         )
     names = as_labels(goals, "goals", len(goals))

@@ -29,20 +29,21 @@ class HistoryStates(Record):
     """
 
     original: Process
-    of_action: bool  # whether the previous action is remembered, and not the previous state
+    remembers_action: bool  # whether the previous action is remembered, and not the previous state
     keys: np.ndarray  # (S′,), sorted
 
     @classmethod
-    def of(cls, processes: list[Process], of_action: bool) -> "HistoryStates":
-        """Return the new states that can occur in any of `processes`. The first is the original."""
+    def of(cls, processes: list[Process], remembers_action: bool) -> "HistoryStates":
+        """Return the new states that can occur in `processes`: the true one, and any belief."""
         original = processes[0]
-        keys = [_keys_after(original, of_action, *possible_steps(x)) for x in processes]
+        keys = [_keys_after(original, remembers_action, *possible_steps(x)) for x in processes]
         distinct = np.unique(np.concatenate([np.arange(original.n_states), *keys]))
         n_outcomes = (
             distinct.size * original.n_actions * max(x.layout.max_outcomes for x in processes)
         )
-        require_memory(40 * n_outcomes, f"an MDP of {distinct.size:,} states", 'Try of="action".')
-        return cls(original, of_action, distinct)
+        advice = "Use fewer states or actions." if remembers_action else 'Try of="action".'
+        require_memory(40 * n_outcomes, f"an MDP of {distinct.size:,} states", advice)
+        return cls(original, remembers_action, distinct)
 
     @property
     def current(self) -> np.ndarray:
@@ -55,8 +56,11 @@ class HistoryStates(Record):
         return self.keys // self.original.n_states - 1
 
     def after(self, states: np.ndarray, actions: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Return the new state that each step reaches. An impossible step is not remembered."""
-        keys = _keys_after(self.original, self.of_action, states, actions, targets)
+        """Return the new state that each step reaches.
+
+        An impossible step reaches its target with nothing remembered.
+        """
+        keys = _keys_after(self.original, self.remembers_action, states, actions, targets)
         found = np.minimum(np.searchsorted(self.keys, keys), self.keys.size - 1)
         return np.where(self.keys[found] == keys, found, targets)
 
@@ -85,7 +89,7 @@ class HistoryStates(Record):
             return from_entries(entries.row, targets, entries.data, (pairs.size, current.size))
         given = as_given(dynamics)
         next_states = np.asarray(given.next_states, np.int64)
-        targets = self.after(
+        targets = self.after(  # (S, A or 1, K)
             np.arange(n_states)[:, None, None],
             np.arange(n_actions)[:, None],
             next_states.reshape(n_states, -1, next_states.shape[-1]),
@@ -102,7 +106,7 @@ class HistoryStates(Record):
         original = self.original
         names = original.state_labels or tuple(map(str, range(original.n_states)))
         action_names = original.action_labels or range(original.n_actions)
-        remembered = action_names if self.of_action else names
+        remembered = action_names if self.remembers_action else names
         return tuple(
             names[state] if previous < 0 else f"{names[state]} after {remembered[previous]}"
             for state, previous in zip(self.current.tolist(), self.previous.tolist(), strict=True)
@@ -111,7 +115,7 @@ class HistoryStates(Record):
     def _goals(self, goals: Goals, labels: tuple[str, ...]) -> Goals:
         """Return the goals as regions of all the new states that stand for their states.
 
-        If any state may be a goal, each becomes a region that has the state's label as its name.
+        If every state can be a goal, each becomes a region that has the state's label as its name.
         """
         current = self.current
         if goals.names:
@@ -122,10 +126,14 @@ class HistoryStates(Record):
 
 
 def _keys_after(
-    process: Process, of_action: bool, states: np.ndarray, actions: np.ndarray, targets: np.ndarray
+    process: Process,
+    remembers_action: bool,
+    states: np.ndarray,
+    actions: np.ndarray,
+    targets: np.ndarray,
 ) -> np.ndarray:
     """Return the key of the new state that each step reaches."""
-    return ((actions if of_action else states) + 1) * process.n_states + targets
+    return ((actions if remembers_action else states) + 1) * process.n_states + targets
 
 
 def possible_steps(process: Process) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -38,7 +38,7 @@ class MDP(Wrapper[Process]):
         They appear in errors and summaries, and labelled demonstrations are matched to them.
         A pandas Series or frame is matched to them too, wherever an array of states is taken.
     goals : True or dict, optional
-        Each trajectory has a goal, which is terminal for it alone. With True any state may be
+        Each trajectory has a goal, which is terminal for it alone. With True every state can be
         one. A dict names regions, each in the form of `terminal`.
 
     Examples
@@ -143,7 +143,7 @@ class MDP(Wrapper[Process]):
 
     @property
     def goals(self) -> bool | dict[str, np.ndarray] | None:
-        """None, True if any state may be a goal, or the states of each named region."""
+        """None, True if every state can be a goal, or the states of each named region."""
         goals = self._record.goals
         if goals is None:
             return None

@@ -50,11 +50,11 @@ class Moves(Record):
         return {}
 
     def of(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return all moves of some states: for each, an index into `states` and its number."""
+        """Return all moves of the given states: for each, an index into `states` and its number."""
         return _entries_of(self.first, states)
 
     def outcomes(self, moves: np.ndarray) -> Outcomes:
-        """Return all outcomes of some moves."""
+        """Return all outcomes of the given moves."""
         owner, entries = _entries_of(self.starts, moves)
         successors = self.successors[entries].astype(int)
         return Outcomes(owner, successors, self.probability_indices[entries].astype(int))
@@ -72,7 +72,7 @@ class Regions(NamedTuple):
         return self.starts.size - 1
 
     def members(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return all states of some regions: for each, an index into `chosen` and its number."""
+        """Return the chosen regions' states: for each, an index into `chosen` and its number."""
         owner, entries = _entries_of(self.starts, chosen)
         return owner, self.states[entries]
 
@@ -87,7 +87,7 @@ class Regions(NamedTuple):
 
 
 def regions_of(sets: Sequence[ArrayLike]) -> Regions:
-    """Return some sets of states, none of which may be empty, as `Regions`."""
+    """Return the given sets of states, none of which may be empty, as `Regions`."""
     sizes = np.array([np.size(states) for states in sets], int)
     return Regions(starts_of(sizes), np.concatenate([np.empty(0, int), *sets]))
 

@@ -198,9 +198,8 @@ class Process(Record):
         if values.ndim == 2:
             if self.restricted:
                 values[~self.allowed] = 0.0
-            if (
-                self.has_terminal
-            ):  # a terminal state whose rewards are all -inf had no action, and gets 0
+            if self.has_terminal:
+                # A terminal state whose rewards are all -inf had no action, and gets 0.
                 values[self.terminal & ~(values > -np.inf).any(axis=1)] = 0.0
         if not values.min() > -np.inf or values.max() == np.inf:
             index = first_index(~np.isfinite(values))

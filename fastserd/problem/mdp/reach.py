@@ -30,7 +30,7 @@ def reachable_in(graph: sp.csr_array, starts: np.ndarray) -> np.ndarray:
 
 
 def reachable(sources: np.ndarray, targets: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """Return the mask of the states to which some edges lead from the states in the mask `first`.
+    """Return the mask of the states to which the edges lead from those in the mask `first`.
 
     Edge i leads from `sources[i]` to `targets[i]`. The states in `first` are included.
     """

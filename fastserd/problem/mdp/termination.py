@@ -39,15 +39,24 @@ def find_dead(
     probabilities: np.ndarray,
     terminal: np.ndarray,
     allowed: np.ndarray,
-    must_end: bool,
+    must_terminate: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mask (S,) of the dead states and the mask (S, A) of the usable actions.
 
-    With `must_end` a state needs a proper policy. Without it, it only needs a usable action.
+    With `must_terminate` a state needs a proper policy. Without it, it only needs a usable action.
     """
     dead, usable = np.zeros(layout.n_states, bool), allowed.copy()
     work = np.empty((4, layout.n_states), np.int32)
-    prune(layout.rows, probabilities, incoming_of(layout), terminal, must_end, usable, dead, work)
+    prune(
+        layout.rows,
+        probabilities,
+        incoming_of(layout),
+        terminal,
+        must_terminate,
+        usable,
+        dead,
+        work,
+    )
     return dead, usable
 
 
@@ -56,17 +65,17 @@ def pruning_of(
     probabilities: np.ndarray,
     terminal: np.ndarray,
     allowed: np.ndarray,
-    must_end: bool,
+    must_terminate: bool,
 ) -> Pruning:
     """Return the result of `find_dead` as a `Pruning`.
 
     The last result is cached with the layout, because a fit changes the probabilities at every
     iteration, but seldom changes which of them are 0.
     """
-    key: tuple[Any, ...] = (probabilities > 0, terminal, allowed, must_end)
+    key: tuple[Any, ...] = (probabilities > 0, terminal, allowed, must_terminate)
     cached_key, found = layout.derived.get("pruning", ((), None))
     if found is None or not all(map(np.array_equal, key, cached_key)):
-        dead, usable = find_dead(layout, probabilities, terminal, allowed, must_end)
+        dead, usable = find_dead(layout, probabilities, terminal, allowed, must_terminate)
         # None stands for the layout itself, which would otherwise be part of a reference cycle.
         found = dead, usable, layout.with_terminal(dead) if dead.any() else None
         layout.derived["pruning"] = key, found

@@ -30,7 +30,7 @@ class RowOrder(NamedTuple):
     joined: np.ndarray  # (n - 1,): whether, in addition, no step is skipped between the two
     timed: bool  # as in `Steps`, like the next two
     times: np.ndarray | None = None
-    time_doubt: str | None = None
+    time_zero_warning: str | None = None
 
 
 def run_starts(continues: np.ndarray) -> np.ndarray:
@@ -59,19 +59,21 @@ def find_order(table: Table) -> RowOrder:
         return RowOrder(rows, same_episode, same_episode, timed=True)
 
     clock = read_clock(table)
-    ticks = clock.ticks
+    row_times = clock.times
     same_episode = episodes[1:] == episodes[:-1]
-    if (episodes[1:] < episodes[:-1]).any() or (same_episode & (ticks[1:] < ticks[:-1])).any():
-        rows = rows[np.lexsort((ticks, episodes))]
-        ticks = ticks[rows]
+    if (episodes[1:] < episodes[:-1]).any() or (
+        same_episode & (row_times[1:] < row_times[:-1])
+    ).any():
+        rows = rows[np.lexsort((row_times, episodes))]
+        row_times = row_times[rows]
         same_episode = np.diff(episodes[rows]) == 0
-    rises = np.diff(ticks)
+    rises = np.diff(row_times)
     repeated = same_episode & (rises == 0)
     if repeated.any():
         i = np.argmax(repeated)
         raise table.error(
             rows[i + 1],
-            f"this episode has step {clock.spell(rows[i])} already, on {table.line(rows[i])}; "
+            f"this episode has step {clock.format(rows[i])} already, on {table.line(rows[i])}; "
             "delete one, or give each episode its own name",
         )
     stride = _find_stride(table, clock, rises[same_episode], rows[1:][same_episode])
@@ -80,14 +82,14 @@ def find_order(table: Table) -> RowOrder:
         i = np.argmax(gaps)
         table.warn(
             rows[i + 1],
-            f"step {clock.spell(rows[i + 1])} follows step {clock.spell(rows[i])}; trajectories "
+            f"step {clock.format(rows[i + 1])} follows step {clock.format(rows[i])}; trajectories "
             f"are cut at such gaps ({gaps.sum():,} in all)",
         )
     joined = same_episode & ~gaps
-    first_ticks = ticks[run_starts(same_episode)]
-    timed = not gaps.any() and bool((first_ticks == first_ticks[0]).all())
-    times, time_doubt = _find_times(table, clock, rows, joined, stride)
-    return RowOrder(rows, same_episode, joined, timed, times, time_doubt)
+    first_times = row_times[run_starts(same_episode)]
+    timed = not gaps.any() and bool((first_times == first_times[0]).all())
+    times, time_zero_warning = _find_times(table, clock, rows, joined, stride)
+    return RowOrder(rows, same_episode, joined, timed, times, time_zero_warning)
 
 
 def _order_of_single_steps(table: Table, rows: np.ndarray) -> RowOrder:
@@ -99,14 +101,14 @@ def _order_of_single_steps(table: Table, rows: np.ndarray) -> RowOrder:
         if table.options.time_zero is not None:
             raise
         clock = None  # these rows need no order, and only a horizon would need their times
-    if clock is None or (clock.ticks % 1).any():
+    if clock is None or (clock.times % 1).any():
         return RowOrder(rows, never, never, timed=False)
-    rises = np.diff(np.unique(clock.ticks))
+    rises = np.diff(np.unique(clock.times))
     stride = rises.min() if clock.unit and rises.size else 1.0
-    times, time_doubt = _find_times(table, clock, rows, never, stride)
+    times, time_zero_warning = _find_times(table, clock, rows, never, stride)
     if times is None:
         times = np.zeros_like(rows)
-    return RowOrder(rows, never, never, False, times, time_doubt)
+    return RowOrder(rows, never, never, False, times, time_zero_warning)
 
 
 def _find_stride(table: Table, clock: Clock, rises: np.ndarray, rows: np.ndarray) -> float:
@@ -121,7 +123,7 @@ def _find_stride(table: Table, clock: Clock, rises: np.ndarray, rows: np.ndarray
         # Dates are evenly spaced if the smallest rise is common, and all others are its multiples.
         if 4 * (rises == smallest).sum() >= rises.size and not (rises % smallest).any():
             return float(smallest)
-    elif (smallest == 1 or "next_state" in table) and not (clock.ticks % 1).any():
+    elif (smallest == 1 or "next_state" in table) and not (clock.times % 1).any():
         return 1.0
     middle = (rises.size - 1) // 2
     median = np.argpartition(rises, middle)[middle]
@@ -137,28 +139,28 @@ def _find_times(
 
     The times are None if every trajectory starts at time 0.
     """
-    earliest = np.argmin(clock.ticks)
-    zero = clock.ticks[earliest] if clock.zero is None else clock.zero
-    if clock.ticks[earliest] < zero:
+    earliest = np.argmin(clock.times)
+    zero = clock.times[earliest] if clock.zero is None else clock.zero
+    if clock.times[earliest] < zero:
         raise table.error(
             earliest,
-            f"step {clock.spell(earliest)} is before time 0, step {table.options.time_zero}",
+            f"step {clock.format(earliest)} is before time 0, step {table.options.time_zero}",
         )
-    time_doubt = None
+    time_zero_warning = None
     if clock.zero is None and (clock.unit or zero not in (0, 1)):
-        time_doubt = (
-            f"{table.where(earliest)}: the smallest step, {clock.spell(earliest)}, is taken as "
-            f"time 0 of the horizon; say which step that is with {table.options.spell_time_zero}"
+        time_zero_warning = (
+            f"{table.where(earliest)}: the smallest step, {clock.format(earliest)}, is taken as "
+            f"time 0 of the horizon; say which step that is with {table.options.format_time_zero}"
         )
     # The clock gives only the start of a trajectory. After that each row adds 1, so that an uneven
     # clock cannot give two rows the same time.
     starts = run_starts(joined)
-    elapsed = (clock.ticks[rows[starts]] - zero) / stride
+    elapsed = (clock.times[rows[starts]] - zero) / stride
     start_times = np.rint(np.minimum(elapsed, 2**53)).astype(np.int64)
     if not start_times.any():
-        return None, time_doubt
+        return None, time_zero_warning
     trajectory, position = expand_runs(np.diff(starts, append=rows.size))
-    return start_times[trajectory] + position, time_doubt
+    return start_times[trajectory] + position, time_zero_warning
 
 
 def read_goals(table: Table, order: RowOrder, labelled: bool) -> tuple[np.ndarray | None, Labels]:
@@ -182,7 +184,7 @@ def read_goals(table: Table, order: RowOrder, labelled: bool) -> tuple[np.ndarra
             order.rows[i],
             f"the goal is {values[codes[i]]!r} here and {values[goal_of_row[i]]!r} elsewhere in "
             "this episode; give each leg of a journey an episode of its own, or leave the column "
-            f"out with {table.options.spell_column('goal', None)}",
+            f"out with {table.options.format_column('goal', None)}",
         )
     if labelled or isinstance(values[0], str) or values[-1] >= MAX_INDEX:
         return goals, tuple(map(str, values))

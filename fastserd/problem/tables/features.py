@@ -28,11 +28,11 @@ def state_features(states: Numbering) -> tuple[sp.csr_array, list[str]]:
     return sp.csr_array(entries, shape=(states.size, used.size)), list(names)
 
 
-def read_features(table: Table, world: TransitionTable) -> tuple[np.ndarray, list[str]]:
+def read_features(table: Table, transitions: TransitionTable) -> tuple[np.ndarray, list[str]]:
     """Return the features in a table of `FEATURE_ROLES`, (S, d) or (S, A, d), and their names."""
     columns, names = feature_columns(table)
-    mdp, by_action = world.mdp, "action" in table
-    axes = [world.states, world.actions] if by_action else [world.states]
+    mdp, by_action = transitions.mdp, "action" in table
+    axes = [transitions.states, transitions.actions] if by_action else [transitions.states]
     index = []  # the state of each row and, with `by_action`, its action
     for axis in axes:
         given = read_names(table, axis.kind, optional=("action",))
@@ -42,7 +42,7 @@ def read_features(table: Table, world: TransitionTable) -> tuple[np.ndarray, lis
         if lacks_action.any():
             raise table.error(np.argmax(lacks_action), "the action is missing")
         index[1] = np.maximum(index[1], 0)
-    has_row = _check_rows(table, world, axes, index)
+    has_row = _check_rows(table, transitions, axes, index)
 
     what = f"{table.source}, with {len(columns):,} features,"
     require_memory(24 * has_row.size * len(columns), what, "Pass sparse features to fs.Model.")
@@ -63,13 +63,13 @@ def read_features(table: Table, world: TransitionTable) -> tuple[np.ndarray, lis
 
 
 def _check_rows(
-    table: Table, world: TransitionTable, axes: list[Numbering], index: list[np.ndarray]
+    table: Table, transitions: TransitionTable, axes: list[Numbering], index: list[np.ndarray]
 ) -> np.ndarray:
     """Check that each state, or each allowed pair, has one row. Return the mask of those that do.
 
     `index` has each row's number along each of `axes`. A terminal state needs no row.
     """
-    mdp, by_action = world.mdp, len(axes) == 2
+    mdp, by_action = transitions.mdp, len(axes) == 2
     shape = tuple(axis.size for axis in axes)
     entries = np.ravel_multi_index(index, shape)
 
@@ -91,12 +91,12 @@ def _check_rows(
         )
     has_row = counts.reshape(shape) > 0
     lacking = np.zeros(shape, bool)
-    lacking[world.states.used] = True
+    lacking[transitions.states.used] = True
     lacking &= ~has_row & (mdp.allowed if by_action else mdp.allowed.any(axis=1))
     if not by_action and (lacking & mdp.terminal).any():
         warnings.warn(
             f"{table.source} has no row for the terminal "
-            f"{world.states.name_all(lacking & mdp.terminal)}, so the reward there is 0",
+            f"{transitions.states.name_all(lacking & mdp.terminal)}, so the reward there is 0",
             stacklevel=3,
         )
     lacking[mdp.terminal] = False

@@ -95,7 +95,7 @@ def read_moves(table: Table) -> MoveRows:
     require_memory(
         _BYTES_PER_PAIR * states.size * actions.size,
         f"{table.source}, with {states.size:,} states and {actions.size:,} actions,",
-        f"If their numbers have gaps, use {table.options.spell_labels}.",
+        f"If their numbers have gaps, use {table.options.format_labels}.",
     )
     sources, targets = (states.used[codes[has_target]] for codes in state_names.codes)
     pairs = sources * actions.size + actions.used[action_names.codes[0][has_target]]
@@ -113,23 +113,23 @@ def read_moves(table: Table) -> MoveRows:
 
 def _check_columns(table: Table) -> None:
     """Raise if the columns about the dynamics conflict, and warn of columns that are ignored."""
-    spell = table.options.spell_column
+    option = table.options.format_column
     if ("group" in table) != ("outcome" in table):
         has, lacks = ("group", "outcome") if "group" in table else ("outcome", "group")
         raise ValueError(
             f"{table.source} has a column for {has} and none for {lacks}; name one with "
-            f"{spell(lacks)}, or leave {has} out with {spell(has, None)}"
+            f"{option(lacks)}, or leave {has} out with {option(has, None)}"
         )
     if "group" in table and "probability" in table:
         raise ValueError(
-            f"{table.source} has both probabilities and groups; use {spell('probability', None)} "
-            f"to learn the dynamics, or {spell('group', None)},outcome= to take them as known"
+            f"{table.source} has both probabilities and groups; use {option('probability', None)} "
+            f"to learn the dynamics, or {option('group', None)},outcome= to take them as known"
         )
     advice = {
         "reward": "rewards are what is estimated. To give them a weight, make them a feature",
         "time": "the moves are the same at all times, and a travel time belongs in the features",
         "allowed": "every move that has a row is allowed, so delete the others",
-        "done": f"to end episodes by it, use {spell('terminated')}",
+        "done": f"to end episodes by it, use {option('terminated')}",
     }
     if "probability" not in table:
         advice["weight"] = (
@@ -143,7 +143,7 @@ def _check_columns(table: Table) -> None:
     if others and not is_decided:
         warnings.warn(
             f"{table.source} has no probability column; if it is among "
-            f"{list_names([table.header[i] for i in others])}, use {spell('probability')}",
+            f"{list_names([table.header[i] for i in others])}, use {option('probability')}",
             stacklevel=2,
         )
 

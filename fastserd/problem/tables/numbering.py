@@ -22,7 +22,7 @@ _HARMLESS_SIZE = {"state": 100_000, "action": 1_000}
 _MAX_SPREAD = 100
 # In a network, their gaps may add this many states, or as many as occur.
 _HARMLESS_GAPS = 1000
-_MOST_LISTED = 50
+_MAX_LISTED = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Numbering(Axis):
 
     @classmethod
     def of(cls, table: Table, names: Names, kind: str, max_size: int = MAX_INDEX) -> "Numbering":
-        """Number some names of a table.
+        """Number the given names of a table.
 
         Whole numbers stand for themselves, unless the user asked for labels or they would imply
         more than `max_size` entries. Labels are numbered in their sorted order.
@@ -56,7 +56,7 @@ class Numbering(Axis):
             table.warn(
                 first_row(names.codes, n_used - 1),
                 f"{kind} {largest} would imply {largest + 1:,} {kind}s, of which {n_used:,} "
-                f"occur; so they are read as labels, as with {table.options.spell_labels}",
+                f"occur; so they are read as labels, as with {table.options.format_labels}",
             )
         return numbering
 
@@ -79,7 +79,7 @@ class Numbering(Axis):
     def name_all(self, mask: np.ndarray) -> str:
         """Return how a message names the entries in a mask, as in "states 3, 4 and 9 more"."""
         chosen = np.flatnonzero(mask)
-        shown = [repr(self.labels[i]) if self.labels else str(i) for i in chosen[:_MOST_LISTED]]
+        shown = [repr(self.labels[i]) if self.labels else str(i) for i in chosen[:_MAX_LISTED]]
         more = f" and {chosen.size - len(shown):,} more" if chosen.size > len(shown) else ""
         noun = f"{self.kind}s" if chosen.size > 1 else self.kind
         return f"{noun} {', '.join(shown)}{more}"

@@ -116,7 +116,7 @@ def read_steps(
         action_labels=actions.labels,
         origin=(f"{table.source}, {table.unit}", table.lines[order.rows[is_step]]),
         times=None if order.times is None else order.times[is_step].astype(np.int64),
-        time_doubt=order.time_doubt,
+        time_zero_warning=order.time_zero_warning,
         trip_ends=state_numbers[last_states[episode_of]] if some_are_cut else None,
     )
     return _with_episode_columns(steps, table, order, episode_of)
@@ -135,7 +135,7 @@ def _fill_targets(
             f"next_state is {names[stated[i]]!r}, but the episode goes on in state "
             f"{names[following[i]]!r} ({table.line(order.rows[i + 1])}); correct one, put the "
             f"rows in order, or read them as single steps with "
-            f"{table.options.spell_column('episode', None)}",
+            f"{table.options.format_column('episode', None)}",
         )
     stated[order.joined] = following[order.joined]
 
@@ -155,7 +155,7 @@ def _with_episode_columns(
         goals, labels = read_goals(table, order, labelled=steps.state_labels is not None)
     except ValueError as error:
         # The column may mean something else, which matters only to a problem with goals.
-        return replace(steps, goal_fault=str(error))
+        return replace(steps, goal_error=str(error))
     return steps if goals is None else replace(steps, goals=goals[episode_of], goal_labels=labels)
 
 
@@ -169,7 +169,7 @@ def _check_columns(table: Table) -> None:
     if is_undecided("episode") and "next_state" not in table:
         raise ValueError(
             f"{table.describe_missing('episode')}, or use "
-            f"{options.spell_column('episode', None)} if all rows are one trajectory"
+            f"{options.format_column('episode', None)} if all rows are one trajectory"
         )
     advice = {
         "reward": "rewards are what is estimated. To give them a weight, make them a feature",
@@ -177,16 +177,16 @@ def _check_columns(table: Table) -> None:
         + (" (see --terminal)" if options.flags else ""),
     }
     if is_undecided("weight"):
-        advice["weight"] = "each row counts once, so repeat those that should count more"
+        advice["weight"] = f"to weight the episodes by it, use {options.format_column('weight')}"
     if is_undecided("step"):
-        advice["time"] = f"to order and time the rows by it, use {options.spell_column('step')}"
+        advice["time"] = f"to order and time the rows by it, use {options.format_column('step')}"
     if is_undecided("goal"):
-        advice["goal"] = f"if it says where trips go, use {options.spell_column('goal')}"
+        advice["goal"] = f"if it says where trips go, use {options.format_column('goal')}"
     others = warn_of_ignored(table, advice)
     if is_undecided("action") and others:
         warnings.warn(
             f"{table.source} has no action column, so no action counts as seen; if it is among "
             f"{list_names([table.header[i] for i in others])}, use "
-            f"{options.spell_column('action')}",
+            f"{options.format_column('action')}",
             stacklevel=2,
         )

@@ -29,7 +29,7 @@ _TRACKER_NAMES = {
 
 
 class Tracks(NamedTuple):
-    """The n observed positions of some tracks, track after track."""
+    """The n observed positions of all tracks, track after track."""
 
     points: np.ndarray  # (n, 2)
     joined: np.ndarray  # (n - 1,): whether each position leads to the next
@@ -123,13 +123,13 @@ def _check_columns(table: Table) -> None:
     if "episode" not in table and "episode" not in options.columns:
         raise ValueError(
             f"{table.describe_missing('episode')}, or use "
-            f"{options.spell_column('episode', None)} if all rows are one track"
+            f"{options.format_column('episode', None)} if all rows are one track"
         )
     advice = {"goal": "a track's goal is where it ends"}
     if "weight" not in options.columns:
-        advice["weight"] = "each row counts once"
+        advice["weight"] = f"to weight the tracks by it, use {options.format_column('weight')}"
     if "step" not in table and "step" not in options.columns:
-        advice["time"] = f"to order the rows by it, use {options.spell_column('step')}"
+        advice["time"] = f"to order the rows by it, use {options.format_column('step')}"
     warn_of_ignored(table, advice)
 
 

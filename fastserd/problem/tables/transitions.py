@@ -46,7 +46,7 @@ class TransitionTable(NamedTuple):
     steps: Steps
 
 
-def build_world(moves: MoveRows, steps: Steps, setting: Setting) -> TransitionTable:
+def build_transition_table(moves: MoveRows, steps: Steps, setting: Setting) -> TransitionTable:
     """Build the MDP of a table of transitions. A state-action pair without rows is not allowed.
 
     The demonstrations `steps` help to decide which states are terminal.

@@ -48,7 +48,7 @@ class GridCells(NamedTuple):
         return np.clip(np.floor(scaled), 0, [self.columns - 1, self.rows - 1]).astype(np.int64)
 
     def number(self, indices: np.ndarray) -> np.ndarray:
-        """Return the cell numbers for some indices, or the changes of number for some shifts."""
+        """Return the cell numbers for indices, or the changes of cell number for shifts."""
         return indices[..., 0] + indices[..., 1] * self.columns
 
     def mask_of(self, area: Any, name: str) -> np.ndarray:
@@ -113,7 +113,7 @@ def _corners_of(extent: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 class CellPath(NamedTuple):
-    """The n steps between neighbouring cells that some tracks make, in order.
+    """The n steps that tracks make between neighbouring cells, in order.
 
     A segment is the straight line from one position to the next. It gives one or more steps.
     """

@@ -4,31 +4,17 @@ Callers hold one row per problem, (problems, n). The kernels take blocks of eigh
 problem in each lane, (blocks, n, 8). Flags are (blocks, n) uint8, with one bit per problem.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
-from ...kernels.simd.vectors import WIDTH, align
-from ..buffers import BufferPool
-
-_MIN_POOLED_SIZE = 2**14  # floats
-_pool = BufferPool(max_size=2**24, max_idle=2**24, exact=True)
+from ...kernels.simd.vectors import WIDTH
+from ..buffers import aligned
 
 
-def borrow(size: int) -> np.ndarray:
-    """Return an uninitialised flat array, whose memory is reused once nothing refers to it."""
-    return np.empty(size) if size < _MIN_POOLED_SIZE else _pool.borrow(size)
-
-
-def count_blocks(problems: int) -> int:
-    """Return the number of blocks that hold so many problems."""
-    return -(-problems // WIDTH)
-
-
-def aligned(*shape: int) -> np.ndarray:
-    """Return an uninitialised array (*shape, 8) in which each vector is one cache line."""
-    return align(borrow((math.prod(shape) + 1) * WIDTH)).reshape(*shape, WIDTH)
+def count_blocks(n_problems: int) -> int:
+    """Return the number of blocks that hold `n_problems` problems."""
+    return -(-n_problems // WIDTH)
 
 
 def zeros(*shape: int) -> np.ndarray:
@@ -43,9 +29,9 @@ def to_lanes(rows: np.ndarray, *, repeat: bool = True) -> np.ndarray:
 
     The unused lanes of the last block repeat the last problem. Without `repeat`, they are zero.
     """
-    *outer, problems, n = rows.shape
-    full_blocks, rest = divmod(problems, WIDTH)
-    out = aligned(*outer, count_blocks(problems), n)
+    *outer, n_problems, n = rows.shape
+    full_blocks, rest = divmod(n_problems, WIDTH)
+    out = aligned(*outer, count_blocks(n_problems), n)
     by_lane = out.swapaxes(-1, -2)
     full_rows = rows[..., : full_blocks * WIDTH, :]
     by_lane[..., :full_blocks, :, :] = full_rows.reshape(*outer, full_blocks, WIDTH, n)
@@ -55,21 +41,21 @@ def to_lanes(rows: np.ndarray, *, repeat: bool = True) -> np.ndarray:
     return out
 
 
-def from_lanes(blocks: np.ndarray, problems: int) -> np.ndarray:
+def from_lanes(blocks: np.ndarray, n_problems: int) -> np.ndarray:
     """Convert (..., blocks, n, 8) to a new array (..., problems, n)."""
     *outer, n_blocks, n, _ = blocks.shape
-    return blocks.swapaxes(-1, -2).copy().reshape(*outer, n_blocks * WIDTH, n)[..., :problems, :]
+    return blocks.swapaxes(-1, -2).copy().reshape(*outer, n_blocks * WIDTH, n)[..., :n_problems, :]
 
 
-def add_lanes(blocks: np.ndarray) -> np.ndarray:
+def sum_over_problems(blocks: np.ndarray) -> np.ndarray:
     """Return the sum of an array (blocks, n, 8) over all blocks and lanes, (n,)."""
     return np.einsum("nl->n", blocks.sum(axis=0))
 
 
-def from_flags(flags: np.ndarray, problems: int) -> np.ndarray:
+def from_flags(flags: np.ndarray, n_problems: int) -> np.ndarray:
     """Convert flags (blocks, n) to booleans (problems, n)."""
     bits = np.unpackbits(flags, axis=0, bitorder="little")
-    return bits[:problems].view(bool)
+    return bits[:n_problems].view(bool)
 
 
 def flags_at(flags: np.ndarray, problems: Any, items: np.ndarray) -> np.ndarray:

@@ -15,8 +15,9 @@ from ...kernels.batch.lu import UpperTriangle
 from ...kernels.batch.reach import find_lost_states
 from ...kernels.simd.vectors import ALL, WIDTH
 from ...problem.mdp.moves import Moves, Regions
+from ..buffers import aligned
 from ..linear.chain import TOL
-from .blocks import aligned, count_blocks, to_lanes, zeros
+from .blocks import count_blocks, to_lanes, zeros
 from .pattern import pattern_of
 from .systems import BatchSystems
 
@@ -92,9 +93,9 @@ class Chunk:
     ----------
     blocks
         The number of blocks.
-    ends, lost
+    is_terminal, is_lost
         Flags (blocks, S) of the terminal states, and of the states whose value is -inf.
-    opened
+    is_open
         Flags (blocks, moves) of the moves that may be taken. None of them leads to a lost state.
     v
         The values, (times, blocks, S, 8). A lost state has 0 here.
@@ -230,10 +231,10 @@ class Chunk:
 
         The weights have the shapes of `log_policy` and `v`, and `of_log_policy` is overwritten.
 
-        The first result is each problem's gradient in its rewards, terminal rewards and
-        probabilities. The second is the derivative in the discount, (blocks, 8). The parts for the
-        probabilities and the discount are empty unless they are requested. With `by_move`, the
-        gradient is given for each move even if the rewards are given for each state.
+        The first result is each problem's gradient with respect to its rewards, terminal rewards
+        and probabilities. The second is the derivative with respect to the discount, (blocks, 8).
+        The parts for the probabilities and the discount are empty unless they are requested. With
+        `by_move`, the gradient is given for each move even if the rewards are given for each state.
         """
         n_states = self.start.shape[1]
         by_move = by_move or self._inputs.by_move

@@ -11,9 +11,10 @@ import numpy as np
 from ...kernels.batch.backup import MAX_INCREASE, MAX_RESIDUAL, MAX_VALUE, VALUE_SUM
 from ...kernels.batch.linear import max_norms
 from ...kernels.simd.vectors import WIDTH
+from ..buffers import aligned
 from ..errors import ConvergenceError, InfiniteValuesError, PolicyLoop
 from ..linear.refinement import EPS
-from .blocks import aligned, zeros
+from .blocks import zeros
 from .chunk import Chunk
 from .systems import BatchSystems
 
@@ -123,7 +124,7 @@ class BatchNewton:
         return ~converged & (self._steps_near_rounding < 4)
 
     def _note_progress(self, blocks: np.ndarray) -> None:
-        """Update the counts of stalled steps, after a sweep of some blocks.
+        """Update the counts of stalled steps, after a sweep of the given blocks.
 
         A step that halves the best residual resets the count. Exact Newton steps increase V even
         when the residual grows, so any other step is a stall only if Σ V has not increased.

@@ -85,7 +85,7 @@ class BatchPattern:
         return np.repeat(np.arange(counts.size, dtype=np.int32), counts)
 
     def _entry_indices(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return where M stores some entries. Those outside its pattern get its zero entry."""
+        """Return where M stores the given entries. Those outside its pattern get its zero entry."""
         upper = self.incomplete
         n, n_upper = upper.order.size, upper.columns.size
         keys = np.repeat(np.arange(n) * n, np.diff(upper.starts)) + upper.columns

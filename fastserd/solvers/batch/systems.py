@@ -14,8 +14,9 @@ from ...kernels.batch import linear
 from ...kernels.batch.linear import BlockWorkspace, SolveRequest
 from ...kernels.batch.lu import UpperTriangle
 from ...kernels.simd.vectors import WIDTH
+from ..buffers import aligned
 from ..errors import ConvergenceError
-from .blocks import aligned, zeros
+from .blocks import zeros
 from .pattern import BatchPattern
 
 # The number of products with M that a first attempt may use, with each kind of factors.
@@ -79,7 +80,7 @@ class BatchSystems:
         self._drift = np.full(blocks, np.inf)
 
     def note_change(self, blocks: np.ndarray, drift: np.ndarray | float = np.inf) -> None:
-        """Take note that some blocks have new matrices, and that log π changed by about `drift`."""
+        """Record that `blocks` have new matrices, and that log π changed by about `drift`."""
         self._drift[blocks] += np.maximum(drift, 1e-300) if self.complete else np.inf
 
     def refresh(self) -> None:

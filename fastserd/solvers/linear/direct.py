@@ -18,7 +18,7 @@ from ...kernels.jit.threads import usable_threads
 from ...kernels.linear.triangular import solve_in_place
 from ...kernels.paths.tree import count_fill
 from ...kernels.simd.vectors import WIDTH
-from ..batch.blocks import aligned
+from ..buffers import aligned
 from ..errors import ConvergenceError
 from .pattern import Pattern, PatternShape
 

@@ -27,7 +27,7 @@ _FIRST_MARGIN = 0.3
 _FINEST_FLOAT64_REDUCTION = 1e-12
 
 
-class RefinementSteps(Protocol):
+class RefinementMethod(Protocol):
     """What a solver supplies to `refine`. It keeps the current solution itself."""
 
     x: np.ndarray
@@ -41,7 +41,7 @@ class RefinementSteps(Protocol):
         """React to a step that did not halve the residual. Return False to give up."""
 
 
-def refine(steps: RefinementSteps, target: float) -> bool:
+def refine(steps: RefinementMethod, target: float) -> bool:
     """Correct a solution until its residual is at most `target`, and return whether that worked.
 
     A residual that is as small as rounding in float64 allows also counts as a success.
@@ -63,7 +63,7 @@ def refine(steps: RefinementSteps, target: float) -> bool:
 
 
 class Float32Refinement:
-    """`RefinementSteps` with corrections in float32, which are added to `x` in place.
+    """`RefinementMethod` with corrections in float32, which are added to `x` in place.
 
     `pattern` and `data` describe M or Mᵀ, in the form that `compute_residual` takes.
     """
@@ -107,7 +107,7 @@ class Float32Refinement:
 
 
 class Float64Refinement:
-    """`RefinementSteps` in float64, which keep a correction only if it lowers the residual.
+    """`RefinementMethod` in float64, which keep a correction only if it lowers the residual.
 
     `matrix` is M or Mᵀ, and `b` must be scaled to max|b| = 1. If BiCGSTAB stalls, `can_use_lu` is
     asked whether the caller has a better method than continuing.

@@ -28,7 +28,7 @@ def solve_discounted(bellman: Bellman, method: str) -> str:
     in_levels = method != "direct" and suits_levels(bellman)
     if in_levels and solve_in_levels(bellman):
         return "iterative"
-    steps = _DiscountedSteps(bellman, method, try_float32=not in_levels)
+    steps = _DiscountedMethod(bellman, method, try_float32=not in_levels)
     for failures in itertools.count(1):
         if run_newton(steps, bellman.v.size).solved:
             break
@@ -40,8 +40,8 @@ def solve_discounted(bellman: Bellman, method: str) -> str:
     return steps.method
 
 
-class _DiscountedSteps:
-    """`NewtonSteps` whose residuals are sweeps in float64, solved by BiCGSTAB or by LU."""
+class _DiscountedMethod:
+    """`NewtonMethod` whose residuals are sweeps in float64, solved by BiCGSTAB or by LU."""
 
     def __init__(self, bellman: Bellman, method: str, try_float32: bool) -> None:
         self._bellman = bellman

@@ -19,7 +19,7 @@ from ..levels.solver import FINEST_REDUCTION, NO_VECTOR, LevelSolver
 from ..linear.iterative import Iterative
 from ..linear.pattern import pattern_of
 from .bellman import Bellman
-from .driver import ForcingTerm, NewtonOutcome, NewtonProgress, Residual, run_newton
+from .driver import ForcingTerm, NewtonProgress, NewtonStatus, Residual, run_newton
 
 _FLOAT32_EPS = float(np.finfo(np.float32).eps)
 # A `LevelProblem` stores a probability for every action and every neighbour. If many actions each
@@ -54,11 +54,11 @@ def solve_in_levels(bellman: Bellman) -> bool:
     start, first_residual = bellman.v, bellman.residual
     state = _Linearisation(bellman)
     solved = False
-    outcome = run_newton(_ApproachSteps(bellman, state), start.size)
+    outcome = run_newton(_ApproachMethod(bellman, state), start.size)
     # A stall may be due to rounding in float32, so the polish still gets its turn.
-    if outcome.solved or outcome is NewtonOutcome.STALLED:
+    if outcome.solved or outcome is NewtonStatus.STALLED:
         bellman.apply(state.values(), policy=state.residual < bellman.target)
-        solved = run_newton(_PolishSteps(bellman, state), start.size).solved
+        solved = run_newton(_PolishMethod(bellman, state), start.size).solved
     bellman.inner_iterations += state.solver.iterations
     if not (solved or bellman.residual <= first_residual):
         bellman.apply(start, policy=True)
@@ -113,9 +113,9 @@ class _Linearisation:
         self.residual = residual if math.isfinite(self.v_sum) else math.inf
         self.rounding = 4 * _FLOAT32_EPS * (largest_term + 1)
 
-    def reduction(self, residual: float, enough: float) -> float:
+    def reduction(self, residual: float, target: float) -> float:
         """Return the forcing term for a step, limited to what one solve in float32 can reach."""
-        return max(self.forcing.reduction(residual, enough), FINEST_REDUCTION)
+        return max(self.forcing.reduction(residual, target), FINEST_REDUCTION)
 
     def add_step(
         self, norm: float, reduction: float, b: np.ndarray = NO_VECTOR, v: np.ndarray = NO_VECTOR
@@ -136,8 +136,8 @@ class _Linearisation:
         return np.add(*self._split_values, dtype=float)[self._positions]
 
 
-class _ApproachSteps:
-    """`NewtonSteps` entirely in float32. They converge when rounding begins to matter."""
+class _ApproachMethod:
+    """`NewtonMethod` entirely in float32. They converge when rounding begins to matter."""
 
     def __init__(self, bellman: Bellman, state: _Linearisation) -> None:
         self._bellman, self._state = bellman, state
@@ -163,8 +163,8 @@ class _ApproachSteps:
         self._state.forcing.tighten()
 
 
-class _PolishSteps:
-    """`NewtonSteps` that are solved in float32, for residuals from sweeps in float64."""
+class _PolishMethod:
+    """`NewtonMethod` that are solved in float32, for residuals from sweeps in float64."""
 
     def __init__(self, bellman: Bellman, state: _Linearisation) -> None:
         self._bellman, self._state = bellman, state

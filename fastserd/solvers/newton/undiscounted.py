@@ -23,7 +23,7 @@ from ..linear.direct import lu_fits
 from ..linear.iterative import Iterative
 from ..linear.pattern import pattern_of
 from .bellman import MAX_VALUE, Bellman, rounding_error
-from .driver import NewtonOutcome, NewtonProgress, Residual, run_newton
+from .driver import NewtonProgress, NewtonStatus, Residual, run_newton
 from .levels import solve_in_levels, step_solver_for, suits_levels
 
 # Beyond this many expected steps, float64 cannot tell slow termination from none.
@@ -96,10 +96,10 @@ def _solve_from(
             solve_in_levels(bellman)
         bellman.need_policy()
 
-    steps = _UndiscountedSteps(process, bellman, systems, warm)
+    steps = _UndiscountedMethod(process, bellman, systems, warm)
     for _ in range(_MAX_RUNS):
         outcome = run_newton(steps, v.size)
-        if outcome is not NewtonOutcome.STALLED:
+        if outcome is not NewtonStatus.STALLED:
             break
     if not outcome.solved:
         raise ConvergenceError(
@@ -165,8 +165,8 @@ class _DampedSystems:
         return x
 
 
-class _UndiscountedSteps:
-    """`NewtonSteps` that watch for an improper policy, and raise if the values are infinite.
+class _UndiscountedMethod:
+    """`NewtonMethod` that watch for an improper policy, and raise if the values are infinite.
 
     From a warm start, an improper policy may be the fault of the start and proves nothing.
     """
@@ -191,9 +191,9 @@ class _UndiscountedSteps:
         self._change = change = bellman.new_v - bellman.v
         change[np.abs(change) <= rounding_error(bellman.layout, np.abs(bellman.new_v))] = 0.0
         norm = float(np.abs(change).max())
-        if norm <= self._enough:
-            self.measure_time_to_terminate()  # this changes `_enough`
-            if norm <= self._enough:
+        if norm <= self._target:
+            self.measure_time_to_terminate()  # this changes `_target`
+            if norm <= self._target:
                 return None
         return Residual(norm, float(bellman.v.sum()), bellman.at_floor)
 
@@ -205,7 +205,7 @@ class _UndiscountedSteps:
         # gain. Near the solution even an exact step leaves about norm², so more accuracy is wasted.
         norm = progress.residual
         error = min(0.02, 0.02 * norm, norm**2) * 0.1 ** min(progress.idle, 6)
-        reduction = max(error, 0.2 * self._enough) / norm
+        reduction = max(error, 0.2 * self._target) / norm
         step = self._systems.solve_roughly(self._change, min(max(reduction, 1e-12), 0.1))
         if step.max() > _SUSPICIOUS_STEP * norm:
             state = int(step.argmax())
@@ -234,7 +234,7 @@ class _UndiscountedSteps:
             self._time_is_known = True
 
     @property
-    def _enough(self) -> float:
+    def _target(self) -> float:
         """The residual at which the values have converged."""
         bellman = self._bellman
         return min(bellman.target, bellman.tol * bellman.one_minus_discount)

@@ -27,7 +27,7 @@ _MAX_SUBTREES = 1000
 class PairGroup(NamedTuple):
     """The (origin, goal) pairs that one elimination carries along, and its layout in memory.
 
-    Numbers of entries are those of one layer.
+    Numbers of entries are those of one plane.
     """
 
     plan: AssemblyPlan

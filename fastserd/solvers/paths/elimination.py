@@ -13,7 +13,7 @@ import numpy as np
 
 from ...kernels.jit.threads import usable_threads
 from ...kernels.paths.adjoint import reverse_elimination
-from ...kernels.paths.blocks import Block
+from ...kernels.paths.blocks import MatrixBlock
 from ...kernels.paths.fronts import Tape, eliminate
 from ...kernels.paths.panels import MAX_PANEL_PIVOTS, TILE_COLUMNS, TILE_ROWS, FrontalWorkspace
 from ...problem.dynamics.layout import starts_of
@@ -40,7 +40,9 @@ class PathSums(NamedTuple):
 
     logs: np.ndarray  # (Q,); -inf where there is no path
     derivatives: np.ndarray  # (k, Q): of `logs`, in each direction
-    flows: np.ndarray  # (E,): the gradient of Σ amounts * logs in the edge rewards
+    flows: (
+        np.ndarray
+    )  # (E,): the gradient of Σ pair_weights * logs with respect to the edge rewards
     curvature: np.ndarray  # (k, k): the Hessian of that sum, in the directions
 
 
@@ -73,14 +75,14 @@ class Elimination:
         self,
         rewards: np.ndarray,
         directions: np.ndarray | None = None,
-        amounts: np.ndarray | None = None,
+        pair_weights: np.ndarray | None = None,
         min_pivot: float = 0.0,
     ) -> PathSums:
         """Return the path sums for the edge rewards (E,), which may be -inf.
 
-        `directions` (k, E) are the changes of the rewards in which to differentiate. `amounts` (Q,)
-        weights the pairs. Without it, the flows and the curvature are not computed, and are zero.
-        Raises `DivergenceError` if a pivot is not above `min_pivot`.
+        `directions` (k, E) are the changes of the rewards in which to differentiate. `pair_weights`
+        (Q,) weights the pairs. Without it, the flows and the curvature are not computed, and are
+        zero. Raises `DivergenceError` if a pivot is not above `min_pivot`.
         """
         edge_order = self._assembly.edge_order
         mantissas, exponents = _edge_weights(rewards[edge_order])
@@ -91,26 +93,32 @@ class Elimination:
         # The kernels' safe range leaves room only for derivatives of about the size of the values,
         # so each direction is scaled to a largest entry of 1.
         scales = np.abs(ordered_directions).max(axis=1, initial=1e-300)[:, None]
-        jobs = [(group, some) for group in self._groups for some in _split_directions(group, k)]
+        jobs = [
+            (group, direction_indices)
+            for group in self._groups
+            for direction_indices in _split_directions(group, k)
+        ]
         # A pass has only one thread near the root, so on few cores two whole passes are faster.
         two_at_once = len(jobs) > 1 and 1 < usable_threads() < 4
 
         def run_pass(job: tuple[PairGroup, np.ndarray]) -> tuple[np.ndarray, Any, Any]:
-            """Return the layers of log Z, the flows, and the scaled rows of the curvature."""
-            group, some = job
-            d_mantissas = mantissas * (ordered_directions[some] / scales[some])
+            """Return the planes of log Z, the flows, and the scaled rows of the curvature."""
+            group, direction_indices = job
+            d_mantissas = mantissas * (
+                ordered_directions[direction_indices] / scales[direction_indices]
+            )
             weights = np.vstack([mantissas, d_mantissas, exponents])
             with _EliminationPass(
                 self._assembly,
                 group,
                 weights,
-                keep_panels=amounts is not None,
+                keep_panels=pair_weights is not None,
                 threaded=not two_at_once,
             ) as one_pass:
                 logs = one_pass.forward(min_pivot)
-                if amounts is None:
+                if pair_weights is None:
                     return logs, 0.0, 0.0
-                flows = one_pass.backward(amounts[group.pairs], logs)
+                flows = one_pass.backward(pair_weights[group.pairs], logs)
             return logs, flows[0].copy(), flows[1:] @ ordered_directions.T
 
         n_pairs = self._origins.size
@@ -123,11 +131,17 @@ class Elimination:
         try:
             with ThreadPoolExecutor(2) as executor:
                 results = executor.map(run_pass, jobs) if two_at_once else map(run_pass, jobs)
-                for (group, some), (logs, flows, curvature) in zip(jobs, results, strict=True):
+                for (group, direction_indices), (logs, flows, curvature) in zip(
+                    jobs, results, strict=True
+                ):
                     sums.logs[group.pairs] = logs[0]
-                    sums.derivatives[some[:, None], group.pairs] = logs[1:] * scales[some]
-                    sums.curvature[some] += curvature * scales[some]
-                    if not some.size or some[0] == 0:  # Count each group's flows only once.
+                    sums.derivatives[direction_indices[:, None], group.pairs] = (
+                        logs[1:] * scales[direction_indices]
+                    )
+                    sums.curvature[direction_indices] += curvature * scales[direction_indices]
+                    if (
+                        not direction_indices.size or direction_indices[0] == 0
+                    ):  # Count each group's flows only once.
                         sums.flows[edge_order] += flows
         finally:
             _pool.trim()  # Until now, even very large buffers went from one pass to the next.
@@ -151,15 +165,15 @@ def _edge_weights(rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _split_directions(group: PairGroup, k: int) -> list[np.ndarray]:
     """Split the indices of k directions into one array for each pass. There is at least one."""
-    floats_per_layer = group.panel_entries.sum() + 2 * group.stack_entries
-    per_pass = max(1, min(_MAX_DIRECTIONS_PER_PASS, _MAX_PASS_FLOATS // floats_per_layer))
+    floats_per_plane = group.panel_entries.sum() + 2 * group.stack_entries
+    per_pass = max(1, min(_MAX_DIRECTIONS_PER_PASS, _MAX_PASS_FLOATS // floats_per_plane))
     return np.array_split(np.arange(k), max(1, -(-k // per_pass)))
 
 
 class _EliminationPass:
     """One elimination and its adjoint, as a context manager that holds their memory and threads.
 
-    `weights` is (layers + 1, edges): the mantissas of the edge weights, their derivatives in each
+    `weights` is (planes + 1, edges): the mantissas of the edge weights, their derivatives in each
     direction, and their exponents. Results have a row of values and then a row for each direction.
     """
 
@@ -177,34 +191,34 @@ class _EliminationPass:
         self._weights = weights
         self._keep_panels = keep_panels
         self._threaded = threaded and usable_threads() > 1
-        stored_layers, n_edges = weights.shape
+        stored_planes, n_edges = weights.shape
         n_pairs = group.pairs.size
 
         # The memory has four shared areas, and then four areas for each task. All have room for a
-        # layer of exponents, which is seldom touched and then costs nothing.
+        # plane of exponents, which is seldom touched and then costs nothing.
         panel_size = (MAX_PANEL_PIVOTS + 1) * group.max_panel_columns
         scratch_size = max(panel_size, assembly.sizes.max() ** 2, n_pairs)
         sizes = [group.max_panel_columns, n_pairs, n_edges, group.stack_entries]
         for entries in group.panel_entries:
             panels_size = panel_size + (entries if keep_panels else 0)
             sizes += TILE_ROWS * TILE_COLUMNS, panel_size, scratch_size, panels_size
-        starts = (stored_layers * starts_of(np.array(sizes))).tolist()
+        starts = (stored_planes * starts_of(np.array(sizes))).tolist()
         zeros, sums, edges, stacks, *task_starts, end = starts
 
         self._memory = memory = _pool.take(end)
         memory[:edges] = 0.0
-        self._sums = memory[sums:edges].reshape(stored_layers, n_pairs)
-        self._edges = memory[edges:stacks].reshape(stored_layers, n_edges)
+        self._sums = memory[sums:edges].reshape(stored_planes, n_pairs)
+        self._edges = memory[edges:stacks].reshape(stored_planes, n_edges)
         self._workspaces = []
         self._panels_ends = []
         for i in range(0, len(task_starts), 4):
             tile, adjoint, scratch, panels = task_starts[i : i + 4]
-            workspace = FrontalWorkspace(memory, stored_layers - 1, zeros, tile, adjoint, scratch)
+            workspace = FrontalWorkspace(memory, stored_planes - 1, zeros, tile, adjoint, scratch)
             self._workspaces.append(workspace)
             self._panels_ends.append(panels)
         self._tape = Tape(
-            edges=Block(edges, 1, n_edges, n_edges, n_edges, 0),
-            sums=Block(sums, 1, n_pairs, n_pairs, n_pairs, 0),
+            edges=MatrixBlock(edges, 1, n_edges, n_edges, n_edges, 0),
+            sums=MatrixBlock(sums, 1, n_pairs, n_pairs, n_pairs, 0),
             stacks_start=stacks,
             extended=np.empty(assembly.sizes.size, bool),
             panel_pivots=np.empty(assembly.step_of.size, np.uint8),
@@ -220,7 +234,7 @@ class _EliminationPass:
         _pool.give_back(self._memory)
 
     def _run(self, kernel: Any, task: int, front_indices: np.ndarray, *options: Any) -> int:
-        """Run a kernel on some fronts in the memory of one task, and return its result."""
+        """Run a kernel on the given fronts in the memory of one task, and return its result."""
         shared = self._group.plan, self._tape
         panels_end = self._panels_ends[task]
         return kernel(self._workspaces[task], *shared, front_indices, panels_end, *options)
@@ -238,7 +252,7 @@ class _EliminationPass:
         return results + [future.result() for future in futures]
 
     def forward(self, min_pivot: float) -> np.ndarray:
-        """Eliminate all states, and return log Z and its derivatives, (layers, pairs)."""
+        """Eliminate all states, and return log Z and its derivatives, (planes, pairs)."""
         assembly, sums = self._assembly, self._sums
         options = min_pivot, self._keep_panels
         self._edges[:] = self._weights
@@ -259,14 +273,16 @@ class _EliminationPass:
         logs[0] += exponents * np.log(2)
         return logs
 
-    def backward(self, amounts: np.ndarray, logs: np.ndarray) -> np.ndarray:
-        """Return the gradient of Σ amounts log Z in the rewards, with its derivatives.
+    def backward(self, pair_weights: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        """Return the rewards' gradient of Σ pair_weights log Z, with its derivatives.
 
-        `logs` is the result of `forward`. The result is (layers, edges).
+        `logs` is the result of `forward`. The result is (planes, edges).
         """
         sums, edges, weights = self._sums, self._edges, self._weights
-        # The adjoint of Z is amounts / Z. Its derivative is that times -d log Z.
-        sums[0] = np.divide(amounts, sums[0], out=np.zeros(amounts.size), where=sums[0] > 0)
+        # The adjoint of Z is pair_weights / Z. Its derivative is that times -d log Z.
+        sums[0] = np.divide(
+            pair_weights, sums[0], out=np.zeros(pair_weights.size), where=sums[0] > 0
+        )
         sums[1:-1] = -sums[0] * logs[1:]
         sums[-1] = -sums[-1]
         edges[-1] = weights[-1]  # The elimination has overwritten the exponents.
@@ -280,5 +296,5 @@ class _EliminationPass:
 
 
 def _first_failed_step(results: list[int]) -> int | None:
-    """Return the earliest step at which some calls of `eliminate` failed, or None if none did."""
+    """Return the earliest step at which a call of `eliminate` failed, or None if none did."""
     return min((-1 - result for result in results if result < 0), default=None)

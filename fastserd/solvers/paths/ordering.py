@@ -19,7 +19,7 @@ _SEPARATOR, _FIRST_SIDE, _SECOND_SIDE = range(3)
 
 
 def symmetric_pattern(n: int, sources: np.ndarray, targets: np.ndarray) -> sp.csr_array:
-    """Return the (n, n) adjacency matrix of some edges, made symmetric and without a diagonal."""
+    """Return the (n, n) adjacency matrix of the edges, symmetric and without a diagonal."""
     off_diagonal = sources != targets
     sources, targets = sources[off_diagonal], targets[off_diagonal]
     rows = np.append(sources, targets).astype(np.int32)

@@ -106,7 +106,7 @@ class Graph:
 
 
 def graph_of(moves: Moves, probabilities: np.ndarray) -> Graph:
-    """Return the graph of some moves. It is kept until other probabilities are passed."""
+    """Return the graph of the given moves. It is kept until other probabilities are passed."""
     cached_probabilities, graph = moves.derived.get("graph", (None, None))
     if cached_probabilities is not probabilities:
         graph = Graph(moves, probabilities)
@@ -114,16 +114,16 @@ def graph_of(moves: Moves, probabilities: np.ndarray) -> Graph:
     return graph
 
 
-class Routes(NamedTuple):
+class RouteValues(NamedTuple):
     """V(s, g) for n pairs of a state and a goal, and its derivatives."""
 
     values: np.ndarray  # (n,); -inf where neither the goal nor a terminal state is reachable
     derivatives: np.ndarray  # (k, n): the derivatives of the values in each of k directions
-    flows: np.ndarray  # (edges + goals,): the gradient of Σ amounts * values in the rewards
+    flows: np.ndarray  # (edges + goals,): the gradient of Σ pair_weights * values in the rewards
     curvature: np.ndarray  # (k, k): the Hessian of that sum, in the directions
 
 
-class RouteValues:
+class RouteSolver:
     """Computes V(s, g) for fixed pairs. Pair i has s = `states[i]` and g = `goals[goal_of[i]]`."""
 
     def __init__(
@@ -140,33 +140,33 @@ class RouteValues:
         self,
         rewards: np.ndarray,
         directions: np.ndarray | None = None,
-        amounts: np.ndarray | None = None,
-    ) -> Routes:
+        pair_weights: np.ndarray | None = None,
+    ) -> RouteValues:
         """Return the values and their derivatives.
 
         `rewards` holds the edge rewards, and then the terminal reward of each goal. Each row of
-        `directions` is a change of them. `amounts` (n,) weights the pairs in the flows and the
+        `directions` is a change of them. `pair_weights` (n,) weights the pairs in the flows and the
         curvature. Raises `DivergenceError`, with a state and a goal, if values are infinite.
         """
         if directions is None:
             directions = np.empty((0, rewards.size))
         try:
             return self._formula.evaluate(
-                rewards, self._usable_edges, directions, amounts, _MIN_SHARED_PIVOT
+                rewards, self._usable_edges, directions, pair_weights, _MIN_SHARED_PIVOT
             )
         except DivergenceError:
-            return self._goal_by_goal(rewards, directions, amounts)
+            return self._goal_by_goal(rewards, directions, pair_weights)
 
     def _goal_by_goal(
-        self, rewards: np.ndarray, directions: np.ndarray, amounts: np.ndarray | None
-    ) -> Routes:
+        self, rewards: np.ndarray, directions: np.ndarray, pair_weights: np.ndarray | None
+    ) -> RouteValues:
         """Compute the values with one elimination per goal, without the edges that leave the goal.
 
         Z can be infinite while all values are finite, if every goal lies on the loop that gains.
         If that is not so, one of the first goals already raises the error.
         """
         k, n = len(directions), self._states.size
-        total = Routes(np.empty(n), np.empty((k, n)), np.zeros(rewards.size), np.zeros((k, k)))
+        total = RouteValues(np.empty(n), np.empty((k, n)), np.zeros(rewards.size), np.zeros((k, k)))
         for goal in np.unique(self._goal_of):
             pairs = np.flatnonzero(self._goal_of == goal)
             goal_state = self._goals[goal]
@@ -174,9 +174,9 @@ class RouteValues:
                 self._graph, self._goals, self._states[pairs], self._goal_of[pairs]
             )
             usable_edges = self._graph.edges_of_trips_to(goal_state)
-            own_amounts = None if amounts is None else amounts[pairs]
+            own_weights = None if pair_weights is None else pair_weights[pairs]
             try:
-                part = formula.evaluate(rewards, usable_edges, directions, own_amounts, _MIN_PIVOT)
+                part = formula.evaluate(rewards, usable_edges, directions, own_weights, _MIN_PIVOT)
             except DivergenceError as error:
                 raise DivergenceError(error.args[0], int(goal_state)) from None
             total.values[pairs] = part.values
@@ -236,10 +236,10 @@ class _ValueFormula:
         rewards: np.ndarray,
         usable_edges: np.ndarray,
         directions: np.ndarray,
-        amounts: np.ndarray | None,
+        pair_weights: np.ndarray | None,
         min_pivot: float,
-    ) -> Routes:
-        """Return what `RouteValues` returns, using only the edges in the mask `usable_edges`."""
+    ) -> RouteValues:
+        """Return what `RouteSolver` returns, using only the edges in the mask `usable_edges`."""
         n_edges = usable_edges.size
         shape = n_terms, _ = self._is_zero.shape
         edge_rewards = np.where(usable_edges, rewards[:n_edges], -np.inf)
@@ -253,23 +253,23 @@ class _ValueFormula:
         if n_terms > 1:  # The adjoint pass needs the fractions, so they take an extra forward pass.
             first_sums = self._elimination(edge_rewards, None, None, min_pivot)
             values, fractions = self._sum_terms(log_terms(first_sums))
-        if amounts is None:
-            term_amounts, log_amounts = np.zeros(fractions.size), None
+        if pair_weights is None:
+            term_weights, log_weights = np.zeros(fractions.size), None
         else:
-            term_amounts = (fractions * amounts).reshape(-1)
-            log_amounts = term_amounts @ self._of_logs
-        sums = self._elimination(edge_rewards, directions[:, :n_edges], log_amounts, min_pivot)
+            term_weights = (fractions * pair_weights).reshape(-1)
+            log_weights = term_weights @ self._of_logs
+        sums = self._elimination(edge_rewards, directions[:, :n_edges], log_weights, min_pivot)
 
         through_logs = self._of_logs @ sums.derivatives.T
         d_terms = (through_logs + self._of_terminal_rewards @ directions[:, n_edges:].T).T
         d_values = (d_terms.reshape(len(d_terms), *shape) * fractions).sum(axis=1)
         # The Hessian of a log-sum-exp also contains the covariance of its terms' derivatives.
         deviations = d_terms - np.tile(d_values, n_terms)
-        return Routes(
+        return RouteValues(
             log_terms(sums)[0] if values is None else values,
             d_values,
-            np.append(sums.flows, term_amounts @ self._of_terminal_rewards),
-            sums.curvature + (deviations * term_amounts) @ deviations.T,
+            np.append(sums.flows, term_weights @ self._of_terminal_rewards),
+            sums.curvature + (deviations * term_weights) @ deviations.T,
         )
 
     def _sum_terms(self, log_terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

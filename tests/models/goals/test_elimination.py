@@ -100,7 +100,7 @@ def test_a_cycle_may_pay_if_every_goal_cuts_it():
     demos = fs.Demonstrations([([2, 0, 1], [0, 1]), ([1, 2, 1, 2, 0], None)])
     information, observed = check(model, Twin(model, {0: [0], 1: [1]}), theta, demos, [1, 0])
     assert_allclose(information, observed, rtol=1e-6)
-    with pytest.raises(ValueError, match="bound for state 0"):
+    with pytest.raises(ValueError, match="with the goal state 0"):
         model.log_likelihood([-0.1], demos)
 
 

@@ -156,7 +156,7 @@ def test_goals_that_the_mdp_ignores_are_pointed_out():
 
 def test_infinite_values_name_the_goal_and_give_a_loop():
     model, demos = street_model(slip=0.2), fs.Demonstrations([[0, 1, 2]])
-    with pytest.raises(ValueError, match="bound for state 2, is infinite"):
+    with pytest.raises(ValueError, match="with the goal state 2, is infinite"):
         model.log_likelihood([-0.1], demos)
     (loop,) = record_of(model).bind(demos).loops(np.array([-0.1]))
     assert loop.features == pytest.approx([1.0])

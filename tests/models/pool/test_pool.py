@@ -117,8 +117,8 @@ def test_unlike_members_against_the_twin_and_differences():
     assert value == pytest.approx(twin)
     differences = twins.central_differences(lambda x: pool.log_likelihood(x, demos), theta)
     assert_allclose(gradient, differences, atol=2e-3)
-    slopes = twins.central_differences(lambda x: pool.solve(x)["b"].q, theta)
-    assert_allclose(pool.q_gradient(theta)["b"], slopes, atol=1e-3)
+    derivatives = twins.central_differences(lambda x: pool.solve(x)["b"].q, theta)
+    assert_allclose(pool.q_gradient(theta)["b"], derivatives, atol=1e-3)
     # Ten rows of five energies lose a constant each, though one of the energies has three copies.
     assert fs.fit(pool, demos).n_free == 4 + 40 + 2
 

@@ -147,8 +147,8 @@ def test_dates_in_frames_and_a_missing_month():
 @pytest.mark.parametrize(
     ("name", "advice"),
     [
-        ("sample_weight", "each row counts once"),
-        ("N", "each row counts once"),
+        ("sample_weight", "to weight the episodes by it"),
+        ("N", "to weight the episodes by it"),
         ("Reward", "make them a feature"),
         ("isDone", "only the episode column ends"),
         ("timestamp", "columns={'step': 'NAME'}"),
