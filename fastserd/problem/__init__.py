@@ -11,6 +11,7 @@ has a `Process`, `Demonstrations` have `Steps`, and dynamics have a `Tabular`. S
     tables/          all of these from CSV files and data frames
     tracks/          an MDP and demonstrations from (x, y) positions
     checks.py        the checks of arrays and numbers
+    coordinates.py   whether coordinates are degrees, and their projection to metres
     labels.py        states and actions that are given by label
     records.py       how a public object holds its record
 """
