@@ -65,7 +65,7 @@ def _add_move_flags(add: Callable[..., object]) -> None:
         type=float,
         metavar="SIZE",
         help="read DEMOS.csv as positions (track, x, y and, if known, frame or time), and lay a "
-        "grid with cells of this size over them",
+        "grid with cells of this size over them; with columns like lon and lat, it is in metres",
     )
 
 

@@ -16,13 +16,14 @@ from ...problem.labels import Axis
 from ...problem.mdp.mdp import MDP
 from ...problem.memory import Memory
 from ...problem.records import record_of, wrap
+from ...problem.tables.degrees import DEGREE_NAMES
 from ...problem.tables.features import feature_columns
 from ...problem.tables.steps import check_mapping
-from ...problem.tables.tracks import TRACK_ROLES, read_tracks
+from ...problem.tables.tracks import TRACK_ROLES, read_positions
 from ...problem.tracks.grid import Grid, grid_from_tracks
 from ...problem.tracks.motion import motion_features
 
-_CELL_ROLES = Roles(("x", "y"), keep_others=True)
+_CELL_ROLES = Roles(("x", "y"), keep_others=True, synonyms=DEGREE_NAMES)
 
 
 class TrackProblem(NamedTuple):
@@ -39,7 +40,7 @@ def read_problem(args: argparse.Namespace, discount: float, options: Options) ->
     table = read_csv(args.demos, TRACK_ROLES, options)
     check_mapping(table)
     grid = grid_from_tracks(
-        read_tracks(table),
+        read_positions(table),
         args.cell_size,
         discount=discount,
         extent=args.extent,
@@ -99,7 +100,10 @@ def _cell_features(table: Table, grid: Grid) -> tuple[sp.csr_array, list[str]]:
     low, high = np.reshape(grid.extent, (2, 2)).T
     inside = ((points >= low) & (points <= high)).all(axis=1)
     if not inside.any():
-        raise ValueError(f"no row of {table.source} lies in the grid's extent, {grid.extent}")
+        raise ValueError(
+            f"no row of {table.source} lies in the grid's extent, {grid.extent}; its positions "
+            "must be in the coordinates of the tracks"
+        )
     if not inside.all():
         table.warn(np.argmin(inside), f"rows outside the grid are ignored ({(~inside).sum():,})")
     cells = grid.cell_of(points[inside])

@@ -22,6 +22,7 @@ _TIME_FORMATS = "", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p
 _FORMATS = [" ".join(parts).strip() for parts in itertools.product(_DATE_FORMATS, _TIME_FORMATS)]
 _QUARTER = re.compile(r"^(\d{4})[- ]?[Qq]([1-4])$")
 _FRACTION = re.compile(r"(?<=:\d)\d\.\d+")
+_PART_OF_A_DATE = re.compile(r"\b\d{4}-\d\d-\d\d|\d:\d\d:\d\d\b")
 
 Parser = Callable[[str], datetime]
 
@@ -53,6 +54,13 @@ def read_clock(table: Table) -> Clock:
             ) from None
     times, unit = _as_times(timestamps)
     return Clock(times[codes], None if zero is None else times[-1], unit, lambda i: texts[codes[i]])
+
+
+def looks_like_a_date(text: str) -> bool:
+    """Return whether a cell holds a date or a time, even in a format that cannot be read."""
+    if not re.search(r"\d{4}|\d\D+\d", text):  # this saves trying each format on a label
+        return False
+    return bool(_PART_OF_A_DATE.search(text) or _parsers_for(text))
 
 
 def _zero_as_number(zero: str | None, table: Table) -> float | None:

@@ -35,6 +35,17 @@ def is_arrow_column(value: Any) -> bool:
     return hasattr(value, "to_pylist")
 
 
+def first_entries(column: Any, n: int) -> Any:
+    """Return the first `n` entries of a column, whatever its index is."""
+    return getattr(column, "iloc", column)[:n]
+
+
+def geometry_of(frame: Any) -> Any:
+    """Return the active geometry column of a GeoDataFrame, or None for any other object."""
+    geometry = getattr(frame, "geometry", None) if is_pandas(frame) else None
+    return geometry if hasattr(geometry, "geom_type") and hasattr(geometry, "crs") else None
+
+
 def is_nullable_series(value: Any) -> bool:
     """Return whether `value` is a Series whose dtype is not NumPy's and has its own null value."""
     return hasattr(value, "to_list") and not isinstance(getattr(value, "dtype", None), np.dtype)

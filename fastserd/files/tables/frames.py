@@ -1,14 +1,15 @@
 """Makes a `Table` from a data frame. `readers.py` does the same for a file."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
-from .frame_types import is_arrow_column, split_columns
+from .frame_types import first_entries, is_arrow_column, split_columns
 from .header import Options, Roles, choose_columns
 from .names import as_text
 from .numbers import CELL_JOINER
-from .table import Cells, Table, join_into_batches
+from .table import PREVIEW_ROWS, Cells, Table, join_into_batches
 from .text import tidy
 
 
@@ -26,8 +27,13 @@ def read_frame(frame: Any, roles: Roles, options: Options, source: str = "the fr
     if not n_rows or min(sizes.values()) != n_rows:
         raise ValueError(f"{source} needs one or more rows, in every column alike; it has {sizes}")
     cells = {i: _as_cells(columns[i]) for i in kept}
+    previews = {}
+    for i, column in enumerate(columns):
+        with contextlib.suppress(Exception):  # a column that is not used may hold anything
+            if i not in cells and len(column) == n_rows:
+                previews[i] = _as_cells(first_entries(column, PREVIEW_ROWS))
     rows = np.arange(n_rows, dtype=np.uint32)
-    return Table(source, "row", rows, header, column_of, cells, options)
+    return Table(source, "row", rows, header, column_of, cells, options, previews=previews)
 
 
 def _as_cells(column: Any) -> Cells:

@@ -1,5 +1,6 @@
 """Decides from a table's header which column plays which role, such as "state" or "episode"."""
 
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -55,6 +56,8 @@ class Roles:
     optional: tuple[str, ...] = ()
     keep_others: bool = False  # whether columns without a role are read too, as features are
     on_request: tuple[str, ...] = ()  # roles that are read only if `Options.columns` names them
+    # Names that stand for a role in this kind of table only, in order of preference.
+    synonyms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def automatic(self) -> tuple[str, ...]:
@@ -69,6 +72,11 @@ class Roles:
 def normalise_name(name: str) -> str:
     """Return a column's name without differences of case, spaces, punctuation and letter width."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
+
+
+def words_of_name(name: str) -> set[str]:
+    """Return the words of a column's name, such as `gpsLon` or `location-long`, in lower case."""
+    return {word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)}
 
 
 def find_columns(header: Sequence[str], roles: Roles, options: Options) -> dict[str, list[int]]:
@@ -88,7 +96,7 @@ def find_columns(header: Sequence[str], roles: Roles, options: Options) -> dict[
         if role in found or (left_out and role not in roles.required):
             continue
         taken = {i for other in mapped if not may_share(role, other) for i in mapped[other]}
-        for name in role, *_SYNONYMS.get(role, ()):
+        for name in role, *_SYNONYMS.get(role, ()), *roles.synonyms.get(role, ()):
             if free := [i for i in columns_named(name) if i not in taken]:
                 found[role] = free
                 break

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .header import list_names, normalise_name
+from .header import list_names, normalise_name, words_of_name
 from .table import Table
 
 # For each kind of column: words that may be part of its name, and words that must be all of it.
@@ -28,9 +28,9 @@ _COUNTERS = {"index", "idx", "id", "rownr", "rowid", "rownum", "rownumber", "row
 _SHORT_COUNTERS = re.compile(r"X(\.\d+)?|V1|#|(?i:no\.?|nr\.?)")
 
 
-def _kind_of_column(name: str) -> str | None:
+def kind_of_column(name: str) -> str | None:
     """Return the key of `_KINDS` that a column's name suggests, if there is one."""
-    words = {word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)}
+    words = words_of_name(name)
     for kind, (parts, wholes) in _KINDS.items():
         if words & set(parts.split()) or normalise_name(name) in parts.split() + wholes.split():
             return kind
@@ -48,7 +48,7 @@ def warn_of_ignored(table: Table, advice: Mapping[str, str]) -> list[int]:
     others = []
     for column in table.unused_columns:
         name = table.header[column]
-        kind = _kind_of_column(name)
+        kind = kind_of_column(name)
         if kind is not None and kind in advice and normalise_name(name) not in mapped_roles:
             columns_of_kind.setdefault(kind, []).append(column)
         else:

@@ -19,7 +19,7 @@ from .frames import read_frame
 from .header import Options, Roles, choose_columns, find_columns
 from .numbers import CELL_JOINER
 from .spreadsheet import unguard
-from .table import BATCH_SIZE, Table
+from .table import BATCH_SIZE, PREVIEW_ROWS, Table
 from .text import open_lines, tidy
 
 _SEPARATORS = ",;\t "
@@ -45,8 +45,10 @@ def read_csv(path: FilePath, roles: Roles, options: Options) -> Table:
         column_of = choose_columns(header, roles, options, source)
         kept = range(len(header)) if roles.keep_others else column_of.values()
         cells: dict[int, Any] = {column: [] for column in kept}
+        previews: dict[int, Any] = {i: [] for i in range(len(header)) if i not in cells}
         key_column = column_of[roles.required[0]]
         lines = []
+        n_rows = 0
         for rows, line_numbers in _read_batches(
             itertools.chain(first_lines, text), separator, header_line, source
         ):
@@ -56,8 +58,10 @@ def read_csv(path: FilePath, roles: Roles, options: Options) -> Table:
                 columns = list(zip(*rows, strict=True))
             if rows:
                 lines.append(line_numbers)
-                for column, batches in cells.items():
+                wanted = cells | previews if n_rows < PREVIEW_ROWS else cells
+                for column, batches in wanted.items():
                     batches.append(CELL_JOINER.join(columns[column]))
+                n_rows += len(rows)
             if len(lines) % 1024 == 1023:
                 require_memory(
                     _BYTES_PER_ROW * BATCH_SIZE * len(lines),
@@ -66,9 +70,8 @@ def read_csv(path: FilePath, roles: Roles, options: Options) -> Table:
                 )
     if not lines:
         raise ValueError(f"{source} has no rows below its header")
-    return Table(
-        source, "line", np.concatenate(lines), header, column_of, cells, options, separator
-    )
+    all_lines = np.concatenate(lines)
+    return Table(source, "line", all_lines, header, column_of, cells, options, separator, previews)
 
 
 def _find_header(

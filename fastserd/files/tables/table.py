@@ -4,7 +4,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,8 @@ Cells = list[str] | np.ndarray
 
 # Small batches stay in the processor's cache and out of the garbage collector's older generations.
 BATCH_SIZE = 512
+# So many rows are kept of a column that is not read, to judge what it holds.
+PREVIEW_ROWS = 40 * BATCH_SIZE
 
 _NUMERIC_ROLES = ("step", "probability", "weight")
 _STARTS_LIKE_A_NUMBER = re.compile(
@@ -53,6 +55,7 @@ class Table:
     cells: dict[int, Cells]  # of each column that was read
     options: Options
     separator: str = ","
+    previews: dict[int, Cells] = field(default_factory=dict)  # the first cells of the other columns
 
     def __len__(self) -> int:
         return self.lines.size
@@ -82,7 +85,25 @@ class Table:
         if kept.all():
             return self
         cells = {column: select(cells) for column, cells in self.cells.items()}
-        return replace(self, lines=self.lines[kept], cells=cells)
+        return replace(self, lines=self.lines[kept], cells=cells, previews={})
+
+    def preview(self, column: int, role: str) -> "Table | None":
+        """Return a table of one column's first `PREVIEW_ROWS` rows, in which it plays `role`.
+
+        The result is None if the reader kept nothing of that column.
+        """
+        cells = self.cells.get(column, self.previews.get(column))
+        if cells is None:
+            return None
+        lines = self.lines[:PREVIEW_ROWS]
+        if isinstance(cells, np.ndarray):
+            cells = cells[: lines.size]
+        else:
+            cells = join_into_batches(itertools.islice(split_batches(cells), lines.size))
+        options = replace(self.options, time_zero=None)
+        return replace(
+            self, lines=lines, column_of={role: column}, cells={column: cells}, options=options
+        )
 
     def line(self, row: int | np.integer) -> str:
         """Return how a message names a row, as in "line 7"."""

@@ -17,9 +17,12 @@ from ...files.tables.table import Table
 from ..checks import MAX_INDEX
 from ..demonstrations.steps import MAX_WEIGHT, Labels
 from ..dynamics.layout import expand_runs
+from .losses import list_losses
 
 # These roles are read only if the user names their columns, as `weight` may be a body weight.
 ROLES_ON_REQUEST = "weight", "person"
+# A rise of the `step` column by more than this multiple of its usual rise is a gap.
+LONGEST_STEP = 1.5
 
 
 class RowOrder(NamedTuple):
@@ -39,24 +42,45 @@ def run_starts(continues: np.ndarray) -> np.ndarray:
 
 
 def find_order(table: Table) -> RowOrder:
-    """Sort the rows by episode and step. Without a `step` column, the table's own order counts.
+    """Sort the rows by episode and step, and cut the episodes where the step skips.
 
     Without an `episode` column, each row stands alone if there is a `next_state` column, and
     otherwise all rows are one episode.
     """
-    rows = np.arange(len(table), dtype=np.uint32)
     if table.options.time_zero is not None and "step" not in table:
         raise ValueError(table.describe_missing("step"))
+    if "episode" not in table and "next_state" in table:
+        return _order_of_single_steps(table, np.arange(len(table), dtype=np.uint32))
+    order, clock = sort_rows(table)
+    if clock is None:
+        return order
+    rows, same_episode = order.rows, order.same_episode
+    rises = np.diff(clock.times[rows])
+    stride = _find_stride(table, clock, rises[same_episode], rows[1:][same_episode])
+    gaps = same_episode & (rises > LONGEST_STEP * stride)
+    if gaps.any():
+        _warn_of_gaps(table, clock, order, gaps)
+    joined = same_episode & ~gaps
+    first_times = clock.times[rows[run_starts(same_episode)]]
+    timed = not gaps.any() and bool((first_times == first_times[0]).all())
+    times, time_zero_warning = _find_times(table, clock, rows, joined, stride)
+    return RowOrder(rows, same_episode, joined, timed, times, time_zero_warning)
+
+
+def sort_rows(table: Table) -> tuple[RowOrder, Clock | None]:
+    """Sort the rows by episode and step, and cut nothing. Also return the `step` column.
+
+    Without that column, the table's own order counts.
+    """
+    rows = np.arange(len(table), dtype=np.uint32)
     if "episode" in table:
         (episodes,) = read_names(table, "episode").codes
-    elif "next_state" in table:
-        return _order_of_single_steps(table, rows)
     else:
         episodes = np.zeros(len(table), np.int32)
     if "step" not in table:
         rows = rows[np.argsort(episodes, kind="stable")]
         same_episode = np.diff(episodes[rows]) == 0
-        return RowOrder(rows, same_episode, same_episode, timed=True)
+        return RowOrder(rows, same_episode, same_episode, timed=True), None
 
     clock = read_clock(table)
     row_times = clock.times
@@ -67,8 +91,7 @@ def find_order(table: Table) -> RowOrder:
         rows = rows[np.lexsort((row_times, episodes))]
         row_times = row_times[rows]
         same_episode = np.diff(episodes[rows]) == 0
-    rises = np.diff(row_times)
-    repeated = same_episode & (rises == 0)
+    repeated = same_episode & (row_times[1:] == row_times[:-1])
     if repeated.any():
         i = np.argmax(repeated)
         raise table.error(
@@ -76,20 +99,27 @@ def find_order(table: Table) -> RowOrder:
             f"this episode has step {clock.format(rows[i])} already, on {table.line(rows[i])}; "
             "delete one, or give each episode its own name",
         )
-    stride = _find_stride(table, clock, rises[same_episode], rows[1:][same_episode])
-    gaps = same_episode & (rises > 1.5 * stride)
-    if gaps.any():
-        i = np.argmax(gaps)
-        table.warn(
-            rows[i + 1],
-            f"step {clock.format(rows[i + 1])} follows step {clock.format(rows[i])}; trajectories "
-            f"are cut at such gaps ({gaps.sum():,} in all)",
+    return RowOrder(rows, same_episode, same_episode, timed=False), clock
+
+
+def _warn_of_gaps(table: Table, clock: Clock, order: RowOrder, gaps: np.ndarray) -> None:
+    """Warn that episodes are cut at `gaps`, and say how much each of them loses."""
+    i = np.argmax(gaps)
+    message = (
+        f"step {clock.format(order.rows[i + 1])} follows step {clock.format(order.rows[i])}; "
+        f"trajectories are cut at such gaps ({gaps.sum():,} in all)"
+    )
+    if "next_state" not in table:  # otherwise each row is a whole step, and a cut loses nothing
+        episode_of = np.cumsum(~order.same_episode)
+        totals = np.bincount(episode_of[order.same_episode])
+        cuts = np.bincount(episode_of[gaps], minlength=totals.size)
+        names = read_names(table, "episode").values if "episode" in table else [0]
+        listed = list_losses("episode", names, cuts, totals, "steps")
+        message += (
+            f". These steps lose their next states: {listed}. To keep them, sort the rows and use "
+            f"{table.options.format_column('step', None)}"
         )
-    joined = same_episode & ~gaps
-    first_times = row_times[run_starts(same_episode)]
-    timed = not gaps.any() and bool((first_times == first_times[0]).all())
-    times, time_zero_warning = _find_times(table, clock, rows, joined, stride)
-    return RowOrder(rows, same_episode, joined, timed, times, time_zero_warning)
+    table.warn(order.rows[i + 1], message)
 
 
 def _order_of_single_steps(table: Table, rows: np.ndarray) -> RowOrder:
@@ -118,18 +148,32 @@ def _find_stride(table: Table, clock: Clock, rises: np.ndarray, rows: np.ndarray
     """
     if not rises.size:
         return 1.0
-    smallest = rises.min()
     if clock.unit:
-        # Dates are evenly spaced if the smallest rise is common, and all others are its multiples.
-        if 4 * (rises == smallest).sum() >= rises.size and not (rises % smallest).any():
-            return float(smallest)
-    elif (smallest == 1 or "next_state" in table) and not (clock.times % 1).any():
+        if is_evenly_spaced(rises):
+            return float(rises.min())
+    elif (rises.min() == 1 or "next_state" in table) and not (clock.times % 1).any():
         return 1.0
-    middle = (rises.size - 1) // 2
-    median = np.argpartition(rises, middle)[middle]
-    usual = f"{rises[median]:.6g} {clock.unit}".strip()
-    table.warn(rows[median], f"steps mostly rise by {usual}, which is taken as one step")
+    median = index_of_median(rises)
+    table.warn(rows[median], describe_stride(rises[median], clock.unit))
     return float(rises[median])
+
+
+def is_evenly_spaced(rises: np.ndarray) -> bool:
+    """Return whether the smallest rise of a clock is common, and all others are its multiples."""
+    smallest = rises.min()
+    return bool(4 * (rises == smallest).sum() >= rises.size and not (rises % smallest).any())
+
+
+def index_of_median(values: np.ndarray) -> int:
+    """Return the index of the median, or of the lower of two middle values."""
+    middle = (values.size - 1) // 2
+    return int(np.argpartition(values, middle)[middle])
+
+
+def describe_stride(stride: float, unit: str) -> str:
+    """Return the warning that the median rise of an uneven clock counts as one step."""
+    usual = f"{stride:.6g} {unit}".strip()
+    return f"steps mostly rise by {usual}, which is taken as one step"
 
 
 def _find_times(

@@ -23,6 +23,7 @@ from .episodes import (
     run_starts,
 )
 from .numbering import Numbering
+from .unused_times import warn_of_unused_times
 
 STEP_ROLES = Roles(
     ("state",), ("episode", "step", "action", "next_state", "goal"), on_request=ROLES_ON_REQUEST
@@ -91,6 +92,7 @@ def read_steps(
 
     # From here on, arrays follow the sorted rows.
     order = find_order(table)
+    warn_of_unused_times(table, order)
     sources = state_names.codes[0][order.rows]
     taken = action_names.codes[0][order.rows]
     targets = (state_names.codes[1] if "next_state" in table else empty_column)[order.rows]

@@ -1,11 +1,13 @@
-"""The geometry of a grid: square cells over the plane, and the path of a track through them."""
+"""The geometry of a grid: square cells on a plane or the Earth, and a track's path through them."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...files.memory import require_memory
 from ..checks import as_floats, as_numbers
+from ..coordinates import LocalProjection
 from ..dynamics.layout import expand_runs
 
 _BYTES_PER_CELL = 600
@@ -14,17 +16,26 @@ _BYTES_PER_STEP = 150
 # and a position of 0.3 would miss the cell that starts there.
 _DECIMALS = 9
 _MEMORY_ADVICE = "Use a larger cell_size, or drop stray positions."
+_DEGREES_ADVICE = (
+    "The positions are longitude and latitude, so cell_size is in metres. " + _MEMORY_ADVICE
+)
+# The sides of a cell are multiples of this many degrees. Sums of them then have no rounding error,
+# so the extent of a grid gives exactly that grid again.
+_DEGREE_QUANTUM = 2.0**-43
+# A warning is given if the width of a cell on the ground is off by more than this share.
+_MAX_DISTORTION = 0.05
 
 
 class GridCells(NamedTuple):
     """A rectangle of square cells.
 
     Cell number `row * columns + column` has its lowest corner at `corner + size * (column, row)`.
-    The pair (column, row) is called the cell's indices.
+    The pair (column, row) is called the cell's indices. In longitude and latitude the cells are
+    square on the ground, so their two sides differ in degrees.
     """
 
     corner: np.ndarray  # (2,)
-    size: float
+    size: np.ndarray  # (2,): the sides of a cell along x and y
     columns: int
     rows: int
 
@@ -38,6 +49,13 @@ class GridCells(NamedTuple):
     def centres(self) -> np.ndarray:
         """The x and y of each cell's centre, (S, 2)."""
         return self.corner + self.size * (self.indices + 0.5)
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """The area that the cells cover, as (x_min, x_max, y_min, y_max)."""
+        left, bottom = self.corner.tolist()
+        right, top = (self.corner + self.size * (self.columns, self.rows)).tolist()
+        return left, right, bottom, top
 
     def scaled(self, points: np.ndarray) -> np.ndarray:
         """Return positions relative to the corner, in units of one cell."""
@@ -90,10 +108,68 @@ def cells_covering(points: np.ndarray, size: float, extent: Any) -> GridCells:
             counts = np.floor(np.maximum(farthest, 0)) + 1
         else:
             corner, far_corner = _corners_of(extent, points)
-            counts = np.maximum(np.ceil(np.round((far_corner - corner) / size, _DECIMALS)), 1)
+            counts = _cells_to_span(far_corner - corner, size)
         counts = np.where(np.isfinite(corner + counts), counts, np.inf)
+    return _checked_cells(corner, np.full(2, size), counts, points, _MEMORY_ADVICE)
+
+
+def cells_covering_degrees(points: np.ndarray, metres: float, extent: Any) -> GridCells:
+    """Return cells of this many `metres` that cover `extent`, or the longitudes and latitudes.
+
+    Their borders are meridians and parallels, so a rectangle in degrees is a rectangle of cells.
+    They are square at the grid's middle latitude. Without an extent, the westernmost and the
+    southernmost position lie in the middle of their cells.
+    """
+    if extent is None:
+        low, high = points.min(axis=0), points.max(axis=0)
+        margin = _sides_in_degrees(metres, low[1]) / 2
+        low = np.floor((low - margin) / _DEGREE_QUANTUM) * _DEGREE_QUANTUM
+    else:
+        low, high = _corners_of(extent, points)
+    height = _sides_in_degrees(metres, low[1])[1]
+    top = low[1] + height * _cells_to_span(high[1] - low[1], height)
+    width = _sides_in_degrees(metres, (low[1] + top) / 2)[0]
+    size = np.array([width, height])
+    cells = _checked_cells(low, size, _cells_to_span(high - low, size), points, _DEGREES_ADVICE)
+    widths = [metres * width / _sides_in_degrees(metres, y)[0] for y in (low[1], top)]
+    if max(abs(x / metres - 1) for x in widths) > _MAX_DISTORTION:
+        warnings.warn(
+            f"the grid reaches from latitude {low[1]:.4g} to {top:.4g}, so its cells are not all "
+            f"square: they are {widths[0]:.4g} m wide in the south and {widths[1]:.4g} m in the "
+            "north. Project the positions first, as GeoDataFrame.to_crs does",
+            stacklevel=3,
+        )
+    return cells
+
+
+def _sides_in_degrees(metres: float, latitude: float) -> np.ndarray:
+    """Return the degrees of longitude and of latitude that span this many metres at a latitude."""
+    if not abs(latitude) < 89.9:
+        raise ValueError(
+            f"a grid of longitude and latitude with cells of {metres:g} m would reach latitude "
+            f"{latitude:.6g}, at or beyond a pole. Give the extent in degrees and cell_size in "
+            "metres, or project the positions first, as GeoDataFrame.to_crs does"
+        )
+    shift = 1e-4
+    nearby = [[shift, latitude], [0, latitude + shift]]
+    metres_per_degree = LocalProjection(0.0, float(latitude)).to_metres(nearby).diagonal() / shift
+    return np.maximum(np.round(metres / metres_per_degree / _DEGREE_QUANTUM), 1) * _DEGREE_QUANTUM
+
+
+def _cells_to_span(length: Any, size: Any) -> Any:
+    """Return how many cells cover a length. It is at least one."""
+    return np.maximum(np.ceil(np.round(length / size, _DECIMALS)), 1)
+
+
+def _checked_cells(
+    corner: np.ndarray, size: np.ndarray, counts: np.ndarray, points: np.ndarray, advice: str
+) -> GridCells:
+    """Return a grid with these `counts` of columns and rows, if it fits in memory."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        distances = np.abs(points - np.median(points, axis=0)).max(axis=1)
+    advice += f" The one farthest from the others is {points[distances.argmax()].tolist()}."
     what = f"a grid of {counts[1]:,.0f} x {counts[0]:,.0f} cells"
-    require_memory(_BYTES_PER_CELL * float(counts[0]) * float(counts[1]), what, _MEMORY_ADVICE)
+    require_memory(_BYTES_PER_CELL * float(counts[0]) * float(counts[1]), what, advice)
     return GridCells(corner, size, int(counts[0]), int(counts[1]))
 
 

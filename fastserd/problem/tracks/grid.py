@@ -14,8 +14,10 @@ from ..dynamics.transitions import Transitions
 from ..mdp.mdp import MDP
 from ..records import record_of, wrap
 from ..tables.episodes import run_starts
-from ..tables.tracks import Tracks, as_tracks
-from .cells import CellPath, GridCells, cells_covering, trace_path
+from ..tables.tracks import as_positions
+from .cells import CellPath, GridCells, cells_covering, cells_covering_degrees, trace_path
+from .notes import note_of_dropped_steps, note_of_jumps, note_of_large_cells
+from .segments import Tracks, join_positions
 
 # The label of each action, and its shift along x and y.
 _MOVES = {
@@ -58,6 +60,7 @@ class Grid(_GridFields):
         Parameters
         ----------
         positions : array_like, (..., 2)
+            In the coordinates of the tracks: x and y, or longitude and latitude.
 
         Examples
         --------
@@ -69,9 +72,9 @@ class Grid(_GridFields):
         points = as_floats(positions, "positions")
         if points.shape[-1:] != (2,):
             raise ValueError(f"positions has shape {points.shape}; it must be (..., 2)")
-        left, right, bottom, _ = self.extent
+        low, high = np.reshape(self.extent, (2, 2)).T
         rows, columns = self.shape
-        cells = GridCells(np.array([left, bottom]), (right - left) / columns, columns, rows)
+        cells = GridCells(low, (high - low) / (columns, rows), columns, rows)
         scaled = cells.scaled(points)
         outside = ((scaled < 0) | (scaled > (columns, rows))).any(axis=-1)
         if outside.any():
@@ -99,15 +102,21 @@ def grid_from_tracks(
     grid or meet a wall are not allowed. The demonstrations have no actions: a fit sums over them.
 
     Two positions in one cell are a step that stays. A jump becomes steps along the straight line
-    between the two positions; with four neighbours, one for each cell that it enters.
+    between the two positions; with four neighbours, one for each cell that it enters. A
+    warning names the jumps that invent many steps, and the tracks that lose positions or steps.
+
+    Positions are degrees if their columns are named like `lon` and `lat`, or if the CRS of a
+    GeoDataFrame says so. Then `cell_size` is in metres, and the cells are square on the ground.
+    Everything else stays in longitude and latitude: `extent`, areas, `centres` and `cell_of`.
 
     Parameters
     ----------
     tracks : iterable of array_like, each (n, 2), or a dict of them; or a table's path or frame
         Positions (x, y) at regular times. NaN is a lost position, at which the track is cut.
         A table has the columns `x`, `y`, `track` and, to order its rows, `frame` or `time`.
+        A GeoDataFrame of points needs no `x` and `y`.
     cell_size : float
-        The side of a cell, in the units of x and y.
+        The side of a cell, in the units of x and y, or in metres if those are degrees.
     discount : float
     extent : (x_min, x_max, y_min, y_max), optional
         The area to cover, as for aligning with a map. By default the smallest that holds the
@@ -142,21 +151,27 @@ def grid_from_tracks(
     size = as_positive(cell_size, "cell_size")
     if not isinstance(neighbours, int | np.integer) or neighbours not in (4, 8):
         raise ValueError(f"neighbours must be 4 or 8, not {neighbours!r}")
-    observed = as_tracks(tracks, columns)
-    cells = cells_covering(observed.points, size, extent)
+    observed, notes = join_positions(as_positions(tracks, columns))
+    cover = cells_covering_degrees if observed.positions.in_degrees else cells_covering
+    cells = cover(observed.points, size, extent)
+    path = trace_path(cells, observed.points, observed.joined, diagonal=neighbours == 8)
+    _warn(notes + note_of_large_cells(observed, cells) + note_of_jumps(observed, path))
     is_wall = cells.mask_of([] if walls is None else walls, "walls")
     if isinstance(goals, Mapping):
         goals = {name: cells.mask_of(x, f"goals[{name!r}]") & ~is_wall for name, x in goals.items()}
     mdp = _grid_mdp(cells, neighbours + 1, is_wall, discount, goals)
-    steps, track_of, notes = _steps_on_grid(mdp, cells, observed, is_wall)
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
-    left, bottom = cells.corner.tolist()
-    bounds = left, left + size * cells.columns, bottom, bottom + size * cells.rows
+    steps, track_of, notes = _steps_on_grid(mdp, cells, observed, path, is_wall)
+    _warn(notes)
     shape = cells.rows, cells.columns
-    grid = Grid(mdp, wrap(Demonstrations, steps), read_only(cells.centres), shape, bounds)
-    grid.tracks = read_only(observed.names[track_of])
+    grid = Grid(mdp, wrap(Demonstrations, steps), read_only(cells.centres), shape, cells.extent)
+    grid.tracks = read_only(observed.positions.names[track_of])
     return grid
+
+
+def _warn(notes: list[str]) -> None:
+    """Give each note as a warning, at the call of `grid_from_tracks`."""
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
 
 
 def _grid_mdp(
@@ -177,22 +192,28 @@ def _grid_mdp(
 
 
 def _steps_on_grid(
-    mdp: MDP, cells: GridCells, tracks: Tracks, is_wall: np.ndarray
+    mdp: MDP, cells: GridCells, tracks: Tracks, path: CellPath, is_wall: np.ndarray
 ) -> tuple[Steps, np.ndarray, list[str]]:
     """Return the steps of the tracks that the MDP allows. Each unbroken run is a trajectory.
 
     Also returns the track of each trajectory, and warnings about what was left out.
     """
-    path = trace_path(cells, tracks.points, tracks.joined, diagonal=mdp.n_actions > 5)
+    positions = tracks.positions
     action_of_shift = np.zeros((3, 3), np.int64)  # a shift of -1 indexes from the end
     action_of_shift[tuple(_SHIFTS.T)] = np.arange(len(_SHIFTS))
     kept = mdp.allowed[path.states, action_of_shift[tuple(path.shifts.T)]] & ~is_wall[path.states]
-    notes = _note_about(tracks, path, ~kept, "touches a wall, and is cut there")
+    notes = note_of_dropped_steps(
+        tracks,
+        path,
+        ~kept,
+        "touches a wall, and is cut there",
+        "make the walls or the cells smaller",
+    )
     goals = None
     if mdp.goals is not None:
         visited = cells.number(cells.indices_at(cells.scaled(tracks.points)))
         free = ~is_wall[visited]
-        last_cells = np.zeros(tracks.names.size, np.int64)
+        last_cells = np.zeros(positions.names.size, np.int64)
         last_cells[tracks.track_of[free]] = visited[free]  # a track's last assignment stays
         goals, kept, more_notes = _apply_goals(mdp, tracks, path, last_cells, kept)
         notes += more_notes
@@ -211,8 +232,8 @@ def _steps_on_grid(
         bounds=np.append(starts, chosen.size),
         goals=None if goals is None else goals[track_of],
         goal_labels=tuple(mdp.goals) if isinstance(mdp.goals, dict) else None,
-        weights=None if tracks.weights is None else tracks.weights[track_of],
-        persons=None if tracks.persons is None else tracks.persons[track_of],
+        weights=None if positions.weights is None else positions.weights[track_of],
+        persons=None if positions.persons is None else positions.persons[track_of],
     )
     if steps.weights is not None:
         check_total_weight(steps.weights, "the weights of the tracks that have steps")
@@ -231,13 +252,33 @@ def _apply_goals(
     goal_at = _goal_of_each_cell(mdp)
     goals = goal_at[last_cells]
     has_no_exit = goals[track_of] == UNOBSERVED
-    notes = _note_about(tracks, path, kept & has_no_exit, "ends in no exit, and is left out")
+    notes = note_of_dropped_steps(
+        tracks,
+        path,
+        kept & has_no_exit,
+        "ends in no exit, and is left out",
+        "add an exit where the track ends, or make each track's last cell its goal",
+    )
     kept = kept & ~has_no_exit
     in_goal = kept & (goal_at[path.states] == goals[track_of])
     kept = kept & ~in_goal
     leaves_goal = np.append(in_goal[:-1] & kept[1:] & (np.diff(track_of) == 0), False)
-    notes += _note_about(
-        tracks, path, leaves_goal, "leaves its goal and comes back, so it counts as several trips"
+    comes_back = np.isin(track_of, track_of[leaves_goal])
+    notes += note_of_dropped_steps(
+        tracks,
+        path,
+        in_goal & comes_back,
+        "leaves its goal and comes back, so it counts as several trips",
+        "split the track into trips that each end on arrival, or use no goals",
+    )
+    # A few stays after the arrival are no part of the trip, so they need no warning.
+    mostly_in_goal = 2 * np.bincount(track_of, in_goal) >= np.bincount(track_of)
+    notes += note_of_dropped_steps(
+        tracks,
+        path,
+        in_goal & ~comes_back & mostly_in_goal[track_of],
+        "is in its goal already, where steps do not count",
+        "use smaller cells or exits, or no goals",
     )
     return goals, kept, notes
 
@@ -257,14 +298,3 @@ def _goal_of_each_cell(mdp: MDP) -> np.ndarray:
             )
         goal_at[region] = i
     return goal_at
-
-
-def _note_about(tracks: Tracks, path: CellPath, steps: np.ndarray, what: str) -> list[str]:
-    """Return a list with one warning about the steps in a mask, or an empty list if it has none."""
-    if not steps.any():
-        return []
-    position = path.segments[steps.argmax()]
-    n_others = np.unique(tracks.track_of[path.segments[steps]]).size - 1
-    more = f"; the same goes for {n_others:,} more" if n_others else ""
-    x, y = tracks.points[position]
-    return [f"{tracks.name(position)}, at [{x:.8g}, {y:.8g}], {what}{more}"]

@@ -9,6 +9,9 @@ import pytest
 import fastserd as fs
 from fastserd.terrain import World
 
+# These tests make long jumps and lone positions on purpose. `test_losses.py` checks the warnings.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(jumps from|a position makes no step)")
+
 
 def test_the_grid_and_its_actions():
     grid = fs.grid_from_tracks([[(-0.05, 0.3), (0.15, 0.45)]], 0.1)
