@@ -118,6 +118,11 @@ def _is_column(value: Any) -> bool:
 
 def _as_points(track: Any, name: str) -> np.ndarray:
     """Return one track as an (n, 2) array, in which a masked coordinate is NaN."""
+    if geometry_of(track) is not None or hasattr(track, "geom_type"):
+        raise TypeError(
+            f"{name} holds geometry; give all tracks as one GeoDataFrame, with a row for each "
+            "point and a column `track`"
+        )
     given = np.ma.filled(track.astype(float), np.nan) if np.ma.isMaskedArray(track) else track
     points = as_numbers(given, name)
     if points.size and (points.ndim != 2 or points.shape[1] != 2):

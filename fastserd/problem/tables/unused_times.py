@@ -73,7 +73,7 @@ def warn_of_unused_times(table: Table, order: RowOrder, points: np.ndarray | Non
                 problem = _describe_conflict(table, name, values)
             else:
                 is_clock = _orders_the_rows(preview, values, are_dates, points)
-                problem = _describe_effect(table, name, values) if is_clock else None
+                problem = _describe_effect(table, preview, values) if is_clock else None
         if problem:
             warnings.warn(f"{table.source}: column {name!r} {problem}", stacklevel=2)
 
@@ -98,11 +98,14 @@ def _orders_the_rows(
     return 2 * by_time.length_of(points) < column.length_of(points)
 
 
-def _describe_effect(table: Table, name: str, column: _Column) -> str:
+def _describe_effect(table: Table, preview: Table, column: _Column) -> str:
     """Return the end of the warning about a clock in a table without a `step` column."""
+    index = preview.column_of["step"]
+    name = table.header[index]
+    content = "row numbers" if holds_row_numbers(preview, index) else "times"
     effect = "gaps in time are not seen" if column.is_in_order else "the rows are not in its order"
     return (
-        f"seems to hold times, and is ignored, so {effect}; to order the rows by it, use "
+        f"seems to hold {content}, and is ignored, so {effect}; to order the rows by it, use "
         f"{table.options.format_column('step', name)}, or to keep the table's order, use "
         f"{table.options.format_column('step', None)}"
     )

@@ -157,6 +157,9 @@ def grid_from_tracks(
     path = trace_path(cells, observed.points, observed.joined, diagonal=neighbours == 8)
     _warn(notes + note_of_large_cells(observed, cells) + note_of_jumps(observed, path))
     is_wall = cells.mask_of([] if walls is None else walls, "walls")
+    has_walls = walls is not None and np.size(walls) > 0
+    if observed.positions.in_degrees and has_walls and not is_wall.any():
+        _warn([f"no wall covers a cell; walls are in degrees, like the extent {cells.extent}"])
     if isinstance(goals, Mapping):
         goals = {name: cells.mask_of(x, f"goals[{name!r}]") & ~is_wall for name, x in goals.items()}
     mdp = _grid_mdp(cells, neighbours + 1, is_wall, discount, goals)

@@ -75,6 +75,8 @@ def test_walls_and_goals_are_in_degrees():
     grid = fs.grid_from_tracks(table(), 100, walls=wall, goals=goals)
     assert np.flatnonzero(grid.mdp.allowed.sum(axis=1) == 1).tolist() == [5, 9]
     assert grid.mdp.goals["end"].tolist() == [10]
+    with pytest.warns(UserWarning, match="no wall covers a cell; walls are in degrees"):
+        fs.grid_from_tracks(table(), 100, walls=(100, 200, 100, 200))
 
 
 def test_without_pyproj(monkeypatch):
@@ -103,6 +105,8 @@ def test_the_crs_of_a_geodataframe():
         fs.grid_from_tracks(frame.assign(x=range(9), y=0), 1)
     with pytest.raises(ValueError, match="row 0: the geometry is a Polygon"):
         fs.grid_from_tracks(frame.set_geometry(frame.to_crs(local).buffer(1)), 100)
+    with pytest.raises(TypeError, match="all tracks as one GeoDataFrame"):
+        fs.grid_from_tracks([frame], 100)
     frame.loc[4, "geom"] = None
     assert [x.tolist() for x, _ in fs.grid_from_tracks(frame, 100).demos] == [CELLS[:4], CELLS[5:]]
 
