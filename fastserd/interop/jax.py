@@ -30,9 +30,10 @@ def soft_q(
 ) -> "Array":
     """Return the soft Q-values of `fastserd.solve`, differentiable in `reward` and `probabilities`.
 
-    It works under `jit`, `grad` and `vmap`, and solves the problems of a `vmap` together. The work
-    is done in float64 on the CPU, and the result has the inputs' dtype. Arguments and shapes are
-    those of `fastserd.interop.torch.soft_q`; `next_states` cannot be traced.
+    It works under `jit`, `grad`, `vmap` and `shard_map`, and solves the problems of a `vmap`
+    together. The work is done in float64 on the CPU, and the result has the inputs' dtype.
+    Arguments and shapes are those of `fastserd.interop.torch.soft_q`; `next_states` cannot be
+    traced.
 
     Examples
     --------
@@ -105,10 +106,50 @@ def _solve(call: Call, policy: bool) -> "Array":
         call, lambda x: isinstance(x, jax.Array), policy, working, float(rounding)
     )
     others = jax.lax.stop_gradient((goals, with_numpy_dtype(start)))
-    out = _with_custom_vjp(function)(with_numpy_dtype(reward), with_numpy_dtype(p), *others).astype(
-        dtype
-    )
+    inputs = with_numpy_dtype(reward), with_numpy_dtype(p), *others
+    # Under `shard_map`, each device has its own gradient even for an input that all devices share.
+    # Marking that input as varying makes JAX add those gradients up.
+    out = _with_custom_vjp(function)(*_varying_like(inputs, inputs)).astype(dtype)
     return out if call.batched else out[0]
+
+
+def _varying_axes(array: Any) -> frozenset[Any]:
+    """Return the axes of a `shard_map`'s mesh along which an array differs between devices."""
+    array_type = getattr(array, "aval", None)
+    if hasattr(array_type, "manual_axis_type"):
+        return array_type.manual_axis_type.varying  # type: ignore[union-attr]
+    return getattr(array_type, "vma", frozenset())  # the name in older versions of JAX
+
+
+def _varying_like(arrays: Any, others: Any) -> Any:
+    """Mark `arrays` as varying along every mesh axis along which one of `others` varies.
+
+    Outside a `shard_map` there is no such axis, and the arrays are returned as they are.
+    """
+    jax = import_extra("jax", "jax")
+    axes = frozenset[Any]().union(*map(_varying_axes, jax.tree.leaves(others)))
+
+    def mark(array: Any) -> Any:
+        missing = tuple(sorted(axes - _varying_axes(array), key=str))
+        if not missing:
+            return array
+        if hasattr(jax.lax, "pcast"):
+            return jax.lax.pcast(array, missing, to="varying")
+        return jax.lax.pvary(array, missing)  # the name in older versions of JAX
+
+    return jax.tree.map(mark, arrays) if axes else arrays
+
+
+def _on_mesh(arrays: Any, like: Any = None) -> Any:
+    """Put arrays on the current mesh if it has explicit axes, sharded as `like` or not at all.
+
+    The sharding is then part of an array's type, and a result from the host has none.
+    """
+    jax = import_extra("jax", "jax")
+    if not hasattr(jax.sharding, "reshard") or not jax.sharding.get_abstract_mesh().explicit_axes:
+        return arrays
+    spec = jax.sharding.PartitionSpec() if like is None else jax.typeof(like).sharding.spec
+    return jax.sharding.reshard(arrays, spec)
 
 
 def _as_words(array: np.ndarray) -> np.ndarray:
@@ -124,15 +165,35 @@ def _from_words(array: Any) -> np.ndarray:
 def _on_host(function: Callable[..., Any], shapes: Any, *arrays: Any) -> Any:
     """Call a NumPy function on JAX arrays. `shapes` gives the shapes and dtypes of its results.
 
-    Traced arrays need a callback. Without them the call is direct, so that its errors keep their
-    type.
+    The function must accept further leading axes, which broadcast. Traced arrays need a callback.
+    Without them the call is direct, so that nothing is compiled and errors keep their type.
     """
     jax = import_extra("jax", "jax")
     tree_map = jax.tree.map
-    bitcast = jax.lax.bitcast_convert_type
     if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arrays)):
-        return tree_map(jax.numpy.asarray, function(*tree_map(np.asarray, arrays)))
+        results = function(*tree_map(np.asarray, arrays))
+        return _on_mesh(tree_map(jax.numpy.asarray, results))
 
+    @jax.custom_batching.custom_vmap
+    def call(*arrays: Any) -> Any:
+        return _varying_like(_on_mesh(_by_callback(function, shapes, arrays)), arrays)
+
+    # The callback's own rule for `vmap` would have XLA compile it anew in every call outside `jit`.
+    # This rule receives the arrays of the whole batch, which are then not traced.
+    @call.def_vmap
+    def call_on_batch(size: int, is_batched: list[Any], *arrays: Any) -> tuple[Any, Any]:
+        arrays = tree_map(lambda x, batched: x if batched else x[None], arrays, tuple(is_batched))
+        larger = tree_map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), shapes)
+        return _on_host(function, larger, *arrays), tree_map(lambda _: True, shapes)
+
+    return call(*arrays)
+
+
+def _by_callback(function: Callable[..., Any], shapes: Any, arrays: tuple[Any, ...]) -> Any:
+    """Call a NumPy function on traced arrays, with the arguments of `_on_host`."""
+    jax = import_extra("jax", "jax")
+    tree_map = jax.tree.map
+    bitcast = jax.lax.bitcast_convert_type
     # A callback may run on a thread where `jax.enable_x64` is not in force, and JAX would round
     # float64 there. So such arrays travel as 32-bit words.
     is_float64, result_is_float64 = tree_map(lambda x: x.dtype == np.float64, (arrays, shapes))
@@ -152,6 +213,14 @@ def _on_host(function: Callable[..., Any], shapes: Any, *arrays: Any) -> Any:
     return tree_map(
         lambda x, wide: bitcast(x, np.float64) if wide else x, results, result_is_float64
     )
+
+
+def _as_gradient_of(given: Any, gradients: Any) -> Any:
+    """Give the gradients of all problems, or None, the shape and the sharding of their input."""
+    if gradients is None:
+        return None
+    # The gradient of an input that all problems share is the sum over the problems.
+    return _on_mesh(gradients.sum(axis=0, keepdims=True) if len(given) == 1 else gradients, given)
 
 
 def _with_custom_vjp(function: SoftSolve) -> Callable[..., Any]:
@@ -192,11 +261,7 @@ def _with_custom_vjp(function: SoftSolve) -> Callable[..., Any]:
             for x, is_wanted in matched
         ]
         gradients = _on_host(backward, shapes, saved, d_out, *inputs)
-        # The gradient of an input that all problems share is the sum over the problems.
-        return tuple(
-            x.sum(axis=0, keepdims=True) if x is not None and len(given) == 1 else x
-            for x, given in zip(gradients, inputs, strict=True)
-        )
+        return tuple(map(_as_gradient_of, inputs, gradients))
 
     wrapped = jax.custom_vjp(lambda *inputs: run(*inputs)[0])
     wrapped.defvjp(run_and_save, pull_back, symbolic_zeros=True)

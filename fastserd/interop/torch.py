@@ -1,7 +1,9 @@
 """The soft solve as a differentiable PyTorch function, whose backward pass is one adjoint solve."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +23,27 @@ if TYPE_CHECKING:
 
 __all__ = ["log_likelihood", "log_policy", "soft_q"]
 
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
+
+def _never_compiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Make `torch.compile` run a function eagerly, with all that it calls.
+
+    Its tracer, Dynamo, would otherwise follow the calls into Numba's compiler, and fail there.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: _P.args, **keywords: _P.kwargs) -> _R:
+        # Importing Dynamo takes seconds, and nothing can be compiling before it is imported.
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **keywords)
+        return import_extra("torch", "torch").compiler.disable(function)(*arguments, **keywords)
+
+    return call
+
+
+@_never_compiled
 def soft_q(
     mdp: MDP,
     reward: "Tensor | ArrayLike",
@@ -79,6 +101,7 @@ def soft_q(
     return _solve(call, policy=False)
 
 
+@_never_compiled
 def log_policy(
     mdp: MDP,
     reward: "Tensor | ArrayLike",
@@ -110,6 +133,7 @@ def log_policy(
     return _solve(call, policy=True)
 
 
+@_never_compiled
 def log_likelihood(
     problem: MDP | Model,
     reward: "Tensor | ArrayLike",
@@ -125,7 +149,9 @@ def log_likelihood(
     Parameters
     ----------
     problem : MDP or Model
-        A model's features are not used.
+        A model's features are not used. The discount is the one that the problem was built with.
+        With `learn_discount=True` that is only a fit's start, so to use an estimated discount,
+        build the problem with it.
     reward : Tensor, (S,) or (S, A)
         For a network (S, A), or (M,) with an entry for each row of its table of moves.
     demos : Demonstrations
@@ -271,6 +297,7 @@ def _autograd_function() -> Any:
             ctx.save_for_backward(output[1], *inputs[1:])
 
         @staticmethod
+        @_never_compiled  # A compiled training step may call `backward` too.
         def backward(ctx: Any, d_out: Any, _: Any) -> Any:
             saved, *inputs = ctx.saved_tensors
             wanted = tuple(ctx.needs_input_grad[1:])

@@ -11,6 +11,7 @@ from fastserd.interop import jax as adapter
 from fastserd.interop.jax import log_policy, soft_q
 from tests import twins
 from tests.interop import peer, run_examples
+from tests.processes import finish_script, start_script
 
 jax = peer("jax")
 jnp, check_grads = jax.numpy, peer("jax.test_util").check_grads
@@ -144,3 +145,84 @@ def test_errors_name_their_cause():
         jax.jit(lambda x: soft_q(mdp, x))(reward[1:])
     with pytest.raises(ValueError, match="do not support JVP"):
         jax.hessian(lambda x: soft_q(mdp, x)[0, 0])(jnp.zeros(5))
+
+
+@pytest.mark.parametrize("form", ["vmap", "vmap of grad", "grad of vmap", "nested", "jacrev"])
+def test_vmap_without_jit_compiles_nothing_after_the_first_call(form, caplog):
+    def transformed(mdp):
+        def one(reward):
+            return log_policy(mdp, reward)[0, 1]
+
+        return {
+            "vmap": jax.vmap(one),
+            "vmap of grad": jax.vmap(jax.grad(one)),
+            "grad of vmap": jax.grad(lambda x: jax.vmap(one)(x).sum()),
+            "nested": lambda x: jax.vmap(jax.vmap(one))(x[None])[0],
+            "jacrev": jax.jacrev(lambda x: log_policy(mdp, x, batched=True)[:, 0, 1]),
+        }[form]
+
+    rewards = given(2)[0]
+    transformed(fs.MDP(DYNAMICS, 0.5))(jnp.asarray(rewards + 1))
+    mdp = fs.MDP(DYNAMICS, 0.9)
+    with jax.log_compiles():
+        found = transformed(mdp)(jnp.asarray(rewards))
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x)(found)
+        assert "Compiling" in caplog.text  # The log does show a compilation.
+
+    def exact(x):
+        return np.log([fs.solve(mdp, reward).policy[0, 1] for reward in x])
+
+    if form in ("vmap", "nested"):
+        assert_allclose(found, exact(rewards), atol=1e-5)
+    else:
+        step = np.random.default_rng(1).normal(size=rewards.shape)
+        expected = (exact(rewards + 1e-3 * step) - exact(rewards - 1e-3 * step)) / 2e-3
+        assert_allclose((np.asarray(found) * step).reshape(2, -1).sum(1), expected, atol=1e-4)
+
+
+def check_shard_map(n_devices):
+    """Compare `shard_map` with one batch, for split rewards and goals and shared probabilities."""
+    mdp, split = fs.MDP(DYNAMICS, 0.9, goals=True), jax.sharding.PartitionSpec("maps")
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:n_devices]), ["maps"])
+    inputs = jnp.asarray(given(4)[0]), jnp.asarray(given()[1]), jnp.arange(1, 5)
+    batch = layer(log_policy, mdp, batched=True)
+
+    def differentiated(function):
+        return jax.value_and_grad(lambda *x: function(*x)[:, 0, 1].sum(), (0, 1))
+
+    expected = jax.tree.leaves(differentiated(batch)(*inputs))
+    for function in batch, jax.vmap(layer(log_policy, mdp), (0, None, 0)):
+        specs = split, jax.sharding.PartitionSpec(), split
+        sharded = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split)
+        found = jax.tree.leaves(jax.jit(differentiated(sharded))(*inputs))
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_allclose(ours, theirs, atol=1e-5)
+
+
+def check_a_sharded_batch(n_devices):
+    mdp, rewards = fs.MDP(DYNAMICS, 0.9), jnp.asarray(given(4)[0])
+    mesh = jax.make_mesh((n_devices,), ("maps",), (jax.sharding.AxisType.Explicit,))
+    gradients = jax.vmap(jax.grad(lambda reward: log_policy(mdp, reward)[0, 1]))
+    of_batch = jax.grad(lambda x: log_policy(mdp, x, batched=True)[:, 0, 1].sum())
+    expected = gradients(rewards)
+    with jax.set_mesh(mesh):
+        sharded = jax.device_put(rewards, jax.sharding.PartitionSpec("maps"))
+        for function in gradients, jax.jit(gradients), jax.jit(of_batch):
+            assert_allclose(function(sharded), expected, atol=1e-6)
+
+
+def test_sharding_on_one_device():
+    check_shard_map(1)
+    check_a_sharded_batch(1)
+
+
+@pytest.mark.slow
+def test_sharding_over_two_devices(tmp_path):
+    code = """
+    from tests.interop import test_jax
+    test_jax.check_shard_map(2)
+    test_jax.check_a_sharded_batch(2)
+    """
+    flags = "--xla_force_host_platform_device_count=2"
+    finish_script(start_script(tmp_path, code, XLA_FLAGS=flags, JAX_PLATFORMS="cpu"))

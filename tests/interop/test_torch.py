@@ -17,6 +17,7 @@ from tests.interop.torch_helpers import (
     rewards,
     with_zeros,
 )
+from tests.processes import finish_script, start_script
 
 torch = peer("torch")
 
@@ -237,3 +238,48 @@ def test_a_device_without_float64():
     options = {"warm_start": reward, "goals": Remote(torch.tensor(1))}
     out = soft_q(mdp, reward, Remote(torch.tensor(DYNAMICS.probabilities).float()), **options)
     assert (out.device, out.dtype, out.shape) == (reward.device, torch.float32, (5, 3))
+
+
+def check_compiled(name, backend):
+    """Compare a compiled training step, which runs first, with the eager one."""
+    mdp, demos = fs.MDP(DYNAMICS, 0.9), fs.Demonstrations([([0], [1])])
+    layer = {
+        "soft_q": lambda x: soft_q(mdp, x)[0, 1],
+        "log_policy": lambda x: log_policy(mdp, torch.stack([x, -x]), batched=True)[:, 0, 1].sum(),
+        "vmap": lambda x: torch.vmap(lambda y: log_policy(mdp, y))(x[None])[0, 0, 1],
+        "log_likelihood": lambda x: log_likelihood(mdp, x, demos),
+    }[name]
+
+    def step(weights):
+        loss = 2 * layer(weights.tanh())
+        loss.backward()
+        return loss.detach(), weights.grad
+
+    found, expected = (
+        function(torch.linspace(-1, 1, 5, requires_grad=True))
+        for function in (torch.compile(step, backend=backend), step)
+    )
+    assert expected[1].any()
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [
+        ("soft_q", "eager"),
+        ("log_policy", "aot_eager"),
+        ("vmap", "eager"),
+        ("log_likelihood", "aot_eager"),
+    ],
+)
+def test_torch_compile_as_the_first_call_of_a_process(tmp_path, name, backend):
+    code = f"from tests.interop.test_torch import check_compiled; check_compiled{name, backend}"
+    finish_script(start_script(tmp_path, code))
+
+
+def test_a_learned_discount_stays_at_that_of_the_mdp():
+    mdp, reward = fs.MDP(DYNAMICS, 0.6), np.linspace(-1, 1, 5)
+    model = fs.Model(mdp, np.eye(5), learn_discount=True)
+    value = log_likelihood(model, torch.tensor(reward), fs.Demonstrations([([0], [1])]))
+    assert value.item() == pytest.approx(np.log(fs.solve(mdp, reward).policy[0, 1]))
