@@ -1,5 +1,6 @@
 """Estimates that are no interior maximum: weights that diverge, and discounts at a bound."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..models.seam.parameters import Parameters
 # looked for: the number of reward weights, and the floats in all their columns.
 _MAX_WEIGHTS = 2000
 _MAX_FLOATS = 10**9
+# Going back by this many Newton steps makes a separated choice uncertain again.
+_NEWTON_STEPS = 30
 
 
 class Limits(NamedTuple):
@@ -20,9 +23,7 @@ class Limits(NamedTuple):
 
     no_standard_error: np.ndarray  # bool: they have no standard error
     held: np.ndarray  # bool: the fewest of those that must be held for the others to have one
-    divergence_signs: (
-        np.ndarray
-    )  # 1 or -1 for a weight that diverges to that infinity, and otherwise 0
+    divergence_signs: np.ndarray  # 1 or -1 for a weight that diverges to that infinity, or else 0
 
     @classmethod
     def none(cls, size: int) -> "Limits":
@@ -49,9 +50,9 @@ def discounts_at_bounds(parameters: Parameters, theta: np.ndarray, free: np.ndar
 
 
 def diverging_weights(
-    likelihood: Likelihood, theta: np.ndarray, value: float, free: np.ndarray, tol: float
+    likelihood: Likelihood, theta: np.ndarray, free: np.ndarray, tol: float
 ) -> Limits:
-    """Find the reward weights along which the log-likelihood, `value` at theta, rises for ever.
+    """Find the reward weights along which the log-likelihood rises for ever from theta.
 
     This is separation, as in logistic regression. An optimiser stops once the separated choices are
     almost certain, and there the information in that direction has almost vanished. It is also
@@ -67,9 +68,15 @@ def diverging_weights(
         return limits
     # Weights are scaled by their features' spans, and log-likelihoods by the steps' mean weight.
     spans, unit = parameters.scales.spans[columns], sizes.mean_weight
-    noise = 1e-6 + 1e-10 * abs(value) / unit
+    wanted = np.isin(np.arange(theta.size), columns)
     information = likelihood.information(theta, columns) / np.outer(spans, spans) / unit
     eigenvalues, directions = np.linalg.eigh(information)
+    thresholds = max(1e-2, 1e3 * tol) * 0.1 ** np.arange(12)
+    sizes_of_weak_subspaces = set(np.searchsorted(eigenvalues, thresholds).tolist()) - {0}
+    if not sizes_of_weak_subspaces:
+        return limits
+    value, gradient_at_theta = likelihood.value_and_grad(theta, wanted)
+    noise = 1e-6 + 1e-10 * abs(value) / unit
 
     def loss(step: np.ndarray, n_weak: int) -> float:
         """Return the loss from a step, less what a Newton step in the strong directions regains.
@@ -78,7 +85,6 @@ def diverging_weights(
         """
         moved = theta.copy()
         moved[columns] += step / spans
-        wanted = np.isin(np.arange(theta.size), columns)
         try:
             moved_value, gradient = likelihood.fork().value_and_grad(moved, wanted)
         except OUT_OF_BOUNDS:
@@ -87,18 +93,27 @@ def diverging_weights(
         regained = 0.5 * float(strong**2 @ (1 / eigenvalues[n_weak:]))
         return (value - moved_value) / unit - min(regained, 1e-2)
 
-    thresholds = max(1e-2, 1e3 * tol) * 0.1 ** np.arange(8)
-    for n_weak in sorted(
-        set(np.searchsorted(eigenvalues, thresholds).tolist()) - {0}, reverse=True
-    ):
+    def outward_steps(n_weak: int) -> Iterator[np.ndarray]:
+        """Yield steps in the weak subspace that may lead further towards infinity."""
         weak = directions[:, :n_weak]
-        outward = weak @ (weak.T @ (theta[columns] * spans))  # theta's part in the weak subspace
-        if loss(0.3 * outward, n_weak) <= noise and loss(-outward, columns.size) > 100 * noise:
-            involved = np.linalg.norm(weak, axis=1) > 1e-3
-            moving = np.abs(outward) > 1e-3 * np.abs(outward).max()
-            pivots = qr(weak.T, mode="r", pivoting=True)[1]
-            limits.no_standard_error[columns[involved]] = True
-            limits.held[columns[pivots[:n_weak]]] = True
-            limits.divergence_signs[columns] = np.sign(outward) * (involved & moving)
-            break
+        yield weak @ (weak.T @ (theta[columns] * spans))
+        # Theta's own part may point elsewhere, if its weights differ greatly in size. Under
+        # separation, each Newton step changes the log-odds of a separated choice by about 1.
+        gradient = gradient_at_theta[columns] / spans / unit @ weak
+        curvatures = np.maximum(eigenvalues[:n_weak], 1e-14 * eigenvalues[-1] + 1e-300)
+        yield weak @ (_NEWTON_STEPS * gradient / curvatures)
+        if n_weak == 1:  # Far beyond that, the gradient is zero too, and gives no direction.
+            yield from np.outer([1, -1], weak) * np.linalg.norm(theta[columns] * spans)
+
+    for n_weak in sorted(sizes_of_weak_subspaces, reverse=True):
+        for outward in outward_steps(n_weak):
+            if loss(0.3 * outward, n_weak) <= noise and loss(-outward, columns.size) > 100 * noise:
+                weak = directions[:, :n_weak]
+                involved = np.linalg.norm(weak, axis=1) > 1e-3
+                moving = np.abs(outward) > 1e-3 * np.abs(outward).max()
+                pivots = qr(weak.T, mode="r", pivoting=True)[1]
+                limits.no_standard_error[columns[involved]] = True
+                limits.held[columns[pivots[:n_weak]]] = True
+                limits.divergence_signs[columns] = np.sign(outward) * (involved & moving)
+                return limits
     return limits

@@ -4,6 +4,7 @@ The sum is divided by the mean weight of the steps, so that the optimisers' tole
 whether the weights are about 1 or about a million.
 """
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ class Posterior:
         self.sizes = likelihood.sizes
         self.evaluations = 0
         self.best: Evaluated | None = None
+        self.last_infinite = -math.inf  # the number of the last evaluation without a finite value
         self._log_prior = log_prior
         self._free = free
         self._inexact = self.sizes.n_states >= _INEXACT_FROM_STATES
@@ -62,7 +64,11 @@ class Posterior:
         if self._inexact and loose_tol > 10 * VALUE_TOL:
             tol, error = loose_tol, loose_tol * math.sqrt(n_steps)
         self.evaluations += 1
-        log_likelihood, gradient = self.likelihood.value_and_grad(theta, self._free, tol)
+        try:
+            log_likelihood, gradient = self.likelihood.value_and_grad(theta, self._free, tol)
+        except OUT_OF_BOUNDS:
+            self.last_infinite = self.evaluations
+            raise
         log_prior, prior_gradient = self._log_prior.value_and_grad(theta)
         value, gradient = (log_prior + log_likelihood) / unit, (prior_gradient + gradient) / unit
         evaluated = Evaluated(theta, value, gradient, log_likelihood, error)
@@ -72,7 +78,10 @@ class Posterior:
 
     def exact(self, evaluated: Evaluated) -> Evaluated:
         """Return the same point, evaluated again if it was evaluated inexactly."""
-        return self.evaluate(evaluated.theta) if evaluated.error else evaluated
+        if evaluated.error:
+            with contextlib.suppress(*OUT_OF_BOUNDS):
+                return self.evaluate(evaluated.theta)
+        return evaluated
 
     def information(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the Fisher information plus the prior's, accurate enough to shape a step."""

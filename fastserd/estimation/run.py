@@ -11,7 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 from ..files.memory import fits_in_memory
-from ..models.seam.likelihood import NO_GUESS, Guess, Likelihood
+from ..models.infinite import with_advice
+from ..models.seam.likelihood import NO_GUESS, OUT_OF_BOUNDS, Guess, Likelihood
 from ..optimisers.first_order import gradient_ascent, lbfgs
 from ..optimisers.objective import Point, Report
 from ..optimisers.scoring import fisher_scoring
@@ -23,6 +24,7 @@ from .posterior import Evaluated, Posterior, Subspace
 from .prior import LogPrior, Prior
 
 OPTIMIZERS = "auto", "fisher", "lbfgs", "ascent"
+_BAR_DELAY = 2  # seconds
 
 
 class Status(enum.Enum):
@@ -55,6 +57,7 @@ class Estimate(NamedTuple):
     limits: Limits
     evaluations: int = 0
     guess: Guess = NO_GUESS  # the likelihood's last, from which later solves start
+    at_edge: bool = False  # whether it stalled beside weights that give infinite values
 
 
 class _Halt(Exception):
@@ -95,7 +98,8 @@ class Run:
         theta, resumed_at = checkpoint.resume()
         iterations, limits = resumed_at, Limits.none(theta.size)
         hidden = None if self.progress is None else not self.progress  # None: unless on a terminal
-        bar = tqdm(desc="fit", initial=resumed_at, disable=hidden, delay=0 if self.progress else 2)
+        delay = 0 if self.progress else _BAR_DELAY
+        bar = tqdm(desc="fit", initial=resumed_at, disable=hidden, delay=delay)
 
         def report(point: Point) -> None:
             nonlocal iterations
@@ -113,16 +117,22 @@ class Run:
                 raise _Halt(Status.MAX_ITER)
 
         with one_blas_thread(), contextlib.closing(bar):
-            best = posterior.evaluate(theta)
+            best = with_advice(posterior.evaluate, theta, likelihood.parameters.n_weights)
             try:
                 best, converged = self._optimise(posterior, best, report, fresh=resumed_at == 0)
                 status = Status.CONVERGED if converged else Status.STALLED
                 if self.prior is None or self.prior.reward_scale is None:
-                    limits = diverging_weights(
-                        likelihood, best.theta, best.log_likelihood, self.free, self.tol
-                    )
+                    if bar.format_dict["elapsed"] >= delay:
+                        bar.set_postfix_str("checking that the likelihood has a maximum")
+                    with contextlib.suppress(*OUT_OF_BOUNDS):
+                        limits = diverging_weights(likelihood, best.theta, self.free, self.tol)
+                    bar.set_postfix_str(f"log-likelihood {best.log_likelihood:.4f}", refresh=False)
                 if limits.divergence_signs.any():
                     status = Status.NO_MAXIMUM
+            except OUT_OF_BOUNDS:
+                # Values that are almost infinite can be solved for once, and fail the next time.
+                best, status = posterior.best or best, Status.STALLED
+                posterior.last_infinite = posterior.evaluations
             except _Halt as halt:
                 best, status = posterior.exact(posterior.best or best), halt.status
             except KeyboardInterrupt:
@@ -142,6 +152,8 @@ class Run:
             ),
             evaluations=posterior.evaluations,
             guess=likelihood.guess,
+            at_edge=likelihood.sizes.undiscounted
+            and posterior.last_infinite > posterior.evaluations - 10,
         )
 
     def _optimise(

@@ -1,26 +1,17 @@
-"""Where a fit starts.
-
-At discount 1 the start must give finite values. They are infinite if a policy can follow some loop
-for ever without losing on average. Each such loop is a linear constraint on the reward weights, and
-`with_finite_values` collects these constraints in a cutting-plane method.
-"""
+"""Where a fit starts. At discount 1 the start must give finite values; see `models/infinite.py`."""
 
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog
 
 from ..models.estimable import pack
-from ..models.seam.likelihood import Likelihood, LoopConstraint
+from ..models.infinite import with_finite_values
+from ..models.seam.likelihood import Likelihood
 from ..models.seam.parameters import Parameters
 from .limits import discounts_at_bounds
 from .m_estimate import m_energies
-
-_MAX_CUTTING_ROUNDS = 300
-# The loss per step that every loop should have. The next margin is tried if one is infeasible.
-_MARGINS = 0.1 * 0.1 ** np.arange(7)
 
 
 def starting_point(likelihood: Likelihood, start: Any, free: np.ndarray) -> np.ndarray:
@@ -124,45 +115,3 @@ def _warn_if_uniform(parameters: Parameters, theta: np.ndarray, free: np.ndarray
                 stacklevel=5,
             )
             return
-
-
-def with_finite_values(likelihood: Likelihood, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Return theta, with other free reward weights if its own give infinite values."""
-    theta, d = theta.copy(), likelihood.parameters.n_weights
-    loops: list[LoopConstraint] = []
-    for _ in range(_MAX_CUTTING_ROUNDS):
-        violated = likelihood.loops(theta)
-        if not violated:
-            break
-        loops += violated
-        theta[:d] = _smallest_weights(
-            loops, theta[:d], free[:d], likelihood.parameters.scales.spans
-        )
-    return theta
-
-
-def _smallest_weights(
-    loops: list[LoopConstraint], weights: np.ndarray, free: np.ndarray, spans: np.ndarray
-) -> np.ndarray:
-    """Return the free weights of least scaled L1 norm under which all these loops lose."""
-    features, entropies = map(np.array, zip(*loops, strict=True))
-    coefficients = features[:, free] / spans[free]
-    constants = entropies + features[:, ~free] @ weights[~free]
-    # The solver takes coefficients below 1e-9 for zero, so each constraint is normalised.
-    norms = np.abs(coefficients).max(axis=1)
-    norms[norms == 0] = 1.0
-    # The variables are the positive and the negative part of each weight.
-    matrix = np.hstack([coefficients, -coefficients]) / norms[:, None]
-    for margin in _MARGINS:
-        solution = linprog(np.ones(matrix.shape[1]), matrix, -(constants + margin) / norms)
-        if solution.success:
-            positive, negative = np.split(solution.x, 2)
-            weights = weights.copy()
-            weights[free] = (positive - negative) / spans[free]
-            return weights
-    raise ValueError(
-        "with discount 1 the values are infinite whatever the free weights are: the agent gains by "
-        "never terminating (each choice earns entropy too). Free or add a feature that every step "
-        "has, such as a constant or a length; give a weight that is held its value in start; or "
-        "use a horizon or a discount below 1"
-    )

@@ -16,6 +16,10 @@ Start with `seam/`, which defines all that the layers above may ask of a model.
     Many models of any kind with one theta.
 `model.py`, `estimable.py`
     The public `Model`, and the methods that it shares with the public `Pool`.
+`check.py`
+    Lists the trajectories that a model rejects.
+`infinite.py`
+    Finds weights that give finite values at discount 1, and explains those that do not.
 `storage.py`
     Rebuilds a model of any kind from a saved result.
 """

@@ -1,6 +1,7 @@
 """The public methods that `Model` and `Pool` share, and the `WarmStart` that they take."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
@@ -9,12 +10,14 @@ from numpy.typing import ArrayLike
 from ..problem.checks import as_floats, check_choice, check_shape, check_type
 from ..problem.dynamics.transitions import Transitions
 from ..problem.records import Wrapper
+from .infinite import with_advice
 from .seam.dynamics import parameters_of
 from .seam.likelihood import NO_GUESS, Guess
 from .seam.model import Fittable
 from .seam.parameters import Parameters
 
 F = TypeVar("F", bound=Fittable)
+T = TypeVar("T")
 
 # What to tell a user who gives a value for a block that `pack` names and the model lacks.
 _MISSING_BLOCKS = {
@@ -42,6 +45,12 @@ class WarmStart:
 
     def __init__(self) -> None:
         self._guess = NO_GUESS
+
+
+def at_theta(record: Fittable, theta: ArrayLike, compute: Callable[[np.ndarray], T]) -> T:
+    """Check a user's theta and return `compute(theta)`, with advice if the values are infinite."""
+    parameters = record.parameters
+    return with_advice(compute, parameters.check(theta), parameters.n_weights)
 
 
 def guess_of(warm_start: WarmStart | None) -> Guess:
@@ -149,13 +158,13 @@ class Estimable(Wrapper[F]):
         """
         record = self._record
         check_type(each, "each", bool)
-        theta = record.parameters.check(theta)
         likelihood = record.bind(demos, guess_of(warm_start))
         if each:
             ends = np.cumsum([len(own) for own in record.split(demos)])
-            value = record.collect(np.split(likelihood.trajectory_values(theta), ends[:-1]))
+            values = at_theta(record, theta, likelihood.trajectory_values)
+            value = record.collect(np.split(values, ends[:-1]))
         else:
-            value = likelihood.value(theta)
+            value = at_theta(record, theta, likelihood.value)
         keep_guess(warm_start, likelihood.guess)
         return value
 
@@ -166,9 +175,8 @@ class Estimable(Wrapper[F]):
 
         The cost does not grow with the length of theta.
         """
-        theta = self._record.parameters.check(theta)
         likelihood = self._record.bind(demos, guess_of(warm_start))
-        answer = likelihood.value_and_grad(theta)
+        answer = at_theta(self._record, theta, likelihood.value_and_grad)
         keep_guess(warm_start, likelihood.guess)
         return answer
 

@@ -19,9 +19,12 @@ from ..problem.records import record_of, wrap
 from ..problem.tables.network import read_network
 from ..solvers.linear.choice import METHODS
 from ..solvers.solution import Solution
-from .estimable import Estimable, WarmStart, guess_of, keep_guess
-from .goals.flows import as_journeys, pair_flows
+from .check import rejected_trajectories
+from .estimable import Estimable, WarmStart, at_theta, guess_of, keep_guess
+from .goals.best import best_trips, journey_values
+from .goals.flows import pair_flows
 from .goals.inference import goal_probabilities
+from .goals.journeys import as_journeys, read_journeys
 from .goals.model import GoalMDPModel
 from .goals.network import NetworkModel
 from .goals.sampling import sample_trips
@@ -138,8 +141,8 @@ class Model(Estimable[ModelRecord]):
         The agent plans with its belief, but the solution's samples and visits follow the true
         dynamics.
         """
-        theta = self._record.parameters.check(theta)
-        values, guess = self._record.solve(theta, guess_of(warm_start))
+        start = guess_of(warm_start)
+        values, guess = at_theta(self._record, theta, lambda x: self._record.solve(x, start))
         keep_guess(warm_start, guess)
         return wrap(Solution, values)
 
@@ -150,7 +153,7 @@ class Model(Estimable[ModelRecord]):
         entries of an action that is not allowed, or that risks a dead end, are zero.
         """
         check_choice(method, "method", METHODS)
-        return self._record.q_gradient(self._record.parameters.check(theta), method)
+        return at_theta(self._record, theta, lambda x: self._record.q_gradient(x, method))
 
     def towards(self, goal: Any) -> "Model":
         """Return the model without goals in which one goal is terminal. Its theta is the same.
@@ -200,8 +203,10 @@ class Model(Estimable[ModelRecord]):
         [[0.17, 0.83]]
         """
         check_type(demos, "demos", Demonstrations)
-        problem, theta = self._record.goal_problem, self._record.parameters.check(theta)
-        return goal_probabilities(problem, theta, record_of(demos), goals, prior)
+        problem, steps = self._record.goal_problem, record_of(demos)
+        return at_theta(
+            self._record, theta, lambda x: goal_probabilities(problem, x, steps, goals, prior)
+        )
 
     def flows(
         self, theta: ArrayLike, origins: Any, goals: Any, amounts: ArrayLike | None = None
@@ -227,8 +232,45 @@ class Model(Estimable[ModelRecord]):
         >>> model.flows([-1.0], origins=[0, 1], goals=[2, 2], amounts=[10, 5]).round(6).tolist()
         [[10.0], [15.0], [0.0]]
         """
-        problem, theta = self._record.goal_problem, self._record.parameters.check(theta)
-        return pair_flows(problem, theta, as_journeys(problem, origins, goals, amounts))
+        problem = self._record.goal_problem
+        journeys = as_journeys(problem, origins, goals, amounts)
+        return at_theta(self._record, theta, lambda x: pair_flows(problem, x, journeys))
+
+    def values(self, theta: ArrayLike, origins: Any, goals: Any) -> np.ndarray:
+        """Return the soft value of each origin for its goal, which are given as for `flows`, (n,).
+
+        On a network at discount 1 this is the log-sum: the logarithm of the sum of exp(reward) over
+        all routes. It is -inf where there is no route. With a horizon it is the value at time 0.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> moves = {"state": [0, 0, 1], "next_state": [2, 1, 2], "km": [4.0, 2.0, 3.0]}
+        >>> fs.Model.from_network(moves).values([-1.0], [0, 1, 2], [2, 2, 0]).round(3).tolist()
+        [-3.687, -3.0, -inf]
+        """
+        problem = self._record.goal_problem
+        journeys = read_journeys(problem, origins, goals)
+        return at_theta(self._record, theta, lambda x: journey_values(problem, x, journeys))
+
+    def best_routes(self, theta: ArrayLike, origins: Any, goals: Any) -> Demonstrations:
+        """Return the most likely trip for each origin and goal, which are given as for `flows`.
+
+        That is the sequence of states and actions with the highest probability under the policy and
+        the true dynamics, among those that reach the goal. On a network at discount 1 it is the
+        route of highest reward. A trip whose origin is its goal has no steps.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> moves = {"state": [0, 0, 1], "next_state": [2, 1, 2], "km": [6.0, 2.0, 3.0]}
+        >>> fs.Model.from_network(moves).best_routes([-1.0], 0, 2).next_states.tolist()
+        [1, 2]
+        """
+        problem = self._record.goal_problem
+        journeys = as_journeys(problem, origins, goals)
+        trips = at_theta(self._record, theta, lambda x: best_trips(problem, x, journeys))
+        return wrap(Demonstrations, trips)
 
     def sample(
         self,
@@ -249,10 +291,29 @@ class Model(Estimable[ModelRecord]):
         >>> model.sample([-1.0], origins=[0, 1], goals=2).next_states.tolist()
         [1, 2, 2]
         """
-        problem, theta = self._record.goal_problem, self._record.parameters.check(theta)
+        problem, options = self._record.goal_problem, (as_count(length, "length"), as_rng(rng))
         journeys = as_journeys(problem, origins, goals)
-        trips = sample_trips(problem, theta, journeys, as_count(length, "length"), as_rng(rng))
+        trips = at_theta(
+            self._record, theta, lambda x: sample_trips(problem, x, journeys, *options)
+        )
         return wrap(Demonstrations, trips)
+
+    def check(self, demos: Demonstrations) -> dict[int, str]:
+        """Return the reason for each trajectory that a fit would reject, by its position.
+
+        The result is empty if the model can explain them all. This costs about one evaluation of
+        the likelihood.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> model = fs.Model.from_network({"state": [0, 1], "next_state": [1, 2], "km": [1, 1]})
+        >>> rejected = model.check(fs.Demonstrations([([0, 1, 2], None), ([0, 2], None)]))
+        >>> list(rejected), rejected[1].split(": ")[1]
+        ([1], 'no action leads from state 0 to state 2')
+        """
+        check_type(demos, "demos", Demonstrations)
+        return rejected_trajectories(self._record, record_of(demos))
 
     def __repr__(self) -> str:
         return f"Model({self._record.describe_briefly()}, {self.n_parameters} parameters)"

@@ -8,6 +8,7 @@ import numpy as np
 from ..estimation.run import Status
 from ..files.memory import TooLargeError
 from ..files.tables.header import list_names
+from ..models.seam.likelihood import OUT_OF_BOUNDS
 from .estimates import Note, discount_note
 from .fitted import Fitted
 
@@ -37,12 +38,18 @@ def fit_warnings(fit: Fitted, max_iter: int) -> Iterator[str]:
         yield f"the fit was interrupted; {best}"
     elif status is Status.MAX_ITER:
         yield f"the fit did not converge: it reached max_iter={max_iter}; {best}{hint}"
+    elif status is Status.STALLED and fit.estimate.at_edge:
+        yield (
+            "the fit did not converge: it improves up to weights at which some loop costs too "
+            f"little, and the values are infinite; {best}. Give every loop more cost, or use "
+            f"{'a wider prior' if fit.prior else 'a prior'} or a discount below 1"
+        )
     elif status is Status.STALLED:
         yield f"the fit did not converge: no step from there improves on it; {best}{hint}"
     elif status is Status.NO_MAXIMUM:
         yield f"the fit did not converge, and {describe_divergence(fit)}"
     if status is not Status.INTERRUPTED and fit.independent.size <= _MAX_PARAMETERS:
-        with contextlib.suppress(TooLargeError):
+        with contextlib.suppress(TooLargeError, *OUT_OF_BOUNDS):
             yield from _discount_warnings(fit)
 
 

@@ -43,6 +43,16 @@ class Standing(enum.Enum):
         return cls.LEVEL if best > score.fitted - _TIE else cls.AHEAD
 
 
+class _Evidence(NamedTuple):
+    """What the verdict uses besides the score. Log-likelihoods are per step."""
+
+    on_training: float  # of the fit, on its own demonstrations
+    with_history: float  # of the counts by state and previous state, without the goal
+    unused: list[UnusedMoves]
+    has_goals: bool
+    advice_on_history: str
+
+
 def format_score(score: Score, sample: str = "") -> str:
     """Return the verdict and the values. Scripts read the last two lines, so those stay last."""
     rows = {
@@ -60,6 +70,7 @@ def held_out_score(fit: Fitted, held_out: Any) -> Score:
     """Score the members one at a time, each beside baselines from its own demonstrations."""
     record, totals = fit.record, np.zeros(4)
     n_steps, test_weight, train_weight, unused = 0, 0.0, 0.0, []
+    with_history, has_goals = 0.0, False
     parts = zip(fit.member_demos, record.split(held_out), record.member_indices, strict=True)
     for i, (train_demos, test_demos, indices) in enumerate(parts):
         member, theta = record.member(i), fit.estimate.theta[indices]
@@ -70,20 +81,30 @@ def held_out_score(fit: Fitted, held_out: Any) -> Score:
             train_pairs, CountedChoices.of(test, theta)
         )
         totals += fitted, uniform, counts, max(finer)
+        with_history += finer[0]
+        has_goals |= len(finer) > 1
         n_steps += test.sizes.n_steps
         test_weight += test.sizes.total_weight
         train_weight += train.sizes.total_weight
         unused.append(unused_moves(train, train_pairs))
     fitted, uniform, counts, with_memory = (totals / test_weight).tolist()
     score = Score(fitted, uniform, counts, with_memory, n_steps, verdict="")
-    return score._replace(
-        verdict=_verdict(score, fit.estimate.log_likelihood / train_weight, unused)
+    evidence = _Evidence(
+        on_training=fit.estimate.log_likelihood / train_weight,
+        with_history=with_history / test_weight,
+        unused=unused,
+        has_goals=has_goals,
+        advice_on_history=member.advice_on_history(),
     )
+    return score._replace(verdict=_verdict(score, evidence))
 
 
-def _verdict(score: Score, on_training: float, unused: list[UnusedMoves]) -> str:
-    """Say how the fit compares. `on_training` is its log-likelihood per step on its own data."""
+def _verdict(score: Score, evidence: _Evidence) -> str:
+    """Say how the fit compares with the baselines, and what may be wrong if it loses."""
+    on_training, unused = evidence.on_training, evidence.unused
     standing = Standing.of(score)
+    if standing is Standing.AHEAD and evidence.has_goals:
+        return "The fit beats these counts, but they do not know in which direction a goal lies."
     if standing is Standing.AHEAD:
         return "The fit beats every baseline."
     if standing is Standing.LEVEL:
@@ -102,10 +123,15 @@ def _verdict(score: Score, on_training: float, unused: list[UnusedMoves]) -> str
             f"it scores {on_training:.4f} on its own demonstrations, so it overfits: use a prior, "
             "or fewer features"
         )
-    if score.counts_with_memory > max(fitted, score.counts) + 2 * _TIE:
+    if evidence.with_history > max(fitted, score.counts) + 2 * _TIE:
+        advice = evidence.advice_on_history
+        if not evidence.has_goals:
+            advice += ", or give trajectories their goals"
+        causes.append(f"choices depend on where the agent came from: {advice}")
+    elif score.counts_with_memory > max(fitted, score.counts) + 2 * _TIE:
         causes.append(
-            "choices depend on where the agent came from: put that in the state with Memory, "
-            "or give trajectories their goals"
+            "trips to one goal agree on routes that the features do not explain: add features "
+            "that tell those routes apart"
         )
     if not causes:
         causes.append("the features miss what tells good moves from bad: add some")

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..estimation.run import Status
 from ..files.memory import TooLargeError
+from ..models.seam.likelihood import OUT_OF_BOUNDS
 from ..problem.records import record_of
 from .diagnostics import describe_divergence
 from .estimates import NameOutcome, Note, Row, Section, name_by_indices, sections
@@ -17,11 +18,13 @@ _TITLES = {"reward_weights": "reward weight", "discount": "planning"}
 
 
 def errors_or_reason(fit: Fitted, kind: str) -> ErrorArrays | str:
-    """Return the standard errors, or the reason why there is no memory for them."""
+    """Return the standard errors, or the reason why they cannot be computed."""
     try:
         return errors_of(fit, kind)
     except TooLargeError as error:
         return str(error)
+    except OUT_OF_BOUNDS as error:
+        return f"the estimate is at the edge of finite values: {error}"
 
 
 def heading(fit: Fitted) -> str:

@@ -1,5 +1,6 @@
 """The exceptions that a solve raises when it cannot return values."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,9 @@ class PolicyLoop(NamedTuple):
 
 class InfiniteValuesError(ValueError):
     """At discount 1, the agent gains by never terminating. `loop` shows how, if that is known."""
+
+    # A model sets this. It returns the states of such a loop as text, which may take a few solves.
+    name_loop: Callable[[], str] | None = None
 
     def __init__(self, state: str, loop: PolicyLoop | None = None) -> None:
         super().__init__(

@@ -22,6 +22,7 @@ from .newton.undiscounted import reject_obvious_loops, solve_undiscounted, start
 from .solution import Solution
 from .values import Values
 
+_HUGE_REWARD = 1e4
 _MAX_ITER = 2_000_000
 
 
@@ -208,4 +209,8 @@ def gaining_loop(process: Process, reward: np.ndarray) -> PolicyLoop | None:
         solve_undiscounted(pruned, _bellman_for(pruned, reward, 1e-6, _MAX_ITER), None, "auto")
     except InfiniteValuesError as error:
         return error.loop
+    if reward.max() > _HUGE_REWARD:
+        # The rounding error of huge values can hide a loop. One that gains with less reward will
+        # do.
+        return gaining_loop(process, np.minimum(reward, _HUGE_REWARD))
     return None

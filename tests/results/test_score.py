@@ -96,3 +96,26 @@ def test_with_goals_the_counts_know_the_goal_too():
     train, test = (fs.Demonstrations([x for own in trips for x in own[i::2]]) for i in (0, 1))
     score = fs.fit(model, train).score(test)
     assert score.fitted > score.counts_with_memory > counted(train, test, 2, True) + 0.01
+    assert "every baseline" not in score.verdict
+    assert "do not know in which direction a goal lies" in score.verdict
+
+
+@pytest.mark.parametrize("as_network", [True, False])
+def test_a_model_with_goals_is_not_advised_to_add_goals(as_network):
+    # Trips pass through state 2, and keep to the side that they came from.
+    sources, targets = [0, 1, 2, 2, 3, 4], [2, 2, 3, 4, 5, 5]
+    model = fs.Model.from_network({"state": sources, "next_state": targets, "km": [1] * 6})
+    if not as_network:
+        model = fs.Model(model.mdp, model.features)
+    trips = fs.Demonstrations([([0, 2, 3, 5], None), ([1, 2, 4, 5], None)] * 30)
+    with pytest.warns(UserWarning, match="where the agent came from"):
+        verdict = fs.fit(model, trips).score(trips).verdict
+    assert "their goals" not in verdict
+    assert ("Memory" in verdict) != as_network
+
+
+def test_routes_that_depend_on_the_goal_are_not_blamed_on_memory():
+    moves = {"state": [0, 0, 1, 2, 3, 3], "next_state": [1, 2, 3, 3, 4, 5], "km": [1] * 6}
+    trips = fs.Demonstrations([([0, 1, 3, 4], None), ([0, 2, 3, 5], None)] * 30)
+    with pytest.warns(UserWarning, match="trips to one goal agree"):
+        fs.fit(fs.Model.from_network(moves), trips).score(trips)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...estimation.start import with_finite_values
 from ...files.tables.header import list_names
 from ...files.tables.names import split_names
+from ...models.infinite import with_finite_values
 from ...models.seam.likelihood import Likelihood
 from .folder import load_result
 

@@ -16,6 +16,8 @@ The numerical phase:
 - `adjoint`: the reverse-mode derivative of `fronts` and `panels`.
 - `blocks`: dense arithmetic with derivatives and with an extended range of exponents.
 
+`shortest` finds the single best path instead of the sum, and shares nothing with the others.
+
 Terms:
 
 - A *pair* is an origin with a goal.

@@ -9,6 +9,7 @@ Its likelihood (`likelihood.py`) is computed by one of two methods:
 - `elimination.py` gets the values for all goals from one sparse elimination (`edges.py`,
   `telescoping.py`). This is much faster, but needs deterministic moves and discount 1.
 
-`flows.py`, `inference.py` and `sampling.py` predict flows, the goals of unfinished trips, and whole
-trips.
+Predictions start from the origins and goals in `journeys.py`. `flows.py` gives their flows,
+`best.py` their values and most likely trips, and `sampling.py` random trips. `inference.py` gives
+the goals of unfinished trips.
 """

@@ -120,9 +120,7 @@ class BatchedLikelihood(GoalLikelihood):
             moves = DistinctSteps.all_choices_at(problem.choices, trips.visited[visits])
             move_indices = indices_in(chunk, moves.layered_choices, problem.moves.n_moves)
             state_indices = indices_in(chunk, moves.latent_nodes, problem.states.size)
-            needed = np.zeros(
-                chunk.is_terminal.shape, np.uint8
-            )  # the states of each block of lanes
+            needed = np.zeros(chunk.is_terminal.shape, np.uint8)  # the states of each block
             needed.reshape(-1)[state_indices // WIDTH % needed.size] = 1
             require_memory(
                 24 * move_indices.size * columns.size,
@@ -152,6 +150,8 @@ class BatchedLikelihood(GoalLikelihood):
         return costly_weights(problem.features[continuing], free, problem.actions.size)
 
     def loops(self, theta: np.ndarray) -> list[LoopConstraint]:
+        if not self.undiscounted:
+            return []
         problem, values = self.problem, self._values(theta)
         try:
             for _ in values.chunks():
@@ -162,7 +162,8 @@ class BatchedLikelihood(GoalLikelihood):
             frequencies, entropy = error.loop
             if not problem.by_move:
                 frequencies = np.bincount(problem.moves.states, frequencies, problem.states.size)
-            return [LoopConstraint(frequencies @ problem.features, entropy)]
+            name = values.name_loop(error.loop)
+            return [LoopConstraint.of(frequencies, problem.features, entropy, name)]
         self.guess = values.guess
         return []
 

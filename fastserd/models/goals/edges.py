@@ -7,24 +7,32 @@ import scipy.sparse as sp
 
 from ...files.memory import require_memory
 from ...problem.mdp.moves import Regions
+from ...problem.mdp.reach import name_cycle
+from ...solvers.batch.blocks import count_blocks
 from ...solvers.errors import InfiniteValuesError
 from ...solvers.paths.elimination import DivergenceError
 from ...solvers.paths.routes import RouteSolver, RouteValues, graph_of
+from ..seam.likelihood import LoopConstraint
 from .problem import GoalProblem
+
+# About how long a solve and its adjoint take in batches, for each outcome and block of goals.
+_BATCH_SECONDS = 2e-6
 
 
 def can_eliminate(problem: GoalProblem, regions: Regions) -> bool:
-    """Return whether the Bellman equation is linear in exp V, so that elimination can solve it.
+    """Return whether the Bellman equation is linear in exp V, and elimination is the faster method.
 
-    That needs known, deterministic moves, discount 1, and goals that are single states.
+    The first needs known, deterministic moves, discount 1, and goals that are single states.
     """
-    return (
+    is_linear = (
         problem.undiscounted
         and problem.parameters.size == problem.parameters.n_weights  # only rewards are learned
         and problem.believed_moves is None
         and bool((np.diff(regions.starts) == 1).all())
         and graph_of(problem.moves, problem.probabilities).deterministic
     )
+    in_batches = _BATCH_SECONDS * count_blocks(regions.size) * problem.moves.successors.size
+    return is_linear and graph_of(problem.moves, problem.probabilities).is_affordable(in_batches)
 
 
 class RewardGraph:
@@ -79,5 +87,15 @@ class RewardGraph:
         try:
             return solver(rewards, directions, pair_weights)
         except DivergenceError as error:
-            state, goal = map(self._problem.states.name, error.args)
-            raise InfiniteValuesError(f"{state}, with the goal {goal},") from None
+            indices = error.args
+            state, goal = map(self._problem.states.name, indices)
+            infinite = InfiniteValuesError(f"{state}, with the goal {goal},")
+            infinite.name_loop = lambda: self.loop_at(rewards, *indices).name
+            raise infinite from None
+
+    def loop_at(self, rewards: np.ndarray, state: int, goal: int) -> LoopConstraint:
+        """Return a loop that explains why the values for a goal diverge at a state."""
+        graph = self.graph
+        frequencies, entropy = graph.gaining_loop(rewards, state, goal)
+        name = name_cycle(graph.sources, graph.targets, frequencies, self._problem.states)
+        return LoopConstraint.of(frequencies, self.features[: frequencies.size], entropy, name)

@@ -225,10 +225,5 @@ class EliminationLikelihood(GoalLikelihood):
         try:
             self._total().sums.solver(rewards)
         except DivergenceError as error:
-            frequencies, entropy = self._graph.graph.gaining_loop(rewards, *error.args)
-            features = self._graph.features[: frequencies.size]
-            means = frequencies @ features
-            # A feature that cancels around the loop, such as a change of height, has mean zero.
-            means[np.abs(means) <= 1e-10 * (frequencies @ abs(features))] = 0.0
-            return [LoopConstraint(means, entropy)]
+            return [self._graph.loop_at(rewards, *error.args)]
         return []

@@ -1,59 +1,16 @@
 """The expected use of each move by journeys from given origins to given goals."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...files.memory import require_memory
-from ...problem.checks import as_weights
-from ...problem.labels import as_states
-from ...problem.mdp.moves import Regions
-from ...problem.mdp.reach import can_reach
-from ...solvers.batch.blocks import flat_index, sum_over_problems, zeros
+from ...solvers.batch.blocks import flags_at, flat_index, sum_over_problems, zeros
 from ...solvers.batch.solve import with_other_dynamics
 from ...solvers.errors import ConvergenceError
 from ...tasks.blas import one_blas_thread
 from .edges import RewardGraph, can_eliminate
+from .journeys import Journeys
 from .problem import GoalProblem
 from .values import GoalValues
-
-
-class Journeys(NamedTuple):
-    """Journeys to predict. The first three fields have one entry per journey."""
-
-    origins: np.ndarray
-    goals: np.ndarray  # indices into `codes`
-    amounts: np.ndarray  # how many agents make the journey; positive
-    codes: np.ndarray  # the codes of the distinct goals, sorted
-    regions: Regions  # the states of those goals
-
-
-def as_journeys(
-    problem: GoalProblem, origins: Any, goals: Any, amounts: ArrayLike | None = None
-) -> Journeys:
-    """Check a user's journeys, and drop those with amount 0. One origin or goal may serve all."""
-    states = as_states(origins, "origins", problem.states)
-    codes = problem.goals.codes_of(goals, problem.states)
-    if states.size != codes.size and 1 not in (states.size, codes.size):
-        raise ValueError(
-            f"there are {states.size} origins and {codes.size} goals; give a goal for each "
-            "origin, or one for all"
-        )
-    states, codes = np.broadcast_arrays(states, codes)
-    checked = as_weights(1 if amounts is None else amounts, "amounts", n=states.shape, one=())
-    checked = np.broadcast_to(checked, states.shape)
-    kept = np.flatnonzero(checked)
-    distinct, goal = np.unique(codes[kept], return_inverse=True)
-    regions = problem.regions(distinct)
-    reachable = can_reach(problem.moves, problem.probabilities, regions, goal, states[kept])
-    if not reachable.all():
-        i = kept[np.argmin(reachable)]
-        raise ValueError(
-            f"origins[{i}], {problem.states.name(states[i])}, cannot reach its goal, "
-            f"{problem.name_goal(codes[i])}"
-        )
-    return Journeys(states[kept], goal, checked[kept], distinct, regions)
 
 
 def pair_flows(problem: GoalProblem, theta: np.ndarray, journeys: Journeys) -> np.ndarray:
@@ -89,10 +46,13 @@ def _in_batches(problem: GoalProblem, theta: np.ndarray, journeys: Journeys) -> 
     """Solve each goal, and push the origins forward under its policy and the true dynamics."""
     values = GoalValues(problem, theta, journeys.codes, journeys.regions)
     flows, n_states = np.zeros(problem.moves.n_moves), problem.states.size
+    is_lost = np.zeros(journeys.origins.size, bool)
     for chunk in values.chunks():
         inside = (journeys.goals >= chunk.span.start) & (journeys.goals < chunk.span.stop)
         origins, goals = journeys.origins[inside], journeys.goals[inside]
-        values.require_policy(chunk, goals, origins)
+        is_lost[inside] = flags_at(chunk.is_lost, goals - chunk.span.start, origins)
+        if is_lost.any():
+            continue  # The other chunks are still solved, so that the error can count them all.
         departures = zeros(chunk.blocks, n_states)
         indices = flat_index(goals - chunk.span.start, origins, n_states)
         np.add.at(departures.reshape(-1), indices, journeys.amounts[inside])
@@ -113,4 +73,5 @@ def _in_batches(problem: GoalProblem, theta: np.ndarray, journeys: Journeys) -> 
                 "flows are too large to compute"
             )
         flows += sum_over_problems(used)
+    journeys.reject(problem, is_lost, "cannot be sure of reaching its goal")
     return flows

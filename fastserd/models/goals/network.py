@@ -139,6 +139,9 @@ class NetworkModel(GoalModel):
     def dynamics_at(self, theta: np.ndarray, block: str) -> Any:
         return self._padded_mdp.dynamics
 
+    def advice_on_history(self) -> str:
+        return "add features of the turns, or of the places where trips differ from the fit"
+
     def compare(self, theta: np.ndarray, free: np.ndarray, full: FitPoint) -> RewardSpaces | None:
         other = full.model
         if not isinstance(other, NetworkModel):

@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from ...files.memory import fits_in_memory, require_memory
 from ...problem.demonstrations.steps import Steps
-from ...problem.dynamics.layout import starts_of
 from ...solvers.batch.blocks import flags_at
-from .flows import Journeys
+from .journeys import Journeys, as_trips
 from .problem import GoalProblem
 from .values import GoalValues, indices_in
+
+# The peak memory for each step of the result, and for each trip while its next step is drawn.
+_BYTES_PER_STEP, _BYTES_PER_TRIP = 100, 400
+_PILOT_TRIPS = 64
 
 
 def sample_trips(
@@ -18,9 +22,26 @@ def sample_trips(
     rng: np.random.Generator,
 ) -> Steps:
     """Draw one trip of at most `length` steps for each journey."""
+    n = journeys.origins.size
+    if n > _PILOT_TRIPS and not fits_in_memory(n * (_BYTES_PER_TRIP + _BYTES_PER_STEP * length)):
+        # The longest possible trips would not fit, so a few trips show how long they really are.
+        pilot = journeys.select(problem, np.arange(_PILOT_TRIPS) * n // _PILOT_TRIPS)
+        steps = _draw_trips(problem, theta, pilot, length, np.random.default_rng(0)).lengths.mean()
+        what = f"a sample of {n:,} trips of about {steps:,.0f} steps"
+        require_memory(n * (_BYTES_PER_TRIP + _BYTES_PER_STEP * steps), what, "Draw fewer.")
+    return _draw_trips(problem, theta, journeys, length, rng)
+
+
+def _draw_trips(
+    problem: GoalProblem,
+    theta: np.ndarray,
+    journeys: Journeys,
+    length: int,
+    rng: np.random.Generator,
+) -> Steps:
     values = GoalValues(problem, theta, journeys.codes, journeys.regions)
     moves, horizon = problem.moves, problem.horizon
-    steps = [np.empty((4, 0), np.int64)]  # the rows are trip, state, action and next state
+    steps = [np.empty((3, 0), np.int64)]  # the rows are trip, move and next state
     for chunk in values.chunks():
         inside = (journeys.goals >= chunk.span.start) & (journeys.goals < chunk.span.stop)
         trips, states = np.flatnonzero(inside), journeys.origins[inside]
@@ -37,38 +58,9 @@ def sample_trips(
             chosen = options[_draw(owner, chunk.policy.reshape(-1)[indices], rng)]
             owner, successors, indices = moves.outcomes(chosen)
             next_states = successors[_draw(owner, values.world.probabilities[indices], rng)]
-            steps.append(np.stack([trips, states, moves.actions[chosen], next_states]))
+            steps.append(np.stack([trips, chosen, next_states]))
             states = next_states
-    by_time = np.hstack(steps)
-    trips, states, actions, next_states = by_time[:, np.argsort(by_time[0], kind="stable")]
-    bounds = starts_of(np.bincount(trips, minlength=journeys.origins.size))
-    goals, goal_labels = _goals_for_demonstrations(problem, journeys)
-    labels = problem.states.labels
-    return Steps(
-        states,
-        actions,
-        next_states,
-        bounds,
-        state_labels=labels,
-        goals=goals,
-        goal_labels=goal_labels,
-    )
-
-
-def _goals_for_demonstrations(
-    problem: GoalProblem, journeys: Journeys
-) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """Return the `goals` and `goal_labels` of `Steps`."""
-    n_states, labels, names = problem.states.size, problem.states.labels, problem.goals.names
-    if not (labels or names):
-        return journeys.codes[journeys.goals], None
-
-    def label(code: int) -> str:
-        if code >= n_states:
-            return names[code - n_states]
-        return labels[code] if labels else str(code)
-
-    return journeys.goals, tuple(map(label, journeys.codes))
+    return as_trips(problem, journeys, *np.hstack(steps))
 
 
 def _draw(owner: np.ndarray, probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:

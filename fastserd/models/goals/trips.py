@@ -35,11 +35,14 @@ class Trips(ObservedSteps):
         arrived = self.regions.contain(goal, states)
         leaves_goal = arrived & (next_states != states) & (next_states != UNOBSERVED)
         if leaves_goal.any():
-            step = int(np.argmax(leaves_goal))
             raise ImpossibleStepError(
-                f"{steps.name_step(step)} leaves {problem.states.name(states[step])}, so the trip "
-                f"passes its goal, {problem.name_goal(self.codes[goal[step]])}, before it ends. "
-                "Cut it where it first arrives, or give it another goal"
+                steps,
+                np.flatnonzero(leaves_goal),
+                lambda step: (
+                    f" leaves {problem.states.name(states[step])}, so the trip passes its goal, "
+                    f"{problem.name_goal(self.codes[goal[step]])}, before it ends. Cut it where it "
+                    "first arrives, or give it another goal"
+                ),
             )
         layers = goal
         if problem.horizon:
@@ -71,10 +74,13 @@ class Trips(ObservedSteps):
         reachable = goal_is_reachable(last)
         if reachable.all():
             return
-        failed = last[np.argmin(reachable)]
-        trip = np.arange(self.source.bounds[self.source.trajectory_of(failed)], failed + 1)
-        step = trip[np.argmin(goal_is_reachable(trip))]
+        trajectory = self.source.trajectory_of(self.counted)
+        suspects = self.counted[np.isin(trajectory, self.source.trajectory_of(last[~reachable]))]
         raise ImpossibleStepError(
-            f"{self.source.name_step(step)}: from {problem.states.name(origins[step])} the trip "
-            f"cannot reach its goal, {problem.name_goal(self.codes[goal[step]])}"
+            self.source,
+            suspects[~goal_is_reachable(suspects)],
+            lambda step: (
+                f": from {problem.states.name(origins[step])} the trip cannot reach its goal, "
+                f"{problem.name_goal(self.codes[goal[step]])}"
+            ),
         )

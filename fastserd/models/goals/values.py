@@ -1,13 +1,16 @@
 """The values and policies for many goals at one theta, solved one chunk of goals at a time."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ...problem.mdp.moves import Regions
+from ...problem.mdp.reach import name_loop
 from ...solvers.batch.blocks import flags_at, flat_index, from_lanes
 from ...solvers.batch.chunk import Chunk, ProblemBatch
 from ...solvers.batch.solve import chunks_of, solve_chunk
+from ...solvers.errors import InfiniteValuesError, PolicyLoop
 from ..seam.likelihood import NO_GUESS, VALUE_TOL, Guess
 from ..steps.distinct import DistinctSteps
 from .problem import GoalProblem
@@ -59,11 +62,22 @@ class GoalValues:
         kept = np.empty((n_kept, n_states))
         for chunk in chunks_of(self._batch, solves):
             span = slice(chunk.span.start, chunk.span.stop)
-            solve_chunk(chunk, tol, self._start(self._codes[span]))
+            try:
+                solve_chunk(chunk, tol, self._start(self._codes[span]))
+            except InfiniteValuesError as error:
+                error.name_loop = partial(self.name_loop, error.loop)
+                raise
             if len(kept[span]):
                 kept[span] = from_lanes(chunk.v[0], len(kept[span]))
             yield chunk
         self.guess = Guess(kept, goals=self._codes[:n_kept])
+
+    def name_loop(self, loop: PolicyLoop | None) -> str:
+        """Return the states of a loop that the solver has found, as text."""
+        if loop is None:
+            return ""
+        moves, probabilities = self.believed.moves, self.believed.probabilities
+        return name_loop(moves, probabilities, loop.frequencies, self.problem.states)
 
     def _start(self, codes: np.ndarray) -> np.ndarray | None:
         """Return the guessed values of these goals, or None unless the guess has them all."""

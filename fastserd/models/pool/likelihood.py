@@ -173,7 +173,7 @@ class PoolLikelihood(Likelihood):
             for loop in loops:
                 features = np.zeros(self.parameters.n_weights)
                 features[self._weights_of(i)] = loop.features
-                constraints.append(LoopConstraint(features, loop.entropy))
+                constraints.append(loop._replace(features=features))
         return constraints
 
     def outcome_counts(self) -> CountsByModel:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ...files.memory import require_memory
+from ...problem.demonstrations.rejection import TrajectoryError
 from ...problem.mdp.process import RewardOverflowError
 from ...solvers.errors import ConvergenceError, InfiniteValuesError
 from .parameters import Parameters
@@ -33,7 +34,7 @@ class OutOfBoundsError(ValueError):
     """The likelihood is not finite at this theta."""
 
 
-class ImpossibleStepError(OutOfBoundsError):
+class ImpossibleStepError(TrajectoryError, OutOfBoundsError):
     """A demonstrated step has probability zero."""
 
 
@@ -99,6 +100,23 @@ class LoopConstraint(NamedTuple):
 
     features: np.ndarray  # (d,): the mean features per step on the loop
     entropy: float  # the mean entropy of the policy per step
+    name: str = ""  # the states of one cycle on the loop, for a message
+
+    @classmethod
+    def of(
+        cls, frequencies: np.ndarray, features: Any, entropy: float, name: str
+    ) -> "LoopConstraint":
+        """Return the constraint of a loop that uses each row of `features` with these frequencies.
+
+        A mean that is only numerical error is set to zero, because a huge weight would seem to
+        make the loop costly. Such error comes from the rare steps that leave a loop without
+        features, and from a feature that cancels around the loop, such as a change of height.
+        """
+        means, sizes = frequencies @ features, abs(features)
+        means[np.abs(means) <= 1e-10 * (frequencies @ sizes)] = 0.0
+        if not ((frequencies > 1e-6 * frequencies.max()) @ sizes).any():
+            means[:] = 0.0
+        return cls(means, entropy, name)
 
 
 class OutcomeCounts(NamedTuple):
@@ -188,7 +206,10 @@ class Likelihood(ABC):
         return np.zeros(free.size)
 
     def loops(self, theta: np.ndarray) -> list[LoopConstraint]:
-        """Return constraints that theta violates, or none if it gives finite values."""
+        """Return constraints that theta violates, or none if it gives finite values.
+
+        Only at discount 1 without a horizon can there be any.
+        """
         return []
 
     def outcome_counts(self) -> CountsByModel:

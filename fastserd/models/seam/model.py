@@ -3,6 +3,7 @@
 The layers above treat everything as a pool with members. A single model is a pool of one.
 """
 
+import contextlib
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 
 from ...problem.checks import check_type
 from ...problem.demonstrations.demonstrations import Demonstrations
+from ...problem.demonstrations.rejection import TrajectoryError, find_rejected
 from ...problem.demonstrations.steps import Steps
 from ...problem.demonstrations.storage import serialise_steps
 from ...problem.mdp.mdp import MDP
@@ -175,7 +177,14 @@ class ModelRecord(Fittable):
         """Return `match` of the demonstrations, which is computed once while they exist."""
         check_type(demos, "demos", Demonstrations)
         if demos not in self._matched:
-            self._matched[demos] = self.match(record_of(demos))
+            try:
+                self._matched[demos] = self.match(record_of(demos))
+            except TrajectoryError as error:
+                # Other trajectories may fail a later check.
+                errors = find_rejected(self.match, record_of(demos))
+                with contextlib.suppress(ValueError):
+                    error.count_as(sum(found.trajectories.size for found in errors))
+                raise
         return self._matched[demos]
 
     def bind(self, demos: Demonstrations, guess: Guess = NO_GUESS) -> Likelihood:
@@ -231,6 +240,10 @@ class ModelRecord(Fittable):
     def discount_at(self, theta: np.ndarray) -> Any:
         learned = theta[self.parameters.block("discount")]
         return float(learned[0]) if learned.size else self.parameters.discount
+
+    def advice_on_history(self) -> str:
+        """Return what to do if choices depend on where the agent came from."""
+        return "put that in the state with Memory"
 
     def compare(self, theta: np.ndarray, free: np.ndarray, full: FitPoint) -> RewardSpaces | None:
         """Check that `full` can express this model's decision problem, for a likelihood-ratio test.

@@ -13,7 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.linear.chain import push_forward
+from ...problem.mdp.process import Process, moves_of
+from ...problem.mdp.reach import name_loop
 from ...solvers.adjoint import pull_back
+from ...solvers.errors import InfiniteValuesError, PolicyLoop
 from ...solvers.forward import gaining_loop, solve_checked
 from ...solvers.linear.chain import TOL
 from ...solvers.linear.refinement import EPS
@@ -59,12 +62,24 @@ def solve_at(
         guess = NO_GUESS
     weights = theta[: features.count]
     reward = believed.kernel_reward(features.reward(weights, centred=True))
-    values = solve_checked(believed, reward, tol, start=start)
+    try:
+        values = solve_checked(believed, reward, tol, start=start)
+    except InfiniteValuesError as error:
+        error.name_loop = lambda: _name_loop(believed, gaining_loop(believed, reward))
+        raise
     iterations = guess.iterations + values.inner_iterations
     guess = Guess(values.v[:1], adjoint=guess.adjoint, iterations=iterations)
     if not centred and features.offsets.any():
         values = _with_constant_reward(values, float(features.offsets @ weights))
     return replace(values, world=world), guess
+
+
+def _name_loop(process: Process, loop: PolicyLoop | None) -> str:
+    if loop is None:
+        return ""
+    moves = moves_of(process)
+    frequencies = loop.frequencies[moves.states, moves.actions]
+    return name_loop(moves, process.probabilities, frequencies, process.states)
 
 
 def _with_constant_reward(values: Values, constant: float) -> Values:
@@ -221,14 +236,17 @@ class PolicyLikelihood(StepLikelihood):
         return costly_weights(features.matrix[continuing.reshape(-1)], free, world.n_actions)
 
     def loops(self, theta: np.ndarray) -> list[LoopConstraint]:
+        if not self.undiscounted:
+            return []
         believed, features = self.model.at(theta)[0], self.model.features
         reward = believed.kernel_reward(features.reward(theta[: features.count]))
         loop = gaining_loop(believed, reward)
         if loop is None:
             return []
         of_rows = loop.frequencies if features.rows_per_state > 1 else loop.frequencies.sum(axis=1)
-        means = of_rows.reshape(-1) @ features.matrix + features.offsets
-        return [LoopConstraint(means, loop.entropy)]
+        name = _name_loop(believed, loop)
+        constraint = LoopConstraint.of(of_rows.reshape(-1), features.matrix, loop.entropy, name)
+        return [constraint._replace(features=constraint.features + features.offsets)]
 
     def stack_key(self) -> Hashable | None:
         return stacking.stack_key(self.model)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...problem.demonstrations.matching import match_steps
+from ...problem.demonstrations.rejection import NoStepsError
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
 from ...problem.mdp.process import Process
 from ..seam.dynamics import SMALLEST_PROBABILITY
@@ -66,7 +67,7 @@ class ObservedSteps:
         self.source = source
         self.counted = np.flatnonzero(~(terminated & stays))
         if not self.counted.size:
-            raise ValueError("the demonstrations have no step outside a terminal state")
+            raise NoStepsError("the demonstrations have no step outside a terminal state")
         self.distinct, self.distinct_index = _find_distinct(choices, matched, layers, self.counted)
         self.refuse(self.distinct.n_latent == 0)
         nodes = self.distinct.nodes
@@ -79,7 +80,7 @@ class ObservedSteps:
         else:
             self._set_weights(source.weights[source.trajectory_of(self.counted)])
         if not self.n_steps:
-            raise ValueError("every trajectory with a step outside a terminal state has weight 0")
+            raise NoStepsError("every trajectory with a step outside a terminal state has weight 0")
 
     @staticmethod
     def in_process(process: Process, steps: Steps) -> "ObservedSteps":
@@ -147,15 +148,19 @@ class ObservedSteps:
         )
 
     def refuse(self, impossible: np.ndarray, probabilities: np.ndarray | None = None) -> None:
-        """Raise an error that names the first impossible step, given a mask over `distinct`.
+        """Raise an error that names the impossible steps, given a mask over `distinct`.
 
         With the true `probabilities`, the error can say whether the policy rules the step out.
         """
         if impossible.any():
-            first = int(np.argmax(impossible[self.distinct_index]))
-            where = self.source.name_step(int(self.counted[first]))
-            why = _why_impossible(self.distinct, self.distinct_index[first], probabilities)
-            raise ImpossibleStepError(f"{where} is impossible in this model: {why}")
+
+            def explain(step: int) -> str:
+                index = self.distinct_index[np.searchsorted(self.counted, step)]
+                why = _why_impossible(self.distinct, index, probabilities)
+                return f" is impossible in this model: {why}"
+
+            bad_steps = self.counted[impossible[self.distinct_index]]
+            raise ImpossibleStepError(self.source, bad_steps, explain)
 
 
 def _find_distinct(
@@ -207,7 +212,7 @@ def _with_every_next_state(
 def _why_impossible(distinct: DistinctSteps, step: int, probabilities: np.ndarray | None) -> str:
     """Return the reason for which one distinct step has probability zero."""
     choices = distinct.choices
-    state, action = distinct.states[step], distinct.actions[step]
+    state, action = distinct.nodes[step] % choices.states.size, distinct.actions[step]
     next_state = distinct.next_states[step]
     here, there = choices.states.name(state), choices.states.name(next_state)
 
@@ -216,17 +221,18 @@ def _why_impossible(distinct: DistinctSteps, step: int, probabilities: np.ndarra
 
     if choices.terminal[state]:
         return f"{here} is terminal, and the step leaves it"
-    own_pairs = distinct.latent.step == step
+    has_pairs = distinct.n_latent[step] > 0
+    own_pairs = slice(*distinct.latent_starts[step : step + 2])
     if probabilities is not None and distinct.outcome_probabilities(probabilities)[own_pairs].any():
         return (
             f"after this step from {here} the agent could not be sure of terminating, as it may "
             "meet a dead end or lose the way to its goal, so its policy never takes it"
         )
-    if own_pairs.any():
+    if has_pairs:
         return f"its probability, from {here} to {there}, is below {SMALLEST_PROBABILITY:g}"
 
     last_state, labels, hint = choices.states.size - 1, choices.states.labels, ""
-    if labels and any(label.startswith(f"{labels[next_state]} after ") for label in labels):
+    if labels and " after " in labels[-1] and " after " not in labels[next_state]:
         hint = ". These states remember: pass memory.demonstrations(demos)"
     elif choices.terminal[last_state] and can_lead_to(last_state):
         hint = (

@@ -6,6 +6,7 @@ of their goals (see `mdp/goals.py`).
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 from ..labels import NOT_FOUND, Axis
 from ..mdp.goals import Goals
 from ..mdp.moves import regions_of
+from .rejection import TrajectoryError
 from .steps import UNOBSERVED, Labels, Steps
 
 
@@ -52,15 +54,17 @@ def match_steps(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the state, the action and the next state of each step, in the problem's numbering.
 
-    Raises ValueError, naming the step, for a state or an action that the problem does not have.
+    Raises `TrajectoryError` for a state or an action that the problem does not have.
     """
 
     def match(what: str, given: np.ndarray, labels: Labels, axis: Axis) -> np.ndarray:
         numbers = _renumber(given, labels, axis, f"{axis.kind}s")
         if numbers.size and numbers.max() >= axis.size:
-            step = int(np.argmax(numbers >= axis.size))
-            problem = _describe_unknown(given[step], labels, axis)
-            raise ValueError(f"{steps.name_step(step)}: the {what} {problem}")
+            raise TrajectoryError(
+                steps,
+                np.flatnonzero(numbers >= axis.size),
+                lambda step: f": the {what} {_describe_unknown(given[step], labels, axis)}",
+            )
         return numbers
 
     return (
@@ -93,9 +97,12 @@ def match_goals(steps: Steps, states: Axis, goals: Goals) -> np.ndarray:
         )
     ends = _renumber(steps.ends[missing], steps.state_labels, states, "states")
     if ends.max() >= states.size:
-        trajectory = missing[np.argmax(ends >= states.size)]
-        problem = _describe_unknown(steps.ends[trajectory], steps.state_labels, states)
-        raise ValueError(f"{_name_last_step(steps, trajectory)}: the trip's last state {problem}")
+        labels = steps.state_labels
+        raise _rejection(
+            steps,
+            missing[ends >= states.size],
+            lambda i: f"the trip's last state {_describe_unknown(steps.ends[i], labels, states)}",
+        )
     codes[missing] = _regions_holding(steps, missing, ends, states, goals) if goals.names else ends
     return codes
 
@@ -111,10 +118,12 @@ def _match_given_goals(steps: Steps, given: np.ndarray, states: Axis, goals: Goa
     others = np.where(region_codes == NOT_FOUND, given, UNOBSERVED)
     state_codes = _renumber(others, labels, states, "goals")
     if state_codes.max() >= states.size:
-        trajectory = int(np.argmax(state_codes >= states.size))
-        problem = _describe_unknown(given[trajectory], labels, states)
         known = f"; its regions are {goals.list_names()}" if goals.names else ""
-        raise ValueError(f"{_name_last_step(steps, trajectory)}: the goal {problem}{known}")
+        raise _rejection(
+            steps,
+            np.flatnonzero(state_codes >= states.size),
+            lambda i: f"the goal {_describe_unknown(given[i], labels, states)}{known}",
+        )
     return np.maximum(state_codes, region_codes)
 
 
@@ -126,13 +135,16 @@ def _regions_holding(
     region, members = regions.members(np.arange(regions.size))
     unclear = np.bincount(members, minlength=states.size)[ends] != 1
     if unclear.any():
-        i = np.argmax(unclear)
-        names = " and ".join(repr(goals.names[x]) for x in region[members == ends[i]])
-        raise ValueError(
-            f"{_name_last_step(steps, trajectories[i])}: the trip ends in "
-            f"{states.name(ends[i])}, which lies in {names or 'no region of the MDP'}; "
-            "give the demonstrations their goals"
-        )
+
+        def explain(trajectory: int) -> str:
+            end = ends[np.searchsorted(trajectories, trajectory)]
+            names = " and ".join(repr(goals.names[x]) for x in region[members == end])
+            return (
+                f"the trip ends in {states.name(end)}, which lies in "
+                f"{names or 'no region of the MDP'}; give the demonstrations their goals"
+            )
+
+        raise _rejection(steps, trajectories[unclear], explain)
     region_of_state = np.zeros(states.size, int)
     region_of_state[members] = region
     return states.size + region_of_state[ends]
@@ -165,5 +177,11 @@ def _describe_unknown(given: int, labels: Labels, axis: Axis) -> str:
     return axis.describe_unknown(labels[given])
 
 
-def _name_last_step(steps: Steps, trajectory: int) -> str:
-    return steps.name_step(steps.bounds[trajectory + 1] - 1)
+def _rejection(
+    steps: Steps, trajectories: np.ndarray, explain: Callable[[int], str]
+) -> TrajectoryError:
+    """Return the error for some trajectories, which names the last step of each."""
+    last_steps = steps.bounds[trajectories + 1] - 1
+    return TrajectoryError(
+        steps, last_steps, lambda step: f": {explain(int(steps.trajectory_of(step)))}"
+    )

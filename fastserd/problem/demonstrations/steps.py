@@ -8,6 +8,7 @@ import numpy as np
 
 from ..dynamics.layout import expand_runs, starts_of
 from ..records import Record
+from .rejection import TrajectoryError
 
 UNOBSERVED = -1
 # The largest weight of a trajectory lies between the inverse of this and this. A reward may be
@@ -87,11 +88,12 @@ class Steps(Record):
             )
         times = expand_runs(self.lengths)[1] if self.times is None else self.times
         if times.size and times.max() >= horizon:
-            step = int(np.argmax(times >= horizon))
-            when = "" if self.times is None else f", at time {times[step]},"
-            raise ValueError(
-                f"{self.name_step(step)}{when} is beyond the horizon of {horizon} steps"
-            )
+
+            def explain(step: int) -> str:
+                when = "" if self.times is None else f", at time {times[step]},"
+                return f"{when} is beyond the horizon of {horizon} steps"
+
+            raise TrajectoryError(self, np.flatnonzero(times >= horizon), explain)
         if self.time_zero_warning:
             warnings.warn(self.time_zero_warning, stacklevel=2)
         return times

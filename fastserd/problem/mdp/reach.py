@@ -7,7 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
+from ..labels import Axis
 from .moves import Moves, Regions
+
+_MAX_STATES_NAMED = 8
 
 
 def adjacency_matrix(sources: np.ndarray, targets: np.ndarray, n_nodes: int) -> sp.csr_array:
@@ -61,3 +64,35 @@ def can_reach(
         query, members = goal_components.members(goal[queries])
         reached[queries[query[downstream[members]]]] = True
     return reached
+
+
+def name_cycle(sources: np.ndarray, targets: np.ndarray, flows: np.ndarray, states: Axis) -> str:
+    """Return a cycle along the edges of largest flow, as in "state 1 -> state 4 -> state 1".
+
+    The flows must be those of a policy that never terminates. The result is empty if all are zero.
+    """
+    used = np.flatnonzero(flows > 0)
+    order = used[np.argsort(flows[used], kind="stable")]
+    successor = np.full(states.size + 1, -1)
+    successor[sources[order]] = targets[order]  # The last assignment, of the largest flow, stays.
+    state = int(sources[order[-1]]) if order.size else -1
+    position: dict[int, int] = {}
+    while state >= 0 and state not in position:
+        position[state] = len(position)
+        state = int(successor[state])
+    if state < 0:
+        return ""
+    cycle = list(position)[position[state] :]
+    names = [states.name(x) for x in cycle[:_MAX_STATES_NAMED]]
+    if len(cycle) > _MAX_STATES_NAMED:
+        names.append(f"{len(cycle) - _MAX_STATES_NAMED:,} more")
+    return " -> ".join([*names, names[0]])
+
+
+def name_loop(
+    moves: Moves, probabilities: np.ndarray, frequencies: np.ndarray, states: Axis
+) -> str:
+    """Return `name_cycle` for a policy that takes each move with these frequencies."""
+    move, targets, indices = moves.outcomes(np.arange(moves.n_moves))
+    flows = frequencies[move] * probabilities[indices]
+    return name_cycle(moves.states[move], targets, flows, states)

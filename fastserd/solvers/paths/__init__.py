@@ -4,6 +4,8 @@ If moves are deterministic and the discount is 1, exp V is a sum over paths, and
 system. One multifrontal elimination then serves all pairs of an origin and a goal. The kernels are
 in `kernels/paths`, which also defines the terms of the multifrontal method.
 
+- `cost`: estimates the size of an elimination before the graph is ordered.
+- `shortest`: finds the single best path instead of the sum over paths.
 - `routes`: expresses values and their derivatives in terms of path sums.
 - `elimination`: computes the path sums and their derivatives (the numerical phase).
 - `assembly`: builds the assembly tree, and divides it among threads (the symbolic phase).

@@ -27,11 +27,16 @@ def symmetric_pattern(n: int, sources: np.ndarray, targets: np.ndarray) -> sp.cs
     return sp.csr_array((np.ones(rows.size), (rows, columns)), (n, n))
 
 
+def find_hubs(graph: sp.csr_array) -> np.ndarray:
+    """Return the mask of the states that have far more neighbours than a map's states do."""
+    degrees = np.diff(graph.indptr)
+    return degrees > max(64, 10 * np.median(degrees), np.sqrt(degrees.size))
+
+
 def fill_reducing_order(graph: sp.csr_array) -> np.ndarray:
     """Return the states of a symmetric pattern in the order in which to eliminate them."""
-    degrees = np.diff(graph.indptr)
     # Hubs are put last, because minimum degree takes a time that is quadratic in a hub's degree.
-    is_hub = degrees > max(64, 10 * np.median(degrees), np.sqrt(degrees.size))
+    is_hub = find_hubs(graph)
     groups_last_first = [np.flatnonzero(is_hub)]
     ordinary = np.flatnonzero(~is_hub)
     parts = [(graph[ordinary][:, ordinary], ordinary)]

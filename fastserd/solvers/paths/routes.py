@@ -13,16 +13,24 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...files.memory import fits_in_memory
 from ...problem.mdp.moves import Moves
 from ...problem.mdp.reach import adjacency_matrix, reachable_in
 from .assembly import Assembly
+from .cost import separator_size
 from .elimination import DivergenceError, Elimination, PathSums
+from .ordering import symmetric_pattern
 
 # One elimination serves all goals only while its subtractions lose no more than five digits. That
 # limits its pivots, and the ratio of exp V to the term that is subtracted in it.
 _MIN_SHARED_PIVOT = _MIN_CANCELLATION_RATIO = 1e-5
 # The smallest pivot in an elimination for a single goal.
 _MIN_PIVOT = 1e-13
+# Rough costs for choosing a method: the multiplications per second in a front, and the seconds that
+# ordering takes for each entry of the largest front.
+_MULTIPLICATIONS_PER_SECOND = 1e10
+_ORDERING_SECONDS_PER_ENTRY = 1e-7
+_CHEAP_SEPARATOR_SIZE = 1000
 
 
 class Graph:
@@ -59,6 +67,31 @@ class Graph:
         """The assembly tree, which all eliminations on this graph share."""
         return Assembly(self.n_states + 1, self.sources, self.targets)
 
+    def is_affordable(self, seconds: float) -> bool:
+        """Return whether an elimination fits in memory, and takes about this long at most.
+
+        A map always counts as affordable, and so does a small graph. Any other graph is ordered
+        only if an estimate is favourable, or if ordering takes less time than it might save.
+        """
+        size, multiplications = self._separator_size, seconds * _MULTIPLICATIONS_PER_SECOND
+        if size <= self._separator_size_of_map:
+            return True
+        if size**3 > multiplications and size**2 * _ORDERING_SECONDS_PER_ENTRY > seconds:
+            return False
+        assembly = self.assembly
+        needed = float(assembly.n_pivots @ assembly.sizes.astype(float) ** 2)
+        return needed <= multiplications and fits_in_memory(16 * assembly.factor_entries)
+
+    @property
+    def _separator_size_of_map(self) -> float:
+        """The largest separator that a map of this size may have, or that is cheap in any case."""
+        return max(10 * self.n_states**0.5, _CHEAP_SEPARATOR_SIZE)
+
+    @cached_property
+    def _separator_size(self) -> int:
+        pattern = symmetric_pattern(self.n_states + 1, self.sources, self.targets)
+        return separator_size(pattern, acceptable=self._separator_size_of_map)
+
     @cached_property
     def _reversed(self) -> sp.csr_array:
         """The adjacency matrix with every edge reversed."""
@@ -86,6 +119,7 @@ class Graph:
         low = 0.0
         high = max(rewards.max(), 0) + np.log(2 * np.bincount(self.sources).max())
         shift = high
+        frequencies, entropy = np.zeros(rewards.size), 0.0
         for _ in range(80):
             cycles = Elimination(self.assembly, np.array([state]), np.array([state]))
             try:
@@ -95,8 +129,9 @@ class Graph:
                 state = error.args[0]
             else:
                 high = shift
-                used = flows > 0
                 frequencies = flows / max(flows.sum(), 1e-300)
+                used = frequencies > 1e-200
+                frequencies[~used] = 0.0
                 of_source = np.bincount(self.sources, frequencies)[self.sources]
                 entropy = float(frequencies[used] @ np.log(of_source[used] / frequencies[used]))
                 if used.any() and frequencies[used] @ rewards[used] + entropy >= 0.5 * high - 1e-9:

@@ -1,0 +1,37 @@
+"""Lists the trajectories that a model rejects, where a fit stops at the first.
+
+Each check on the way from demonstrations to a likelihood raises a `TrajectoryError` for all the
+trajectories that fail it. Those are emptied, which keeps the numbers of the others, and the checks
+run again until none fails.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..problem.demonstrations.rejection import find_rejected
+from ..problem.demonstrations.steps import Steps
+from .infinite import with_finite_values
+from .seam.likelihood import NO_GUESS
+from .seam.model import ModelRecord
+
+
+def rejected_trajectories(model: ModelRecord, steps: Steps) -> dict[int, str]:
+    """Return the reason for each trajectory that does not match the model, or is impossible."""
+
+    def evaluate(remaining: Steps) -> None:
+        likelihood, parameters = (
+            model.likelihood(model.match(remaining), NO_GUESS),
+            model.parameters,
+        )
+        # Whether a step is possible does not depend on the reward, so any finite values will do.
+        theta, free = parameters.defaults.copy(), np.ones(parameters.size, bool)
+        theta[: parameters.n_weights] = likelihood.initial_reward_weights(
+            free[: parameters.n_weights]
+        )
+        likelihood.value(with_finite_values(likelihood, theta, free))
+
+    reasons = {}
+    for error in find_rejected(evaluate, replace(steps, weights=None)):
+        reasons |= error.reasons()
+    return dict(sorted(reasons.items()))
