@@ -31,7 +31,7 @@ def rejected_trajectories(model: ModelRecord, steps: Steps) -> dict[int, str]:
         )
         likelihood.value(with_finite_values(likelihood, theta, free))
 
-    reasons = {}
+    reasons: dict[int, str] = {}
     for error in find_rejected(evaluate, replace(steps, weights=None)):
         reasons |= error.reasons()
     return dict(sorted(reasons.items()))

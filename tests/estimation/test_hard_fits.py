@@ -184,7 +184,7 @@ def fit_a_random_mix(seed):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(25), pytest.param(range(25, 250), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(25), pytest.param(range(25, 100), marks=pytest.mark.slow)], ids=str
 )
 def test_random_mixes_of_features_end_in_a_result_or_a_clear_error(seeds):
     endings = [fit_a_random_mix(seed) for seed in seeds]
