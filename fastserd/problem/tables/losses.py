@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-_MOST_WITH_AMOUNTS = 10
-_MOST_BY_NAME = 200
+_MAX_WITH_AMOUNTS = 10
+_MAX_BY_NAME = 200
 
 
 def list_losses(
@@ -31,11 +31,11 @@ def list_losses(
             amount = f"all {totals[i]:,}"
         return f"{noun} {names[i]!r} ({amount} {unit}{detail(i) if detail else ''})"
 
-    text = ", ".join(map(describe, items[:_MOST_WITH_AMOUNTS]))
-    others = items[_MOST_WITH_AMOUNTS:]
+    text = ", ".join(map(describe, items[:_MAX_WITH_AMOUNTS]))
+    others = items[_MAX_WITH_AMOUNTS:]
     if others.size:
-        listed = ", ".join(repr(names[i]) for i in others[:_MOST_BY_NAME])
-        listed += ", ..." if others.size > _MOST_BY_NAME else ""
+        listed = ", ".join(repr(names[i]) for i in others[:_MAX_BY_NAME])
+        listed += ", ..." if others.size > _MAX_BY_NAME else ""
         text += (
             f", and {others.size:,} more ({losses[others].sum():,} of {totals[others].sum():,} "
             f"{unit}: {listed})"

@@ -18,7 +18,7 @@ from .episodes import LONGEST_STEP, RowOrder
 # Unix times from 1990 to 2050, in seconds.
 _EARLIEST, _LATEST = 6.3e8, 2.5e9
 # Fewer rises than this may be even by chance.
-_FEWEST_RISES = 3
+_MIN_RISES = 3
 
 
 class _Column(NamedTuple):
@@ -93,7 +93,7 @@ def _orders_the_rows(
     if _is_even(by_time.rises):
         return True
     # Uneven numbers are times if sorting by them makes the tracks much shorter.
-    if points is None or column.rises.size < _FEWEST_RISES:
+    if points is None or column.rises.size < _MIN_RISES:
         return False
     return 2 * by_time.length_of(points) < column.length_of(points)
 
@@ -160,7 +160,7 @@ def _are_unix_times(values: np.ndarray) -> bool:
 
 def _is_even(rises: np.ndarray) -> bool:
     """Return whether sorted values rise as a clock does: hardly ever by 0, and mostly alike."""
-    if rises.size < _FEWEST_RISES or (rises == 0).mean() > 0.1:
+    if rises.size < _MIN_RISES or (rises == 0).mean() > 0.1:
         return False
     usual = np.median(rises)
     return bool((np.abs(rises - usual) <= 0.1 * usual).mean() > 2 / 3)

@@ -113,6 +113,16 @@ def cells_covering(points: np.ndarray, size: float, extent: Any) -> GridCells:
     return _checked_cells(corner, np.full(2, size), counts, points, _MEMORY_ADVICE)
 
 
+def size_is_in_degrees(points: np.ndarray, size: float, extent: Any) -> bool:
+    """Return whether a cell size for longitudes and latitudes can only be meant in degrees.
+
+    That is so if the area is at least a third of `size` degrees wide. Read as metres, such a size
+    would need tens of thousands of cells along one side.
+    """
+    corners = points if extent is None else np.array(_corners_of(extent, points))
+    return bool(size <= 10 and 3 * np.ptp(corners, axis=0).max() >= size)
+
+
 def cells_covering_degrees(points: np.ndarray, metres: float, extent: Any) -> GridCells:
     """Return cells of this many `metres` that cover `extent`, or the longitudes and latitudes.
 

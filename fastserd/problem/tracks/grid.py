@@ -15,7 +15,14 @@ from ..mdp.mdp import MDP
 from ..records import record_of, wrap
 from ..tables.episodes import run_starts
 from ..tables.tracks import as_positions
-from .cells import CellPath, GridCells, cells_covering, cells_covering_degrees, trace_path
+from .cells import (
+    CellPath,
+    GridCells,
+    cells_covering,
+    cells_covering_degrees,
+    size_is_in_degrees,
+    trace_path,
+)
 from .notes import note_of_dropped_steps, note_of_jumps, note_of_large_cells
 from .segments import Tracks, join_positions
 
@@ -152,7 +159,15 @@ def grid_from_tracks(
     if not isinstance(neighbours, int | np.integer) or neighbours not in (4, 8):
         raise ValueError(f"neighbours must be 4 or 8, not {neighbours!r}")
     observed, notes = join_positions(as_positions(tracks, columns))
-    cover = cells_covering_degrees if observed.positions.in_degrees else cells_covering
+    cover = cells_covering
+    if observed.positions.in_degrees and size_is_in_degrees(observed.points, size, extent):
+        notes.append(
+            f"the positions are longitude and latitude, and cell_size={size:g} is far too small "
+            "for metres, so it is taken as degrees. Such cells are not square on the ground, which "
+            "distorts the steps; give cell_size in metres"
+        )
+    elif observed.positions.in_degrees:
+        cover = cells_covering_degrees
     cells = cover(observed.points, size, extent)
     path = trace_path(cells, observed.points, observed.joined, diagonal=neighbours == 8)
     _warn(notes + note_of_large_cells(observed, cells) + note_of_jumps(observed, path))

@@ -114,7 +114,6 @@ def test_the_crs_of_a_geodataframe():
 @pytest.mark.parametrize(
     ("given", "options", "message"),
     [
-        (table(), {"cell_size": 1e-4}, "cell_size is in metres"),
         (table(), {"cell_size": 1e300}, "beyond a pole"),
         (table(), {"columns": {"x": "lat", "y": "lon"}}, "x must be the longitude"),
         (table("lat", "lon", (120, 30)), {}, r"row 0: \[30.0, 120.0\] is not a longitude"),
@@ -169,3 +168,12 @@ def test_the_command_on_a_file_from_movebank(tmp_path, monkeypatch):
     assert np.flatnonzero(result.model.mdp.allowed.sum(axis=1) == 1).tolist() == [5]
     (covered,) = (x for x in read("out/states.csv", "state").values() if x["rank"] == "1")
     assert (float(covered["x"]), float(covered["y"])) == pytest.approx((lon[4], lat[4]), abs=1e-5)
+
+
+def test_a_cell_size_that_can_only_be_degrees_keeps_its_grid():
+    given = table()
+    with pytest.warns(UserWarning, match="taken as degrees.*give cell_size in metres"):
+        grid = fs.grid_from_tracks(given, 1e-3)
+    plain = fs.grid_from_tracks([np.column_stack([given["lon"], given["lat"]])], 1e-3)
+    assert grid.extent == plain.extent
+    assert grid.demos.states.tolist() == plain.demos.states.tolist()
