@@ -1,6 +1,6 @@
 """Inverse reinforcement learning of rewards and dynamics together."""
 
-from . import terrain
+from . import interop, terrain
 from .estimation.m_estimate import m_estimate
 from .estimation.prior import Prior
 from .estimation.reirl import reirl
@@ -40,6 +40,7 @@ __all__ = [
     "WarmStart",
     "fit",
     "grid_from_tracks",
+    "interop",
     "likelihood_ratio_test",
     "load",
     "logsumexp",

@@ -1,7 +1,7 @@
 """Adapters to other libraries. Each imports its library only when it is used.
 
 - Reading problems and demonstrations: `convert.py` (Gymnasium, QuantEcon, imitation) and
-  `networkx.py`. Start with `convert.py`.
+  `networkx.py`, whose code is in `streets/`. Start with `convert.py`.
 - Drop-in replacements for other libraries' functions: `imitation.py` and `irl_maxent.py`. They are
   built on `dense.py` and `maxent_mdp.py`, and installed by `patching.py`.
 - Differentiable solves: `torch.py` and `jax.py`, which share the NumPy code in `autodiff/`.

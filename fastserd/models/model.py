@@ -95,9 +95,9 @@ class Model(Estimable[ModelRecord]):
     ) -> "Model":
         """Make a route choice model, in which moves are deterministic and each trip has a goal.
 
-        Action k of a state is its k-th row, so trips need only their states. A goal has no reward,
-        and any other state without moves is a dead end. Memory grows with the number of moves,
-        however many one state has.
+        Trips need only their states. Without an `action` column, action k of a state is its k-th
+        row. A goal has no reward, and any other state without moves is a dead end. Memory grows
+        with the number of moves, however many one state has.
 
         Parameters
         ----------

@@ -12,6 +12,7 @@ has a `Process`, `Demonstrations` have `Steps`, and dynamics have a `Tabular`. S
     tracks/          an MDP and demonstrations from (x, y) positions
     checks.py        the checks of arrays and numbers
     coordinates.py   whether coordinates are degrees, and their projection to metres
+    maps.py          coordinates that carry the shapes of streets, for drawing
     labels.py        states and actions that are given by label
     records.py       how a public object holds its record
 """

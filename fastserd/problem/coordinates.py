@@ -67,7 +67,7 @@ def is_geographic(crs: Any) -> bool:
     remedy = (
         'give a crs that pyproj knows, such as "EPSG:4326"'
         if _pyproj()
-        else 'install pyproj with pip install "fastserd[geo]"'
+        else "run python -m pip install pyproj, which is in fastserd's 'geo' extra"
     )
     warnings.warn(
         f"the crs {str(crs)[:60]!r} is not recognised, so x and y are taken as lengths on a plane; "
@@ -171,6 +171,72 @@ class LocalProjection:
             latitude = np.arctan(np.sinh(isometric + flattening))
         longitude = self.longitude + np.degrees(x / self._parallel_radius)
         return _wrapped(longitude), np.degrees(latitude)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Converts coordinates of any system to a plane on which angles are true near some points.
+
+    Coordinates that already have true angles are only scaled, so straight lines stay straight.
+    """
+
+    in_metres: bool = False  # False if the unit is unknown
+    from_degrees: bool = False  # whether the coordinates are longitude and latitude
+    scale: float = 1.0  # the factor that is applied first
+    to_degrees: Any = None  # pyproj's Transformer, for a projection that distorts angles
+    projection: LocalProjection | None = None  # which is applied last
+
+    @classmethod
+    def of(cls, crs: Any, points: np.ndarray) -> "Plane":
+        """Return the plane for points (n, 2) in the system `crs`, which may be None."""
+        system = read_crs(crs)
+        if is_geographic(crs):
+            scale = 1.0 if system is None else _degrees_per_unit(system)
+            try:
+                return cls(True, True, scale, projection=LocalProjection.around(points * scale))
+            except ValueError as error:
+                warnings.warn(f"{error}. x and y are taken as lengths on a plane", stacklevel=2)
+                return cls()
+        if system is None or not system.is_projected:
+            return cls()
+        return cls._of_projected(system, np.median(points, axis=0))
+
+    @classmethod
+    def _of_projected(cls, system: Any, centre: np.ndarray) -> "Plane":
+        """Measure how the system distorts a small square at `centre`, and undo that."""
+        from pyproj import Transformer
+        from pyproj.exceptions import ProjError
+
+        as_given = cls(True, scale=metres_per_unit(system))
+        # The system's own datum needs no shift, and so no grid file.
+        own = system.geodetic_crs
+        target = own if _degrees_per_unit(own) == 1 else "EPSG:4326"
+        try:
+            to_degrees = Transformer.from_crs(system, target, always_xy=True)
+        except ProjError:
+            return as_given
+        corners = centre + np.array([[0, 0], [1, 0], [0, 1]])
+        degrees = np.column_stack(to_degrees.transform(*corners.T))
+        if not np.isfinite(degrees).all():  # the points lie outside the projection's domain
+            return as_given
+        projection = LocalProjection.around(degrees)
+        origin, along_x, along_y = projection.to_metres(degrees) @ [1, 1j]
+        along_x, along_y = along_x - origin, along_y - origin
+        if abs(along_y - 1j * along_x) < 1e-4 * abs(along_x):  # it is still a square
+            return cls(True, scale=float(abs(along_x)))
+        return cls(True, to_degrees=to_degrees, projection=projection)
+
+    def convert(self, points: np.ndarray) -> np.ndarray:
+        """Return points (n, 2) on the plane."""
+        points = points * self.scale
+        if self.to_degrees is not None:
+            points = np.column_stack(self.to_degrees.transform(*points.T.tolist()))
+        return points if self.projection is None else self.projection.to_metres(points)
+
+
+def _degrees_per_unit(system: Any) -> float:
+    """Return the angular unit of a geographic `pyproj.CRS` in degrees. A few systems use grads."""
+    return round(float(np.degrees(system.axis_info[0].unit_conversion_factor)), 12)
 
 
 def _isometric(latitude: Any) -> Any:

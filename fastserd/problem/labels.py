@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..files.tables.frame_types import are_default_names, axis_labels, is_default_index
-from ..files.tables.names import as_text
+from ..files.tables.names import as_identifier, as_text
 from ..files.tables.numbers import whole_number
 from .checks import as_indices, as_numbers, check_shape
 from .records import Record
@@ -38,7 +38,7 @@ class Axis(Record):
 
     def with_ids(self) -> "Axis":
         """Return the axis with `ids` set if all its labels are whole numbers, else unchanged."""
-        if self.labels is not None and all(label.isdecimal() for label in self.labels):
+        if self.labels is not None and all(x.removeprefix("-").isdecimal() for x in self.labels):
             return replace(self, ids=True)
         return self
 
@@ -94,7 +94,7 @@ def as_states(value: Any, name: str, axis: Axis) -> np.ndarray:
     Integers are taken as numbers, unless the axis has `ids`, or one of them is too large to be a
     number and all of them are labels. `name` is what error messages call the argument.
     """
-    value = axis.ids_as_text(value)
+    given = value = axis.ids_as_text(value)
     if isinstance(value, str) or (isinstance(value, tuple) and as_text(value) in axis.numbers):
         value = [value]
     elif isinstance(value, Set):
@@ -113,6 +113,8 @@ def as_states(value: Any, name: str, axis: Axis) -> np.ndarray:
     all_are_labels = bool(items) and by_label.min() != NOT_FOUND
     if all_are_labels and not _are_indices(items, axis.size):
         return by_label
+    if not all_are_labels:
+        _check_for_street_nodes(given, items, name, axis)
     for item, number in zip(items, by_label, strict=True):
         if number == NOT_FOUND and isinstance(item, str):
             raise ValueError(f"{name}: {axis.describe_unknown(item)}")
@@ -126,6 +128,29 @@ def as_states(value: Any, name: str, axis: Axis) -> np.ndarray:
             stacklevel=3,
         )
     return indices.reshape(-1)
+
+
+def _check_for_street_nodes(given: Any, items: list[Any], name: str, axis: Axis) -> None:
+    """Raise if the `items` of `given` are nodes of a model of streets, whose states are links.
+
+    Nodes that are also valid numbers of states get a warning instead.
+    """
+
+    def is_node(item: Any) -> bool:
+        text = as_identifier(item)  # the graph may have the id as a number or as text
+        return any(f"('from', {form})" in axis.numbers for form in (text, repr(text)))
+
+    if not (items and axis.labels):
+        return
+    if not (all(map(is_node, items)) or (isinstance(given, tuple) and is_node(given))):
+        return
+    advice = 'streets.flows takes nodes, and the model takes ("from", node) and ("to", node)'
+    if not _are_indices(items, axis.size):
+        raise ValueError(f"{name} has nodes of a graph, whose links are the states: {advice}")
+    warnings.warn(
+        f"{name} is read as numbers of states, which are links, and not as nodes: {advice}",
+        stacklevel=4,
+    )
 
 
 def is_one_state(value: Any, axis: Axis) -> bool:

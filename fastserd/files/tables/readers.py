@@ -37,7 +37,9 @@ def read_csv(path: FilePath, roles: Roles, options: Options) -> Table:
     source = os.fspath(path)
     if (frame := read_columnar_file(path)) is not None:
         return read_frame(frame, roles, options, source)
-    with open_lines(path, options.encoding) as text:
+    with open_lines(path, options.encoding) as whole_text:
+        top = list(itertools.islice(whole_text, _MAX_HEADER_LINE))
+        text = itertools.chain(top, whole_text)
         header_line, separator, header = _find_header(text, roles, options, source)
         first_lines = list(itertools.islice(text, BATCH_SIZE))
         if _has_row_names(first_lines, header, separator):
@@ -71,7 +73,10 @@ def read_csv(path: FilePath, roles: Roles, options: Options) -> Table:
     if not lines:
         raise ValueError(f"{source} has no rows below its header")
     all_lines = np.concatenate(lines)
-    return Table(source, "line", all_lines, header, column_of, cells, options, separator, previews)
+    preamble = tuple(top[: header_line - 1])
+    return Table(
+        source, "line", all_lines, header, column_of, cells, options, separator, preamble, previews
+    )
 
 
 def _find_header(

@@ -55,6 +55,7 @@ class Table:
     cells: dict[int, Cells]  # of each column that was read
     options: Options
     separator: str = ","
+    preamble: tuple[str, ...] = ()  # the lines of a file above its header
     previews: dict[int, Cells] = field(default_factory=dict)  # the first cells of the other columns
 
     def __len__(self) -> int:

@@ -71,19 +71,22 @@ class NetworkModel(GoalModel):
 
     @cached_property
     def _row_of_move(self) -> np.ndarray:
-        """The table's row for each move. Action k of a state is its k-th row."""
-        return np.argsort(self.table.sources, kind="stable")
+        """The table's row for each move. Moves are sorted by state and then by action."""
+        if self.table.actions is None:  # action k of a state is its k-th row
+            return np.argsort(self.table.sources, kind="stable")
+        return np.lexsort((self.table.actions, self.table.sources))
 
     @cached_property
     def goal_problem(self) -> GoalProblem:
         table, rows = self.table, self._row_of_move
         degrees = np.bincount(table.sources, minlength=table.states.size)
+        actions = expand_runs(degrees)[1] if table.actions is None else table.actions[rows]
         moves = Moves(
             first=starts_of(degrees).astype(np.uint32),
             starts=np.arange(rows.size + 1, dtype=np.uint32),
             successors=table.targets[rows].astype(np.uint32),
             probability_indices=np.zeros(rows.size, np.uint32),  # all share the one entry 1.0
-            actions=expand_runs(degrees)[1],
+            actions=actions,
             terminal=np.zeros(degrees.size, bool),
         )
         return GoalProblem(
@@ -95,7 +98,7 @@ class NetworkModel(GoalModel):
             discount=float(self.discount),
             parameters=self.parameters,
             states=table.states.with_ids(),
-            actions=Axis("action", int(degrees.max()), None),
+            actions=Axis("action", int(actions.max()) + 1, table.action_labels).with_ids(),
         )
 
     @cached_property
@@ -111,8 +114,15 @@ class NetworkModel(GoalModel):
         allowed[moves.states, moves.actions] = True
         entries = np.flatnonzero(allowed), moves.successors.astype(int), np.ones(moves.n_moves)
         dynamics = from_entries(*entries, (allowed.size, n_states))
-        labels = problem.states.labels
-        return MDP(dynamics, self.discount, None, allowed, state_labels=labels, goals=True)
+        return MDP(
+            dynamics,
+            self.discount,
+            None,
+            allowed,
+            state_labels=problem.states.labels,
+            action_labels=problem.actions.labels,
+            goals=True,
+        )
 
     def given_mdp(self) -> MDP:
         return self._padded_mdp
@@ -181,11 +191,10 @@ class NetworkModel(GoalModel):
             "state_labels": table.states.labels,
             "feature_names": table.feature_names,
         }
-        return meta, {
-            "sources": table.sources,
-            "targets": table.targets,
-            "features": table.features,
-        }
+        arrays = {"sources": table.sources, "targets": table.targets, "features": table.features}
+        if table.actions is None:
+            return meta, arrays
+        return meta | {"action_labels": table.action_labels}, arrays | {"actions": table.actions}
 
     @classmethod
     def deserialise(cls, meta: Meta, arrays: Arrays) -> "NetworkModel":
@@ -198,4 +207,12 @@ class NetworkModel(GoalModel):
         check_shape(features, "features", Md=(sources.size, len(names)))
         check_shape(sources, "sources", M=(len(features),))
         check_shape(targets, "targets", M=(len(features),))
-        return cls(NetworkTable(sources, targets, features, states, names), meta["discount"])
+        table = NetworkTable(sources, targets, features, states, names)
+        if "actions" in arrays:
+            actions = as_indices(arrays["actions"], "actions")
+            check_shape(actions, "actions", M=(len(features),))
+            if np.unique([sources, actions], axis=1).shape[1] < actions.size:
+                raise ValueError("actions has the same action twice in one state")
+            labels = as_labels(meta["action_labels"], "action_labels", int(actions.max()) + 1)
+            table = table._replace(actions=actions, action_labels=labels)
+        return cls(table, meta["discount"])

@@ -48,7 +48,8 @@ def read_trajectories(trajectories: Any) -> Steps:
             f"{_ACCEPTED_FORMS}",
             stacklevel=3,
         )
-    states, state_labels = _encode({f"{name}: states": pair[0] for name, pair in pairs.items()})
+    given_states = {f"{name}: states": pair[0] for name, pair in pairs.items()}
+    states, state_labels = _encode(given_states, signed=True)
     given_actions = {
         f"{name}: actions": _all_unobserved(visited.size - 1) if pair[1] is None else pair[1]
         for (name, pair), visited in zip(pairs.items(), states, strict=True)
@@ -82,7 +83,7 @@ def read_single_steps(
     Also returns the order of the steps: step i of the result was given at index `order[i]`.
     """
     columns = {"states": states, "next_states": next_states}
-    (sources, targets), state_labels = _encode(columns, optional=True)
+    (sources, targets), state_labels = _encode(columns, optional=True, signed=True)
     if sources.ndim != 1 or not sources.size:
         raise ValueError(f"states has shape {sources.shape}; it must be (n,), with n >= 1")
     if sources.min() == UNOBSERVED:
@@ -141,7 +142,7 @@ def _with_goals(steps: Steps, goals: Any, order: np.ndarray | None) -> Steps:
     if getattr(getattr(goals, "dtype", None), "kind", "") == "f":  # NaN is a goal that is not given
         goals = np.ma.masked_invalid(np.asarray(goals))
     labelled = steps.state_labels is not None
-    (codes,), labels = _encode({"goals": goals}, optional=True, labelled=labelled)
+    (codes,), labels = _encode({"goals": goals}, optional=True, labelled=labelled, signed=True)
     if order is not None and codes.shape == order.shape:
         per_step = codes[order]
         codes = np.maximum.reduceat(per_step, steps.bounds[:-1])
@@ -245,18 +246,23 @@ def _reject_lone_trajectory(trajectories: Any, given: list[Any]) -> None:
 
 
 def _encode(
-    columns: dict[str, Any], *, optional: bool = False, labelled: bool = False
+    columns: dict[str, Any], *, optional: bool = False, labelled: bool = False, signed: bool = False
 ) -> tuple[list[np.ndarray], Labels]:
     """Return columns that share one numbering as int64 arrays, and the labels that those index.
 
     The keys of `columns` are for error messages. If any entry is a label, or with `labelled`, all
     entries are labels. Otherwise they are numbers, and the labels are None. With `optional`, a
-    missing entry becomes `UNOBSERVED`.
+    missing entry becomes `UNOBSERVED`. With `signed`, negative ids make all entries labels too.
     """
     lists = {name: _as_list(values) for name, values in columns.items()}
     types = {kind for items in lists.values() for kind in set(map(type, items or ()))}
     if not labelled and not any(map(_is_label_type, types)):
-        return [_as_numbers(columns[name], lists[name], name, optional) for name in columns], None
+        try:
+            return [_as_numbers(columns[x], lists[x], x, optional) for x in columns], None
+        except ValueError:
+            if not (signed and _are_signed_ids(columns.values())):
+                raise
+        lists = {name: _as_ids(values) for name, values in columns.items()}
     texts = [_as_texts(columns[name], lists[name], name, optional) for name in columns]
     labels = sorted(set().union(*texts) - {None}, key=natural_key)
     for name, values in columns.items():
@@ -268,6 +274,25 @@ def _encode(
             )
     index_of = {label: i for i, label in enumerate(labels)} | {None: UNOBSERVED}
     return [np.array([index_of[x] for x in column], np.int64) for column in texts], tuple(labels)
+
+
+def _are_signed_ids(columns: Iterable[Any]) -> bool:
+    """Return whether flat columns hold whole numbers, of which some are negative ids.
+
+    A -1 without any other negative number is more likely to mean "missing", so it is not an id.
+    """
+    if not all(map(_is_flat, columns)):
+        return False
+    ids = [item for column in columns for item in _as_ids(column) if item is not None]
+    return all(x.removeprefix("-").isdecimal() for x in ids) and any(
+        x.startswith("-") and x != "-1" for x in ids
+    )
+
+
+def _as_ids(values: Any) -> list[Any]:
+    """Return a column of numbers as text without decimal points, and with None where missing."""
+    items = _as_list(values) or np.ma.atleast_1d(values).tolist()
+    return [None if _is_missing(item) else as_identifier(item) for item in items]
 
 
 def _as_list(values: Any) -> list[Any] | None:

@@ -58,6 +58,8 @@ def match_steps(
     """
 
     def match(what: str, given: np.ndarray, labels: Labels, axis: Axis) -> np.ndarray:
+        if axis is actions and axis.ids and labels is None:
+            (given,), labels = _as_labels(given)
         numbers = _renumber(given, labels, axis, f"{axis.kind}s")
         if numbers.size and numbers.max() >= axis.size:
             raise TrajectoryError(

@@ -61,10 +61,10 @@ class Numbering(Axis):
         return numbering
 
     @classmethod
-    def of_network(cls, table: Table, names: Names) -> "Numbering":
-        """Number the states of a network. Large ids, such as OpenStreetMap's, are usual there."""
+    def of_network(cls, table: Table, names: Names, kind: str = "state") -> "Numbering":
+        """Number a network's states or actions. Large ids, as in OpenStreetMap, are usual there."""
         n_used = len(names.values)
-        return cls.of(table, names, "state", n_used + max(_HARMLESS_GAPS, n_used))
+        return cls.of(table, names, kind, n_used + max(_HARMLESS_GAPS, n_used))
 
     @property
     def used(self) -> np.ndarray:
