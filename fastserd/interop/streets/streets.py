@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...files.tables.frame_types import is_frame
-from ...models.goals.flows import as_journeys, move_flows
+from ...models.goals.flows import move_flows
+from ...models.goals.journeys import as_journeys
 from ...models.model import Model
 from ...problem.checks import check_type
 from ...problem.demonstrations.demonstrations import Demonstrations

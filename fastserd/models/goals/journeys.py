@@ -105,6 +105,7 @@ def as_trips(
         next_states[order].astype(np.int64),
         starts_of(np.bincount(trips, minlength=journeys.origins.size)),
         state_labels=problem.states.labels,
+        action_labels=problem.actions.labels if problem.actions.ids else None,
         goals=goals,
         goal_labels=goal_labels,
     )

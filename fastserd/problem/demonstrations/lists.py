@@ -6,7 +6,7 @@ the code catches input whose shape has two meanings, such as a list of (state, a
 
 import numbers
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Set
+from collections.abc import Collection, Hashable, Iterable, Mapping, Set
 from dataclasses import replace
 from typing import Any
 
@@ -142,7 +142,11 @@ def _with_goals(steps: Steps, goals: Any, order: np.ndarray | None) -> Steps:
     if getattr(getattr(goals, "dtype", None), "kind", "") == "f":  # NaN is a goal that is not given
         goals = np.ma.masked_invalid(np.asarray(goals))
     labelled = steps.state_labels is not None
-    (codes,), labels = _encode({"goals": goals}, optional=True, labelled=labelled, signed=True)
+    goals = goals if hasattr(goals, "__len__") else list(goals)
+    # Unless the states have negative ids, a goal of -1 is more likely meant as "not given".
+    if _negative_ids([steps.state_labels or ()]) or _negative_ids([goals]) - {"-1"}:
+        goals, labelled = _as_ids(goals), True
+    (codes,), labels = _encode({"goals": goals}, optional=True, labelled=labelled)
     if order is not None and codes.shape == order.shape:
         per_step = codes[order]
         codes = np.maximum.reduceat(per_step, steps.bounds[:-1])
@@ -260,7 +264,7 @@ def _encode(
         try:
             return [_as_numbers(columns[x], lists[x], x, optional) for x in columns], None
         except ValueError:
-            if not (signed and _are_signed_ids(columns.values())):
+            if not (signed and _negative_ids(columns.values())):
                 raise
         lists = {name: _as_ids(values) for name, values in columns.items()}
     texts = [_as_texts(columns[name], lists[name], name, optional) for name in columns]
@@ -276,17 +280,14 @@ def _encode(
     return [np.array([index_of[x] for x in column], np.int64) for column in texts], tuple(labels)
 
 
-def _are_signed_ids(columns: Iterable[Any]) -> bool:
-    """Return whether flat columns hold whole numbers, of which some are negative ids.
-
-    A -1 without any other negative number is more likely to mean "missing", so it is not an id.
-    """
+def _negative_ids(columns: Collection[Any]) -> set[str]:
+    """Return the negative numbers in some columns, if all are flat and hold only whole numbers."""
     if not all(map(_is_flat, columns)):
-        return False
-    ids = [item for column in columns for item in _as_ids(column) if item is not None]
-    return all(x.removeprefix("-").isdecimal() for x in ids) and any(
-        x.startswith("-") and x != "-1" for x in ids
-    )
+        return set()
+    ids = {item for column in columns for item in _as_ids(column) if item is not None}
+    if not all(text.removeprefix("-").isdecimal() for text in ids):
+        return set()
+    return {text for text in ids if text.startswith("-")}
 
 
 def _as_ids(values: Any) -> list[Any]:

@@ -1,0 +1,1 @@
+"""Tests of `from_networkx`. Only test_osmnx.py needs OSMnx."""
