@@ -5,6 +5,7 @@ examples that need other libraries run in tests/interop.
 """
 
 import graphlib
+import importlib.util
 import os
 import re
 import shlex
@@ -89,6 +90,8 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
             printed = None
         elif "FASTSERD_DATA" in content and not os.environ.get("FASTSERD_DATA"):
             printed = None
+        elif "import osmnx" in content and not importlib.util.find_spec("osmnx"):
+            printed = None  # .ci/run runs this page again with OSMnx
         else:
             run_example(language, content, namespace)
             printed = capsys.readouterr().out

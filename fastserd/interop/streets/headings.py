@@ -31,6 +31,7 @@ class Headings(NamedTuple):
 
     at_start: np.ndarray
     at_end: np.ndarray
+    chords: np.ndarray  # from the first node straight to the second
     lengths: np.ndarray
 
     def angles(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -60,7 +61,9 @@ def find_headings(
             line = line[::-1]
         at_start[edge] = _heading(line, stretch)
         at_end[edge] = _heading(line[::-1], stretch) + 180
-    return _with_inherited(Headings(at_start, at_end, lengths), links)
+    dx, dy = np.diff(positions[links.edge_ends], axis=1)[:, 0].T
+    chords = np.where(np.hypot(dx, dy) > negligible, np.degrees(np.arctan2(dy, dx)), np.nan)
+    return _with_inherited(Headings(at_start, at_end, chords, lengths), links)
 
 
 def _wrapped(degrees: Any) -> Any:
@@ -155,7 +158,7 @@ def _with_inherited(headings: Headings, links: Links) -> Headings:
             stacklevel=4,
         )
     at_start, at_end = (np.where(np.isnan(x), inherited, x) for x in headings[:2])
-    return Headings(at_start, at_end, headings.lengths)
+    return headings._replace(at_start=at_start, at_end=at_end)
 
 
 def _headings_around(
@@ -196,14 +199,10 @@ def shortest_edges(
         edges = least(edges, given, 1e-9 * abs(given[0]))
         if headings is not None:
             edges = least(edges, headings.lengths[edges], 1e-4 * headings.lengths[edges].min())
-            # The mean is the reference, because it turns with the graph and has no order.
-            arrivals = np.exp(1j * np.radians(headings.at_end[edges]))
-            reference = arrivals.sum()
-            if abs(reference) > 1e-3:
-                edges = least(edges, np.angle(arrivals / reference, deg=True), _SAME_DIRECTION)
-            else:  # they arrive from opposite sides
-                bends = _wrapped(headings.at_end[edges] - headings.at_start[edges])
-                edges = least(edges, bends, _SAME_DIRECTION)
+            # Measured from the chord, the direction does not change when the graph is rotated.
+            chord = headings.chords[edges]
+            reference = np.where(np.isnan(chord), headings.at_start[edges], chord)
+            edges = least(edges, _wrapped(headings.at_end[edges] - reference), _SAME_DIRECTION)
         return min(edges, key=lambda edge: _as_sorted_text(attributes[edge]))
 
     parallel = links.edges_between.values()

@@ -194,7 +194,8 @@ class NetworkModel(GoalModel):
         arrays = {"sources": table.sources, "targets": table.targets, "features": table.features}
         if table.actions is None:
             return meta, arrays
-        return meta | {"action_labels": table.action_labels}, arrays | {"actions": table.actions}
+        arrays["move_actions"] = table.actions  # in a result's file, "actions" are the trips'
+        return meta | {"action_labels": table.action_labels}, arrays
 
     @classmethod
     def deserialise(cls, meta: Meta, arrays: Arrays) -> "NetworkModel":
@@ -208,11 +209,11 @@ class NetworkModel(GoalModel):
         check_shape(sources, "sources", M=(len(features),))
         check_shape(targets, "targets", M=(len(features),))
         table = NetworkTable(sources, targets, features, states, names)
-        if "actions" in arrays:
-            actions = as_indices(arrays["actions"], "actions")
-            check_shape(actions, "actions", M=(len(features),))
+        if "move_actions" in arrays:
+            actions = as_indices(arrays["move_actions"], "move_actions")
+            check_shape(actions, "move_actions", M=(len(features),))
             if np.unique([sources, actions], axis=1).shape[1] < actions.size:
-                raise ValueError("actions has the same action twice in one state")
+                raise ValueError("move_actions has the same action twice in one state")
             labels = as_labels(meta["action_labels"], "action_labels", int(actions.max()) + 1)
             table = table._replace(actions=actions, action_labels=labels)
         return cls(table, meta["discount"])

@@ -115,7 +115,7 @@ def test_simplifying_changes_no_value(oakland):
     for graph in detailed, oakland:
         streets = fs.interop.from_networkx(graph, ["length"], turns)
         ends = [("from", u) for u in origins], [("to", v) for v in goals]
-        values.append([streets.model.values([x, -1], *ends) for x in (-0.02, -0.05)])
+        values.append([streets.model.values([x, -1], *ends) for x in (-0.05, -0.1)])
     # The likelihood of a trip is its reward minus this value, so it is the same function.
     assert_allclose(*values, atol=1e-6)
 
@@ -132,7 +132,9 @@ def test_consolidating_a_junction_keeps_its_turns(side, form, tmp_path):
     west, east, north = (at.pop(places[i]) for i in (1, 3, 5))
     (centre,), angles = at.values(), angles_of(graph)
     turns = (west, east), (west, north), (north, west), (north, east), (west, west)
-    assert [angles[u, centre, v] for u, v in turns] == pytest.approx([0, 90, -90, 90, -180], abs=1e-6)
+    assert [angles[u, centre, v] for u, v in turns] == pytest.approx(
+        [0, 90, -90, 90, -180], abs=1e-6
+    )
 
 
 def test_routes_and_flows_fit_osmnxs_own_functions(oakland):

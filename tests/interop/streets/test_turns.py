@@ -12,7 +12,7 @@ from tests.interop import peer
 from .graphs import angles_of, street_graph
 
 pyproj, shapely = peer("pyproj"), peer("shapely")
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:You will likely lose")
 
 ABC = [("a", "b"), ("b", "c")]
 HOOK = {"a": (0, 0), "b": (100, 10), "c": (100, 100)}
@@ -31,7 +31,6 @@ def _no_extra(monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["to_json", "to_json_dict", "to_wkt", "to_proj4"])
-@pytest.mark.filterwarnings("ignore:You will likely lose")
 def test_utm_is_not_degrees_though_its_definition_mentions_them(form):
     positions = {"a": (560000, 4184900), "b": (560000, 4185000), "c": (559900, 4185000)}
     assert only_angle(positions, crs=getattr(pyproj.CRS(32610), form)()) == 90
@@ -175,7 +174,9 @@ def test_turns_survive_rotation_reprojection_reordering_and_extra_vertices(seed)
         dense = shapely.segmentize(shapely.LineString(line), rng.uniform(1, 9))
         return np.repeat(shapely.get_coordinates(dense), rng.integers(1, 3), axis=0)
 
-    assert same(town_angles(positions, [(*x[:3], with_more_vertices(x[3])) for x in streets], local))
+    assert same(
+        town_angles(positions, [(*x[:3], with_more_vertices(x[3])) for x in streets], local)
+    )
 
     centred = f"+lon_0={longitude} +datum=WGS84"
     for crs in "EPSG:4326", f"+proj=merc {centred} +units=ft", f"+proj=cea {centred}":

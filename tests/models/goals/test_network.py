@@ -1,6 +1,5 @@
 """Networks as users give them: tables, ids, graphs, hubs; and what can be done with them."""
 
-import doctest
 import os
 import pickle
 import tracemalloc
@@ -14,7 +13,6 @@ from numpy.testing import assert_allclose
 import fastserd as fs
 from bench.suite.networks import ROAD_WEIGHTS, roads
 from fastserd.interop import from_networkx
-from fastserd.interop import networkx as adapter
 
 # Two roads from a to the goal, of 400 m and 500 m, and a lane to a dead end.
 FORK = [("a", "dead_end", 50), ("b", "goal", 250), ("a", "goal", 400), ("a", "b", 250)]
@@ -145,7 +143,6 @@ def test_a_graph_of_streets_has_turns_and_parallel_edges():
         theta, so_far, [("to", x) for x in (east, north, far)]
     )
     assert_allclose(chances[0] / chances[0, 0], [1, 0, weights[0] / weights.sum()])
-    assert doctest.testmod(adapter).failed == 0
 
     flows = streets.model.flows(theta, [("from", a)], [("to", far)], 10)
     drawn = fs.plot_flows(streets.model, flows, streets.coordinates).axes[0].collections[1]

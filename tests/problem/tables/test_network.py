@@ -6,7 +6,7 @@ import pytest
 
 import fastserd as fs
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*columns without numbers")
 
 # Two parallel roads from 0 to 2, and a detour through 1.
 MOVES = pd.DataFrame({"state": [0, 0, 0, 1], "next_state": [2, 2, 1, 2], "km": [1, 2.5, 1, 2]})
@@ -48,7 +48,6 @@ def test_actions_that_do_not_tell_moves_apart_are_ignored(actions, message):
 
 
 @pytest.mark.parametrize("line", ["<FIRST THRU NODE> {}\t\t", "<first thru node>\t{}"])
-@pytest.mark.filterwarnings("ignore:.*columns without numbers")
 def test_zones_of_a_tntp_file_get_a_warning(line, tmp_path):
     def read(first):
         rows = "".join(f"\t{u}\t{v}\t1.5\t;\n" for u, v in [(1, 4), (4, 2), (2, 5), (5, 3), (4, 5)])
