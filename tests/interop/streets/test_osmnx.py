@@ -110,9 +110,16 @@ def test_a_projection_changes_no_angle(oakland):
 def test_simplifying_changes_no_value(oakland):
     """Without turning back, the nodes that simplifying removes offer no choice."""
     detailed = read_oakland(simplify=False)
+    # Turns out of parallel edges are those of the shortest, so keep the nodes that part them.
+    parallel = [x for u, v, x in oakland.edges(data="geometry") if x and len(oakland[u][v]) > 1]
+    kept = {point for line in parallel for point in line.coords}
+    for _, data in detailed.nodes(data=True):
+        data.update({"kept": True} if (data["x"], data["y"]) in kept else {})
+    simplified = ox.simplify_graph(detailed, node_attrs_include=["kept"])
+    assert len(simplified) < len(detailed) / 2
     origins, goals = random_pairs(oakland, 200)
     turns, values = {"back": lambda turn: 1000 * (turn.angle == -180)}, []
-    for graph in detailed, oakland:
+    for graph in detailed, simplified:
         streets = fs.interop.from_networkx(graph, ["length"], turns)
         ends = [("from", u) for u in origins], [("to", v) for v in goals]
         values.append([streets.model.values([x, -1], *ends) for x in (-0.05, -0.1)])
