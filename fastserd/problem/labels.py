@@ -110,13 +110,16 @@ def as_states(value: Any, name: str, axis: Axis) -> np.ndarray:
     else:
         items = [_as_python(value)]
     by_label = axis.by_label(items)
+    for i in np.flatnonzero(by_label == NOT_FOUND) if axis.labels else ():
+        by_label[i] = _find_street_end(items[i], axis)
     all_are_labels = bool(items) and by_label.min() != NOT_FOUND
     if all_are_labels and not _are_indices(items, axis.size):
         return by_label
     if not all_are_labels:
         _check_for_street_nodes(given, items, name, axis)
     for item, number in zip(items, by_label, strict=True):
-        if number == NOT_FOUND and isinstance(item, str):
+        is_pair_with_text = isinstance(item, tuple) and any(isinstance(x, str) for x in item)
+        if number == NOT_FOUND and (isinstance(item, str) or is_pair_with_text):
             raise ValueError(f"{name}: {axis.describe_unknown(item)}")
     indices = as_indices(value, name, axis.size)
     if indices.ndim > 1:
@@ -130,6 +133,18 @@ def as_states(value: Any, name: str, axis: Axis) -> np.ndarray:
     return indices.reshape(-1)
 
 
+def _find_street_end(item: Any, axis: Axis) -> int:
+    """Return the state ("from", node) or ("to", node) of a model of streets, or `NOT_FOUND`.
+
+    The node's id may be an integer, a float or text, whichever the graph has.
+    """
+    if not (isinstance(item, tuple) and len(item) == 2 and str(item[0]) in ("from", "to")):
+        return NOT_FOUND
+    text = as_identifier(item[1])
+    labels = (f"('{item[0]}', {form})" for form in (text, repr(text), f"{text}.0"))
+    return next((axis.numbers[x] for x in labels if x in axis.numbers), NOT_FOUND)
+
+
 def _check_for_street_nodes(given: Any, items: list[Any], name: str, axis: Axis) -> None:
     """Raise if the `items` of `given` are nodes of a model of streets, whose states are links.
 
@@ -137,8 +152,7 @@ def _check_for_street_nodes(given: Any, items: list[Any], name: str, axis: Axis)
     """
 
     def is_node(item: Any) -> bool:
-        text = as_identifier(item)  # the graph may have the id as a number or as text
-        return any(f"('from', {form})" in axis.numbers for form in (text, repr(text)))
+        return _find_street_end(("from", item), axis) != NOT_FOUND
 
     if not (items and axis.labels):
         return

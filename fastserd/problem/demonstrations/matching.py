@@ -159,6 +159,8 @@ def _renumber(given: np.ndarray, labels: Labels, axis: Axis, what: str) -> np.nd
     """
     if labels is not None:
         found = axis.by_label(labels, or_numbers=True)
+        if (found == NOT_FOUND).any() and axis.labels:
+            found = np.where(found == NOT_FOUND, axis.by_label(map(_other_spelling, labels)), found)
         # UNOBSERVED is -1, so it picks the appended entry.
         return np.append(np.where(found == NOT_FOUND, axis.size, found), UNOBSERVED)[given]
     if (given != UNOBSERVED).any() and any(
@@ -170,6 +172,14 @@ def _renumber(given: np.ndarray, labels: Labels, axis: Axis, what: str) -> np.nd
             stacklevel=2,
         )
     return given
+
+
+def _other_spelling(label: str) -> str:
+    """Return "-5" for "-5.0" and the reverse. A table's signed ids are labels in either form."""
+    whole = label.removesuffix(".0")
+    if not whole.removeprefix("-").isdecimal():
+        return label
+    return f"{label}.0" if whole == label else whole
 
 
 def _describe_unknown(given: int, labels: Labels, axis: Axis) -> str:

@@ -94,6 +94,11 @@ def test_an_id_may_change_its_type(name):
     forms.append([f"{x}.0" for x in ids])
     assert streets.paths(streets.trips(forms)) == [[name(0), name(1), name(3)]] * 5
     assert streets.flows([-1], float(ids[1]), ids[2])[name(1), name(3), 0] == pytest.approx(1)
+    for form in forms[:4]:
+        best = streets.model.best_routes([-1], [("from", form[0])], [("to", form[2])])
+        assert streets.paths(best) == [[name(0), name(1), name(3)]]
+    with pytest.raises(ValueError, match=r"origins: \('from', 5\) is not among"):
+        streets.model.values([-1], [("from", 5)], [("to", ids[2])])
 
 
 @pytest.mark.parametrize("missing", [None, np.nan])

@@ -76,6 +76,16 @@ def test_negative_link_ids_in_lists(form):
     assert model.flows([-1], form([-1]), form([1])).sum() == pytest.approx(1)
 
 
+@pytest.mark.parametrize(("in_network", "in_trips"), [(float, int), (int, float)])
+def test_negative_ids_may_be_floats_in_either_table(in_network, in_trips):
+    ids = np.array([-7, -1, 1], in_network)
+    model = fs.Model.from_network(
+        MOVES.assign(state=ids[[0, 0, 0, 1]], next_state=ids[[2, 2, 1, 2]])
+    )
+    trips = fs.Demonstrations.from_frame({"episode": [0, 0, 0], "state": ids.astype(in_trips)})
+    assert model.log_likelihood([-1], trips) == pytest.approx(LOG_SHARES[2])
+
+
 def test_a_negative_state_is_still_refused_where_there_is_none():
     with pytest.raises(ValueError, match=r"trajectory 0, step 0: .*'-3' is not among"):
         fs.Model.from_network(MOVES).log_likelihood([-1], fs.Demonstrations([[0, -3]]))
