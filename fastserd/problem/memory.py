@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from ..files.memory import require_memory
 from ..files.tables.frame_types import frame_like, is_frame
 from .checks import as_floats, as_numbers, check_choice, check_shape, check_type, read_only
 from .demonstrations.demonstrations import Demonstrations
@@ -118,13 +119,17 @@ class Memory(Wrapper[HistoryStates]):
                 features, "features", Sd=(n_states, width), Nd=(n_states * n_actions, width)
             )
             rows = np.arange(features.shape[0]).reshape(n_states, -1)
-            return sp.csr_array(features)[rows[self.current].reshape(-1)]
+            matrix = sp.csr_array(features)
+            entries = np.diff(matrix.indptr[:: rows.shape[1]].astype(np.int64))
+            self._require_memory(16 * entries + 24 * rows.shape[1])
+            return matrix[rows[self.current].reshape(-1)]
         by_action = len(getattr(features, "shape", ())) == 3
         array = as_numbers(original.aligned(features, "features", by_action=by_action), "features")
         if array.shape[:1] != (n_states,):
             raise ValueError(
                 f"features has shape {array.shape}; its first axis must be S = {n_states}"
             )
+        self._require_memory(np.full(n_states, array[0].nbytes))
         array = array[self.current]
         if not is_frame(features):
             return array
@@ -208,6 +213,11 @@ class Memory(Wrapper[HistoryStates]):
         return (
             f"Memory({self.mdp!r}, of={'action' if self._record.remembers_action else 'state'!r})"
         )
+
+    def _require_memory(self, n_bytes: np.ndarray) -> None:
+        """Raise unless features fit whose rows take `n_bytes` (S,) for each original state."""
+        what = f"a feature matrix for {self.mdp.n_states:,} states"
+        require_memory(int(n_bytes[self.current].sum()), what, "Use fewer or sparse features.")
 
     def _goal_names(self) -> tuple[str, ...]:
         goals = record_of(self.mdp).goals

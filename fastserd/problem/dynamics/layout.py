@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...files.memory import require_memory
 from ...kernels.structure.rows import Rows
 from ..checks import check_entries
 from ..records import Frozen
@@ -101,7 +102,11 @@ class Layout(Frozen):
         rows = self.rows
         lists = pairs // self.n_actions if rows.shared else pairs
         first = rows.starts[lists].astype(np.int64)
-        owner, k = expand_runs(rows.starts[lists + 1] - first)
+        lengths = rows.starts[lists + 1] - first
+        n_outcomes = int(lengths.sum())
+        what = f"a list of {n_outcomes:,} outcomes"
+        require_memory(48 * n_outcomes, what, "Use fewer states, actions or outcomes.")
+        owner, k = expand_runs(lengths)
         state = rows.successors[first[owner] + k].astype(np.int64)
         return Outcomes(owner, state, rows.offsets.reshape(-1)[pairs][owner] + k)
 

@@ -14,9 +14,14 @@ from ..dynamics.boltzmann import BoltzmannDynamics
 from ..dynamics.custom import AnyDynamics, Renumbered, as_dynamics, as_given
 from ..dynamics.transitions import Transitions, from_entries
 from ..labels import Axis
-from ..records import Record
+from ..records import Record, record_of
 from .goals import Goals
 from .process import Process
+
+# The peak memory of building the new MDP, for each of its states (mostly the label), pairs and
+# outcomes.
+_BYTES_PER_STATE, _BYTES_PER_PAIR, _BYTES_PER_OUTCOME = 250, 48, 90
+_BLOCK_OUTCOMES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +41,30 @@ class HistoryStates(Record):
     def of(cls, processes: list[Process], remembers_action: bool) -> "HistoryStates":
         """Return the new states that can occur in `processes`: the true one, and any belief."""
         original = processes[0]
-        keys = [_keys_after(original, remembers_action, *possible_steps(x)) for x in processes]
-        distinct = np.unique(np.concatenate([np.arange(original.n_states), *keys]))
-        n_outcomes = (
-            distinct.size * original.n_actions * max(x.layout.max_outcomes for x in processes)
-        )
+        outcomes = [_outcomes_per_state(x) for x in processes]
+        all_outcomes = np.sum(outcomes, axis=0)
         advice = "Use fewer states or actions." if remembers_action else 'Try of="action".'
-        require_memory(40 * n_outcomes, f"an MDP of {distinct.size:,} states", advice)
-        return cls(original, remembers_action, distinct)
+
+        def merged(parts: list[np.ndarray]) -> np.ndarray:
+            """Return the distinct keys, unless their MDP would not fit in memory."""
+            keys = np.unique(np.concatenate(parts))
+            per_state = _BYTES_PER_STATE + _BYTES_PER_PAIR * original.n_actions * len(processes)
+            n_outcomes = int(all_outcomes[keys % original.n_states].sum())
+            size = per_state * keys.size + _BYTES_PER_OUTCOME * n_outcomes
+            require_memory(size, f"an MDP of at least {keys.size:,} states", advice)
+            return keys
+
+        # The keys are collected from a few states at a time, so that too many are noticed early.
+        parts, n_unmerged = [merged([np.arange(original.n_states)])], 0
+        for process, counts in zip(processes, outcomes, strict=True):
+            block = max(1, _BLOCK_OUTCOMES // max(int(counts.max()), original.n_actions))
+            for first in range(0, original.n_states, block):
+                steps = possible_steps(process, first, first + block)
+                parts.append(np.unique(_keys_after(original, remembers_action, *steps)))
+                n_unmerged += parts[-1].size
+                if 4 * n_unmerged >= parts[0].size:
+                    parts, n_unmerged = [merged(parts)], 0
+        return cls(original, remembers_action, merged(parts))
 
     @property
     def current(self) -> np.ndarray:
@@ -136,9 +157,20 @@ def _keys_after(
     return ((actions if remembers_action else states) + 1) * process.n_states + targets
 
 
-def possible_steps(process: Process) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the state, action and next state of every step that some parameters make possible."""
-    pairs = np.flatnonzero(process.allowed)
+def _outcomes_per_state(process: Process) -> np.ndarray:
+    """Return the number of outcomes that the dynamics list for each state, (S,)."""
+    starts = record_of(process.dynamics).layout.rows.starts.astype(np.int64)
+    return np.diff(starts[:: (starts.size - 1) // process.n_states])
+
+
+def possible_steps(
+    process: Process, first: int = 0, stop: int | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the state, action and next state of every step that some parameters make possible.
+
+    `first` and `stop` limit the states from which the steps start.
+    """
+    pairs = np.flatnonzero(process.allowed[first:stop]) + first * process.n_actions
     pair, targets, indices = process.layout.outcomes(pairs)
     if isinstance(process.dynamics, BoltzmannDynamics):
         possible = process.dynamics.parameters[indices] > -np.inf
