@@ -6,6 +6,7 @@ Start with `forward.py`, whose `solve` turns a reward into values and a policy (
 - `horizon.py`: backward induction for a finite horizon.
 - `adjoint.py`: gradients through a solve, without the tensor of Eq. 15 to 17.
 - `stationary.py`: the stationary distribution of a policy.
+- `wide_range.py`: recognises rewards so huge that they would hide the errors of other states.
 - `logsumexp.py`, `errors.py`: the public `logsumexp`, and the exceptions of the solvers.
 - `buffers.py`: the reuse of large arrays between solves.
 - `newton/`: Newton's method for an infinite horizon.

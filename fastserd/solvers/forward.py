@@ -5,10 +5,12 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..files.memory import require_memory
 from ..problem.checks import as_count, as_floats, as_positive, check_choice, check_shape, check_type
 from ..problem.mdp.mdp import MDP
 from ..problem.mdp.process import Process
@@ -19,8 +21,10 @@ from .linear.choice import METHODS
 from .newton.bellman import MAX_VALUE, Bellman
 from .newton.discounted import solve_discounted
 from .newton.undiscounted import reject_obvious_loops, solve_undiscounted, starting_values
+from .newton.wide_single import solve_wide
 from .solution import Solution
 from .values import Values
+from .wide_range import moderate_limit
 
 _HUGE_REWARD = 1e4
 _MAX_ITER = 2_000_000
@@ -54,7 +58,8 @@ def solve(
     tol : float
         The result satisfies max|V - V*| <= `error_bound` <= `tol`. Float64 cannot reach a `tol`
         below a few times eps max|V| / (1 - γ). The solve then stops at that limit, and
-        `error_bound` is larger than `tol`.
+        `error_bound` is larger than `tol`. If only some values are huge, as at a wall with a
+        reward of -1e20, the states whose policy avoids them still meet `tol`.
     method : {"auto", "iterative", "direct", "plain"}
         "iterative" is Newton's method with preconditioned BiCGSTAB, and "direct" is Newton's
         method with sparse LU. "auto" chooses between them from the problem's size and shape.
@@ -145,7 +150,12 @@ def solve_checked(
     bellman = _bellman_for(process, reward, tol, max_iter)
     if start is not None:
         start = np.minimum(np.maximum(start, -MAX_VALUE), MAX_VALUE)
-    method_used = _converge(process, bellman, start, method)
+    limit = moderate_limit(reward)
+    if limit is None:
+        method_used = _converge(process, bellman, start, method)
+    else:
+        solve_cold = partial(_converge, process, bellman, None, method)
+        method_used = solve_wide(process, bellman, limit, start, method, solve_cold)
     bellman.need_policy()
     if (dead := process.dead) is not None:
         bellman.new_v[dead] = bellman.new_v.min()
@@ -162,11 +172,15 @@ def solve_checked(
         iterations=bellman.iterations,
         one_minus_discount=bellman.one_minus_discount,
         inner_iterations=bellman.inner_iterations,
+        wide_range=limit is not None,
     )
 
 
 def _bellman_for(pruned: Process, reward: np.ndarray, tol: float, max_iter: int) -> Bellman:
     """Return T for a pruned process. Its dead states act as terminal states of value 0."""
+    shape = pruned.allowed.shape
+    size = 8 * pruned.n_states * (2 * pruned.n_actions + 3)
+    require_memory(size, f"a solution of shape {shape}", "Use fewer states or actions.")
     if pruned.dead is not None:
         reward = np.where(pruned.allowed, reward, -np.inf)
         reward[pruned.dead] = -np.log(pruned.n_actions)
@@ -205,8 +219,13 @@ def gaining_loop(process: Process, reward: np.ndarray) -> PolicyLoop | None:
     Σ frequencies · reward + entropy < 0 for the loop, and the given reward does not.
     """
     pruned = process.pruned
+    bellman = _bellman_for(pruned, reward, 1e-6, _MAX_ITER)
+    solve_cold = partial(solve_undiscounted, pruned, bellman, None, "auto")
     try:
-        solve_undiscounted(pruned, _bellman_for(pruned, reward, 1e-6, _MAX_ITER), None, "auto")
+        if (limit := moderate_limit(reward)) is None:
+            solve_cold()
+        else:
+            solve_wide(pruned, bellman, limit, None, "auto", solve_cold)
     except InfiniteValuesError as error:
         return error.loop
     if reward.max() > _HUGE_REWARD:

@@ -12,6 +12,7 @@ from ..problem.checks import as_floats, as_numbers, check_shape
 from ..problem.mdp.process import MAX_REWARD, Process
 from .newton.bellman import rounding_error
 from .values import Values
+from .wide_range import moderate_limit, split_reward
 
 
 def as_timed_reward(
@@ -78,17 +79,25 @@ def induct_backwards(
     rows, probabilities = process.layout.rows, process.probabilities
     largest = 0.0
     next_v = np.zeros(process.n_states) if scrap_value is None else scrap_value
+    distinct = [rewards] if isinstance(rewards, np.ndarray) else rewards
+    wide_range = moderate_limit(*distinct) is not None
     for t in reversed(range(horizon)):
         reward = rewards if isinstance(rewards, np.ndarray) else rewards[t]
+        if wide_range:
+            best_reward, reward = split_reward(reward)
         result = soft_backup(
             rows, probabilities, reward, process.discount, next_v, v[t], q[t], policy[t]
         )
+        if wide_range:
+            v[t] += best_reward[:, 0]
+            q[t] += best_reward
+            largest = max(largest, float(np.abs(v[t]).max()))
         next_v = v[t]
         largest = max(largest, result.size)
     steps = horizon if process.discount == 1 else min(horizon, 1 / (1 - process.discount))
     bound = steps * rounding_error(process.layout, largest)
     return Values(
-        process, process, v, q, policy, error_bound=bound, method="plain", iterations=horizon
+        process, process, v, q, policy, error_bound=bound, iterations=horizon, wide_range=wide_range
     )
 
 

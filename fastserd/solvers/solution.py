@@ -14,7 +14,6 @@ from ..problem.dynamics.layout import Layout, starts_of
 from ..problem.mdp.termination import find_dead
 from ..problem.records import Wrapper, wrap
 from .horizon import follow_policy
-from .linear.chain import Chain
 from .stationary import stationary
 from .values import Values
 
@@ -111,10 +110,7 @@ class Solution(Wrapper[Values]):
             # they would make M singular.
             stuck = find_dead(layout, world.probabilities, terminal, policy > 0, True)[0]
             policy = policy * ~stuck[:, None]
-        chain = Chain(
-            layout, world.probabilities, policy, world.discount, values.one_minus_discount
-        )
-        visits = chain.solve(first, transposed=True, tol=1e-12)
+        visits = values.chain_in(layout, world, policy).solve(first, transposed=True, tol=1e-12)
         trapped = stuck is not None and visits[stuck].sum() > 1e-9
         if trapped or (world.undiscounted and not abs(visits[terminal].sum() - 1) < 1e-5):
             raise ValueError(
@@ -231,7 +227,8 @@ class Solution(Wrapper[Values]):
         weights = self._as_start(start)
         if world.horizon and length > world.horizon:
             raise ValueError(f"length is {length}, beyond the horizon of {world.horizon}")
-        require_memory(60 * n * length, f"a sample of {n:,} × {length:,} steps", "Draw fewer.")
+        size = n * (60 * length + 40)
+        require_memory(size, f"a sample of {n:,} × {length:,} steps", "Draw fewer.")
         states, actions = np.full((n, length + 1), -1), np.full((n, length), -1)
         states[:, 0] = generator.choice(world.n_states, n, p=weights)
         rows, policy = self._true_layout().rows, self._record.policy

@@ -178,3 +178,14 @@ def test_the_likelihood_without_goals_under_gradcheck_and_vmap():
     both = torch.vmap(lambda x: log_likelihood(mdp, x, demos, warm_start=warm))
     assert both(reward)[1].item() == pytest.approx(expected)
     assert torch.autograd.gradcheck(both, reward, eps=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("one_by_one", [False, True])
+def test_a_huge_penalty_changes_neither_the_policy_nor_its_gradient(force, one_by_one):
+    if one_by_one:
+        force("batches one by one")
+    mdp, reward = fs.MDP(twins.ring(8), 0.9), leaf(rewards(3, 8))
+    wall = torch.tensor(np.arange(8) == 2, dtype=torch.float64)
+    moderate, huge = (log_policy(mdp, reward - size * wall, batched=True) for size in (1e3, 1e40))
+    taken = moderate > -100
+    require_same(huge[taken], moderate[taken], reward)

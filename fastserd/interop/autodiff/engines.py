@@ -67,7 +67,10 @@ class OneByOne:
     def forward(self, start: np.ndarray | None, out: np.ndarray, v: np.ndarray) -> None:
         """Write the result to `out` and the values to `v`, starting from the values `start`."""
         for i, _, values in self._solve_each(start):
-            out[i] = values.q - values.v[..., None] if self._problems.policy else values.q
+            if self._problems.policy:
+                out[i] = values.log_policy(slice(None), slice(None)).reshape(values.q.shape)
+            else:
+                out[i] = values.q
             v[i] = values.v[0]
 
     def backward(

@@ -118,10 +118,9 @@ class PolicyLikelihood(StepLikelihood):
     def _evaluate(self, theta: np.ndarray, tol: float = VALUE_TOL) -> _Evaluation:
         values, self.guess = solve_at(self.model, theta, self.guess, tol, centred=True)
         steps, probabilities = self.observed.distinct, values.world.probabilities
-        q = values.q.reshape(-1)[steps.layered_choices]
-        v = values.v.reshape(-1)[steps.latent_nodes]
+        log_policy = values.log_policy(*np.divmod(steps.layered_choices, values.world.n_actions))
         log_probabilities, posteriors = steps.marginalise(
-            q - v, steps.outcome_probabilities(probabilities)
+            log_policy, steps.outcome_probabilities(probabilities)
         )
         self.observed.refuse(log_probabilities == -np.inf, probabilities)
         return _Evaluation(values, log_probabilities, posteriors)
@@ -180,7 +179,8 @@ class PolicyLikelihood(StepLikelihood):
         for mass, v in zip(reward_gradient, next_values, strict=False):
             arriving = np.zeros(process.n_states)
             push_forward(process.layout.rows, process.probabilities, mass, arriving)
-            derivative += arriving @ (v - v.mean() if self.model.features.shift_invariant else v)
+            centre = values.centre(v) if self.model.features.shift_invariant else 0.0
+            derivative += arriving @ (v - centre)
         return float(derivative)
 
     def information(
@@ -207,7 +207,7 @@ class PolicyLikelihood(StepLikelihood):
     ) -> Iterator[PolicyScores]:
         """Yield d log π = dQ - Σ_a π dQ (Eq. 14) at the visited nodes, a block at a time."""
         visited, n_actions = self.observed.visited, self.model.world.n_actions
-        q, policy = values.q.reshape(-1, n_actions), values.policy.reshape(-1, n_actions)
+        policy = values.policy.reshape(-1, n_actions)
         q_gradient = QGradient(self.model, values, columns, centred=True)
         for span, dq in q_gradient.at_nodes(visited, tol):
             nodes = visited[span]
@@ -216,7 +216,7 @@ class PolicyLikelihood(StepLikelihood):
                 visits=np.arange(span.start, span.stop).repeat(n_actions),
                 layered_choices=(nodes[:, None] * n_actions + np.arange(n_actions)).reshape(-1),
                 policy=policy[nodes].reshape(-1),
-                log_policy=(q[nodes] - values.v.reshape(-1, 1)[nodes]).reshape(-1),
+                log_policy=values.log_policy(nodes, slice(None)).reshape(-1),
                 scores=dq.reshape(-1, columns.size),
             )
 

@@ -21,6 +21,7 @@ from ...solvers.errors import ConvergenceError
 from ...solvers.linear.chain import TOL
 from ...solvers.linear.refinement import EPS
 from ...solvers.values import Values
+from ...solvers.wide_range import LINEAR_ROUNDING, relative_sizes, residual_limits
 from ..mdp.model import MDPModel
 from ..seam.dynamics import jacobian_in
 
@@ -146,7 +147,7 @@ class QGradient:
         """Return Σ P(s'|s, a) v(s'), which is the constant term for the discount."""
         process, column = self._process, v[:, None].copy()
         if self._centred and self._model.features.shift_invariant:
-            column -= v.mean()
+            column -= self._values.centre(v)
         expected = np.zeros((states.size, process.n_actions, 1))
         add_next_values(process.layout.rows, process.probabilities, 1.0, states, column, expected)
         return expected[:, :, 0]
@@ -185,9 +186,16 @@ class QGradient:
         dv, new_dv = np.zeros((2, len(b), self._columns.size))
         relative_tol = max(TOL, 8 * EPS / self._values.one_minus_discount)
         small_enough = relative_tol * self.sweep(b, dv, dq, new_dv)
+        wide_range = self._values.wide_range
+        if wide_range:
+            sizes = relative_sizes(self._values.v[0])[:, None]
+            small_enough = residual_limits(new_dv, sizes, relative_tol, transposed=False)
         for _ in range(_MAX_SWEEPS):
             dv, new_dv = new_dv, dv
-            if (self.sweep(b, dv, dq, new_dv) <= small_enough).all():
+            change = self.sweep(b, dv, dq, new_dv)
+            if wide_range:  # each state is judged by its own rounding error
+                change = np.abs(new_dv - dv) - LINEAR_ROUNDING * np.abs(new_dv)
+            if (change <= small_enough).all():
                 return dq
         raise ConvergenceError('the Q-gradient iteration did not converge; try method="auto"')
 

@@ -24,6 +24,13 @@ def zeros(*shape: int) -> np.ndarray:
     return array
 
 
+def aligned_copy(blocks: np.ndarray) -> np.ndarray:
+    """Return a copy of an array (..., 8) in which each vector is one cache line."""
+    array = aligned(*blocks.shape[:-1])
+    array[:] = blocks
+    return array
+
+
 def to_lanes(rows: np.ndarray, *, repeat: bool = True) -> np.ndarray:
     """Convert (..., problems, n) to (..., blocks, n, 8).
 

@@ -17,7 +17,7 @@ from ...kernels.simd.vectors import ALL, WIDTH
 from ...problem.mdp.moves import Moves, Regions
 from ..buffers import aligned
 from ..linear.chain import TOL
-from .blocks import count_blocks, to_lanes, zeros
+from .blocks import aligned_copy, count_blocks, to_lanes, zeros
 from .pattern import pattern_of
 from .systems import BatchSystems
 
@@ -93,6 +93,8 @@ class Chunk:
     ----------
     blocks
         The number of blocks.
+    inputs
+        The rewards and probabilities that the sweeps read.
     is_terminal, is_lost
         Flags (blocks, S) of the terminal states, and of the states whose value is -inf.
     is_open
@@ -124,7 +126,7 @@ class Chunk:
             _shared_input(rows) if len(rows) == 1 else to_lanes(rows[span.start : span.stop])
             for rows in (batch.reward, batch.terminal_reward, batch.probabilities)
         )
-        self._inputs = ProblemInputs(reward, terminal_reward, probabilities, batch.by_move)
+        self.inputs = ProblemInputs(reward, terminal_reward, probabilities, batch.by_move)
 
         self.is_terminal = np.tile(moves.terminal * np.uint8(ALL), (self.blocks, 1))
         if batch.goals is not None:
@@ -148,6 +150,12 @@ class Chunk:
         """Delete all attributes, which frees the arrays even if a caller still holds the chunk."""
         self.__dict__.clear()
 
+    def name(self, block: int, state: int, lane: int) -> str:
+        """Return the words for a state of one problem, for an error message."""
+        span = self.span
+        problem = span[min(block * WIDTH + lane, len(span) - 1)]  # Unused lanes repeat the last.
+        return self.batch.name(problem, int(state))
+
     def _sweep_arrays(self, t: int) -> SweepArrays:
         """Return the arrays of the sweep that computes the values at time t."""
         arrays = self._values[t + 1], self.v[t], self.policy[t], self.log_policy[t]
@@ -161,7 +169,7 @@ class Chunk:
     def _leading_arguments(self) -> tuple[int, MoveLists, np.ndarray, float]:
         """The first arguments of each derivative kernel: work, dynamics and discount."""
         work = self._work_per_block * self.blocks
-        return work, self._pattern.lists, self._inputs.probabilities, self.batch.discount
+        return work, self._pattern.lists, self.inputs.probabilities, self.batch.discount
 
     def back_up(self, blocks: np.ndarray, t: int = 0) -> None:
         """Sweep the listed blocks at time t, from the next time's values or else from `start`."""
@@ -191,7 +199,7 @@ class Chunk:
         else:
             matrix_indices, matrix = self._pattern.matrix_indices, systems.matrix
         work = self._work_per_block * blocks.size
-        problem = self._pattern.lists, self._inputs, self.batch.discount
+        problem = self._pattern.lists, self.inputs, self.batch.discount
         outputs = self.residuals, matrix, self.statistics
         backup.back_up(work, blocks, *problem, arrays, matrix_indices, backwards, *outputs)
 
@@ -202,8 +210,17 @@ class Chunk:
             self.policy = source.policy
         else:
             # One sweep from V = 0, with log π as the reward, gives that policy and its matrix.
-            self._inputs = self._inputs._replace(reward=source.log_policy[0], by_move=True)
+            self.inputs = self.inputs._replace(reward=source.log_policy[0], by_move=True)
             self.backward_induction()
+
+    def expected_next(self, x: np.ndarray) -> np.ndarray:
+        """Return γ P_π x for the policy of the last sweep, where x is (blocks, S, 8)."""
+        no_reward = _shared_input(np.zeros(x.shape[1]))
+        no_change = ProblemInputs(no_reward, no_reward, _shared_input(np.empty(0)), False)
+        all_states, out = np.empty((self.blocks, 0), np.uint8), aligned(*x.shape[:2])
+        arrays = self._sweep_arrays(0), no_change, all_states, aligned_copy(x), self._omitted(), out
+        derivatives.differentiate(*self._leading_arguments, 0.0, *arrays)
+        return out
 
     def expected_visits(self, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the expected discounted uses of each move, and arrivals in each terminal state.
@@ -237,8 +254,8 @@ class Chunk:
         `by_move`, the gradient is given for each move even if the rewards are given for each state.
         """
         n_states = self.start.shape[1]
-        by_move = by_move or self._inputs.by_move
-        n_probabilities = self._inputs.probabilities.shape[1] if probabilities else 0
+        by_move = by_move or self.inputs.by_move
+        n_probabilities = self.inputs.probabilities.shape[1] if probabilities else 0
         gradient = ProblemInputs(
             reward=zeros(self.blocks, self.policy.shape[2] if by_move else n_states),
             terminal_reward=zeros(self.blocks, n_states),
@@ -277,7 +294,7 @@ class Chunk:
             _shared_input(change.reward),
             _shared_input(change.terminal_reward),
             _shared_input(probabilities),
-            self._inputs.by_move,
+            self.inputs.by_move,
         )
         d_q = aligned(*self.policy.shape[:-1])
         d_v = aligned(*self.v.shape[:-1])

@@ -11,6 +11,7 @@ import numpy as np
 from ...kernels.batch.backup import MAX_INCREASE, MAX_RESIDUAL, MAX_VALUE, VALUE_SUM
 from ...kernels.batch.linear import max_norms
 from ...kernels.simd.vectors import WIDTH
+from ...problem.mdp.moves import Moves
 from ..buffers import aligned
 from ..errors import ConvergenceError, InfiniteValuesError, PolicyLoop
 from ..linear.refinement import EPS
@@ -24,6 +25,15 @@ _MIN_DAMPING = 1e-12
 _LARGE_RESIDUAL = 2.0  # Above this residual, the policy is far from its final form.
 # After this many Newton steps without progress, the linear solves get tighter, or the method fails.
 _STALLS_TO_TIGHTEN, _STALLS_TO_FAIL = 6, 40
+
+
+def sweep_rounding(moves: Moves) -> tuple[float, float]:
+    """Return a and b such that a sweep's rounding error is a (|V| + b).
+
+    They depend on the most outcomes per move, and on the most moves per state.
+    """
+    per_unit = EPS * (2 + math.sqrt(np.diff(moves.starts).max(initial=1)) / 4)
+    return per_unit, math.log(2 * int(np.diff(moves.first).max(initial=1)))
 
 
 class BatchNewton:
@@ -53,9 +63,7 @@ class BatchNewton:
         self._stalls = np.zeros(shape, int)
         self._steps_near_rounding = np.zeros(shape, int)
 
-        # A sweep's rounding error depends on the most moves per state and outcomes per move.
-        self._entropy_bound = math.log(2 * int(np.diff(moves.first).max(initial=1)))
-        self._relative_rounding = EPS * (2 + math.sqrt(np.diff(moves.starts).max(initial=1)) / 4)
+        self._relative_rounding, self._entropy_bound = sweep_rounding(moves)
 
     def run(self) -> int:
         """Solve all problems of the chunk, and return the number of Newton steps."""
@@ -90,15 +98,9 @@ class BatchNewton:
         block, lane = np.argwhere(unfinished)[0]
         state = np.abs(chunk.residuals[block, :, lane]).argmax()
         raise ConvergenceError(
-            f"after {step} iterations the value of {self._name(block, state, lane)} "
+            f"after {step} iterations the value of {chunk.name(block, state, lane)} "
             "has not converged"
         )
-
-    def _name(self, block: int, state: int, lane: int) -> str:
-        """Return the words for a state of one problem, for an error message."""
-        span = self._chunk.span
-        problem = span[min(block * WIDTH + lane, len(span) - 1)]  # Unused lanes repeat the last.
-        return self._chunk.batch.name(problem, int(state))
 
     @property
     def _residual(self) -> np.ndarray:
@@ -212,4 +214,4 @@ class BatchNewton:
         if used.any():
             frequencies /= frequencies.sum()
             loop = PolicyLoop(frequencies, -float(frequencies[used] @ np.log(policy[used])))
-        return InfiniteValuesError(self._name(block, state, lane), loop)
+        return InfiniteValuesError(chunk.name(block, state, lane), loop)

@@ -14,7 +14,9 @@ from ...kernels.batch.lu import UpperTriangle
 from ...kernels.simd.vectors import WIDTH
 from ...problem.mdp.moves import Moves
 from ..errors import ConvergenceError, InfiniteValuesError
+from ..wide_range import moderate_limit
 from .blocks import count_blocks, to_lanes
+from .by_state import WideChunk
 from .chunk import Chunk, ProblemBatch
 from .newton import BatchNewton
 from .pattern import pattern_of
@@ -74,10 +76,13 @@ def solve_chunk(chunk: Chunk, tol: float, start: np.ndarray | None = None) -> in
     `start` (problems, S) holds optional values to start from.
     """
     if chunk.systems is None:
-        chunk.backward_induction()
+        _sweep_once(chunk)
         return len(chunk.v)
     if start is not None:
         np.clip(to_lanes(start), -1e120, 1e120, out=chunk.start)
+    if (limit := _moderate_limit(chunk)) is not None:
+        return WideChunk(chunk).run(limit, tol, warm=start is not None)
+    if start is not None:
         try:
             return BatchNewton(chunk, chunk.systems, tol).run()
         except (ConvergenceError, InfiniteValuesError):
@@ -89,7 +94,17 @@ def solve_chunk(chunk: Chunk, tol: float, start: np.ndarray | None = None) -> in
 def resume_chunk(chunk: Chunk, start: np.ndarray) -> None:
     """Restore the results of an earlier solve from its final `chunk.start`, (problems, S)."""
     chunk.start[:] = to_lanes(start)
-    chunk.backward_induction()
+    _sweep_once(chunk)
+
+
+def _moderate_limit(chunk: Chunk) -> float | None:
+    """Return the size above which a reward of the chunk is huge, or None if none is."""
+    return moderate_limit(chunk.inputs.reward, chunk.inputs.terminal_reward)
+
+
+def _sweep_once(chunk: Chunk) -> None:
+    """Make one sweep for each time."""
+    (chunk if _moderate_limit(chunk) is None else WideChunk(chunk)).backward_induction()
 
 
 def with_other_dynamics(chunk: Chunk, moves: Moves, probabilities: np.ndarray) -> Chunk:

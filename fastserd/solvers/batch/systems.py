@@ -16,7 +16,8 @@ from ...kernels.batch.lu import UpperTriangle
 from ...kernels.simd.vectors import WIDTH
 from ..buffers import aligned
 from ..errors import ConvergenceError
-from .blocks import zeros
+from ..wide_range import LINEAR_ROUNDING, MAX_ROUNDS, ROUND_REDUCTION, residual_limits
+from .blocks import aligned_copy, zeros
 from .pattern import BatchPattern
 
 # The number of products with M that a first attempt may use, with each kind of factors.
@@ -53,6 +54,7 @@ class BatchSystems:
 
     Sweeps write to `matrix`, and their caller then reports that with `note_change`. `complete` says
     whether the factors are complete, and `products` counts the products with M of all blocks.
+    If the rewards have a wide range, `value_sizes` (blocks, S, 8) holds the `relative_sizes`.
     """
 
     def __init__(self, pattern: BatchPattern, blocks: int, factor_pattern: UpperTriangle) -> None:
@@ -66,6 +68,7 @@ class BatchSystems:
             scratch=np.empty((blocks, n), np.uint32),
         )
         self.products = 0
+        self.value_sizes: np.ndarray | None = None
         self._use_factors(factor_pattern)
 
     def _use_factors(self, factor_pattern: UpperTriangle) -> None:
@@ -152,8 +155,35 @@ class BatchSystems:
 
         `rhs` is (blocks, S, 8), and is overwritten.
         """
+        if self.value_sizes is not None:
+            limits = residual_limits(rhs, self.value_sizes, tol, transposed, axis=1)
+            return self.solve_by_state(rhs, limits, transposed=transposed)
         out = zeros(*rhs.shape[:2])
         tolerance = tol * linear.max_norms(rhs)
         if not self.improve(rhs, out, tolerance, transposed=transposed, attempts=_MAX_ATTEMPTS):
             raise ConvergenceError(f"a linear solve did not reach a relative residual of {tol:.2g}")
         return out
+
+    def solve_by_state(
+        self,
+        rhs: np.ndarray,
+        limits: np.ndarray | float,
+        *,
+        transposed: bool = False,
+        damping: float = 0.0,
+    ) -> np.ndarray:
+        """Return M⁻¹ `rhs` or M⁻ᵀ `rhs`, with each state's residual within `limits` or rounding.
+
+        BiCGSTAB sees only the largest residuals, so it runs again on those that are left.
+        """
+        out, residual = zeros(*rhs.shape[:2]), aligned_copy(rhs)
+        lowest_limit = np.broadcast_to(limits, rhs.shape).min(axis=1)
+        for _ in range(MAX_ROUNDS):
+            residual[np.abs(residual) <= LINEAR_ROUNDING * np.abs(out)] = 0.0
+            unfinished = (np.abs(residual) > limits).any(axis=1)
+            if not unfinished.any():
+                return out
+            tolerance = np.maximum(ROUND_REDUCTION * linear.max_norms(residual), lowest_limit)
+            tolerance[~unfinished] = np.inf
+            self.improve(residual, out, tolerance, transposed=transposed, damping=damping)
+        raise ConvergenceError("a linear solve did not converge, as the values differ too widely")
