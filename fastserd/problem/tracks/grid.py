@@ -1,7 +1,7 @@
 """`grid_from_tracks`, which turns (x, y) tracks into an MDP on a grid and demonstrations in it."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -159,7 +159,7 @@ def grid_from_tracks(
     if not isinstance(neighbours, int | np.integer) or neighbours not in (4, 8):
         raise ValueError(f"neighbours must be 4 or 8, not {neighbours!r}")
     observed, notes = join_positions(as_positions(tracks, columns))
-    cover = cells_covering
+    cover: Callable[..., GridCells] = cells_covering
     if observed.positions.in_degrees and size_is_in_degrees(observed.points, size, extent):
         notes.append(
             f"the positions are longitude and latitude, and cell_size={size:g} is far too small "
