@@ -1,5 +1,6 @@
 """`fit`, which is MDCE-SERD: Algorithm 1 of the paper. It joins `estimation/` and `results/`."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .estimation.checkpoint import Checkpoint
 from .estimation.prior import Prior
 from .estimation.run import OPTIMIZERS, Estimate, Progress, Run, Status
 from .estimation.start import random_starts, starting_point
@@ -20,7 +22,7 @@ from .problem.records import record_of, wrap
 from .results.diagnostics import fit_warnings
 from .results.fitted import Fitted
 from .results.result import Result
-from .tasks.parallel import check_executor, run_tasks
+from .tasks.parallel import called_here, check_executor, run_tasks
 
 _DEFAULT_PRIOR = Prior()
 
@@ -120,7 +122,14 @@ def fit(
         progress=progress,
         rewards_first=start is None or isinstance(start, Mapping) or starts > 1,
     )
-    best = _best_of(run, list(zip(thetas, _checkpoints(checkpoint, starts), strict=True)), executor)
+    with contextlib.ExitStack() as stack:
+        jobs: list[tuple[np.ndarray, Checkpoint | None]] = []
+        for first, path in zip(thetas, _checkpoints(checkpoint, starts), strict=True):
+            saved = Checkpoint.open(path, likelihood, prior, free, first) if path else None
+            if saved:  # the file is on this machine, wherever the start runs
+                saved.write = stack.enter_context(called_here(saved.write, executor))
+            jobs.append((first, saved))
+        best = _best_of(run, jobs, executor)
     fitted = Fitted(model, demos, prior, free, best, connection)
     for message in fit_warnings(fitted, max_iter):
         warnings.warn(message, UserWarning, stacklevel=2)
@@ -128,7 +137,7 @@ def fit(
 
 
 def _best_of(
-    run: Run, jobs: list[tuple[np.ndarray, Path | None]], executor: Executor | None
+    run: Run, jobs: list[tuple[np.ndarray, Checkpoint | None]], executor: Executor | None
 ) -> Estimate:
     """Run from each start and return the best estimate, or the best so far after Ctrl-C."""
     estimates, interrupted = {}, False

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.code_paths import PATHS
+from tests.processes import local_cluster
 
 
 @pytest.fixture
@@ -30,13 +31,5 @@ def data():
 
 @pytest.fixture(scope="session")
 def cluster():
-    distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        scheduler_port=0,
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    ) as cluster:
+    with local_cluster(n_workers=2) as cluster:
         yield cluster

@@ -1,4 +1,4 @@
-"""Runs a piece of code in a process of its own, for tests that change the process's state."""
+"""Other processes: scripts for tests that change a process's state, and Dask clusters."""
 
 import os
 import subprocess
@@ -40,3 +40,15 @@ def finish_script(process):
         process.kill()
     assert process.returncode == 0, errors
     return out
+
+
+def local_cluster(**options):
+    """Return a Dask cluster that listens only on the loopback interface and has no dashboard."""
+    return pytest.importorskip("distributed").LocalCluster(
+        host="127.0.0.1",
+        protocol="tcp://",
+        scheduler_port=0,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        **{"threads_per_worker": 1} | options,
+    )

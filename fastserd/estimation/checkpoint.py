@@ -1,7 +1,9 @@
 """The file from which a long fit resumes."""
 
+import functools
 import time
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,52 +16,51 @@ _KIND, _VERSION = "checkpoint", 1
 _SECONDS_BETWEEN_SAVES = 5.0
 
 
+@dataclass
 class Checkpoint:
-    """The best point of one fit so far, in a file. With `path=None` nothing is saved.
+    """Where one run continues from, and how it saves its best point. It can be sent to a worker."""
 
-    A file that belongs to another fit is refused, and so is never overwritten.
-    """
+    theta: np.ndarray
+    iterations: int  # the number that led to theta
+    write: Callable[[Sequence[float], int], None]  # takes a theta and its iterations
+    _next_save: float = 0.0
 
-    def __init__(
-        self,
-        path: Path | None,
+    @classmethod
+    def open(
+        cls,
+        path: Path,
         likelihood: Likelihood,
         prior: Prior | None,
         free: np.ndarray,
         start: np.ndarray,
-    ) -> None:
-        self._path = path
-        self._parameters = likelihood.parameters
-        self._start = start
-        self._free = free
-        self._next_save = 0.0
-        if path is not None:
-            meta = {"prior": asdict(prior) if prior else None}
-            self._fingerprint = likelihood.fingerprint(meta, {"free": free})
-
-    def resume(self) -> tuple[np.ndarray, int]:
-        """Return the theta to continue from, and the number of iterations that led to it."""
-        if self._path is None or not self._path.exists():
-            self.save(self._start, 0)  # a path that cannot be written fails now, not in an hour
-            return self._start, 0
-        meta, arrays = read_archive(self._path, _KIND, _VERSION)
-        if meta.get("fit") == self._fingerprint and "theta" in arrays:
-            theta = self._parameters.check(arrays["theta"], f"theta in {self._path}")
-            if np.array_equal(theta[~self._free], self._start[~self._free]):
-                return theta, int(meta.get("iterations", 0))
+    ) -> "Checkpoint":
+        """Read the file, or create it. That of another fit is refused, and never overwritten."""
+        fit = likelihood.fingerprint({"prior": asdict(prior) if prior else None}, {"free": free})
+        write = functools.partial(_write, path.absolute(), fit)
+        if not path.exists():
+            write(start.tolist(), 0)  # a path that cannot be written fails now, not in an hour
+            return cls(start, 0, write)
+        meta, arrays = read_archive(path, _KIND, _VERSION)
+        if meta.get("fit") == fit and "theta" in arrays:
+            theta = likelihood.parameters.check(arrays["theta"], f"theta in {path}")
+            if np.array_equal(theta[~free], start[~free]):
+                return cls(theta, int(meta.get("iterations", 0)), write)
         raise ValueError(
-            f"{self._path} is the checkpoint of a fit with another model, other demonstrations, "
+            f"{path} is the checkpoint of a fit with another model, other demonstrations, "
             "another prior or other fixed values; remove it or choose another path"
         )
 
     def save(self, theta: np.ndarray, iterations: int) -> None:
         """Write the file atomically."""
-        if self._path is not None:
-            meta = {"fit": self._fingerprint, "iterations": iterations}
-            write_archive(self._path, _KIND, _VERSION, meta, {"theta": theta})
+        self.write(theta.tolist(), iterations)
 
     def save_if_due(self, theta: np.ndarray, iterations: int) -> None:
         """Write the file, unless that was done within the last few seconds."""
         if time.monotonic() >= self._next_save:
             self.save(theta, iterations)
             self._next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
+
+
+def _write(path: Path, fit: str, theta: Sequence[float], iterations: int) -> None:
+    meta = {"fit": fit, "iterations": iterations}
+    write_archive(path, _KIND, _VERSION, meta, {"theta": np.array(theta, float)})

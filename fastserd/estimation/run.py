@@ -4,7 +4,6 @@ import contextlib
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,14 +87,13 @@ class Run:
     # dynamics would adapt to explain the choices, and can settle in a poor local maximum.
     rewards_first: bool = False
 
-    def __call__(self, job: tuple[np.ndarray, Path | None]) -> Estimate:
-        """Run from the job's theta. Its second entry is the checkpoint file, if there is one."""
-        start, path = job
+    def __call__(self, job: tuple[np.ndarray, Checkpoint | None]) -> Estimate:
+        """Run from the job's theta, or resume from its checkpoint if it has one."""
+        start, checkpoint = job
         likelihood = self.likelihood.fork()
         log_prior = LogPrior(self.prior, likelihood.parameters, start, self.free)
         posterior = Posterior(likelihood, log_prior, self.free)
-        checkpoint = Checkpoint(path, likelihood, self.prior, self.free, start)
-        theta, resumed_at = checkpoint.resume()
+        theta, resumed_at = (checkpoint.theta, checkpoint.iterations) if checkpoint else (start, 0)
         iterations, limits = resumed_at, Limits.none(theta.size)
         hidden = None if self.progress is None else not self.progress  # None: unless on a terminal
         delay = 0 if self.progress else _BAR_DELAY
@@ -105,7 +103,8 @@ class Run:
             nonlocal iterations
             iterations += 1
             current = point.extra
-            checkpoint.save_if_due((posterior.best or current).theta, iterations)
+            if checkpoint:
+                checkpoint.save_if_due((posterior.best or current).theta, iterations)
             bar.set_postfix_str(f"log-likelihood {current.log_likelihood:.4f}", refresh=False)
             bar.update()
             if self.callback is not None:
@@ -137,7 +136,8 @@ class Run:
                 best, status = posterior.exact(posterior.best or best), halt.status
             except KeyboardInterrupt:
                 best, status = posterior.best or best, Status.INTERRUPTED
-        checkpoint.save(best.theta, iterations)
+        if checkpoint:
+            checkpoint.save(best.theta, iterations)
         at_bounds = discounts_at_bounds(likelihood.parameters, best.theta, self.free)
         return Estimate(
             theta=best.theta,

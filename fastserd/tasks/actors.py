@@ -1,4 +1,7 @@
-"""Actors: objects that are built on a worker and stay there, so that only calls travel."""
+"""Actors: objects that are built on a worker and stay there, so that only calls travel.
+
+Each member of a pool on workers is one actor. Messages, which users read, call it a member.
+"""
 
 import threading
 import uuid
@@ -23,11 +26,16 @@ class ActorTask:
     """
 
     def __init__(
-        self, method: Method, arguments: dict[int, Any], builders: dict[int, Builder]
+        self,
+        method: Method,
+        arguments: dict[int, Any],
+        builders: dict[int, Builder],
+        drop: bool = False,
     ) -> None:
         self._method = method
         self._arguments = arguments
         self._builders = builders
+        self._drop = drop  # whether the actors leave the store
 
     def __call__(self, store: Store) -> dict[int, Any]:
         """Return the answers. A missing actor whose builder was not sent gives none."""
@@ -37,7 +45,7 @@ class ActorTask:
                 if i not in store and i in self._builders:
                     store[i] = self._builders[i]()
                 if i in store:
-                    answers[i] = self._method(store[i], argument)
+                    answers[i] = self._method(store.pop(i) if self._drop else store[i], argument)
         return answers
 
 
@@ -51,6 +59,10 @@ class Actors(ABC):
     def reachable(self) -> bool:
         """Whether later calls can count on finding the actors."""
         return False
+
+    def or_here(self) -> "Actors":
+        """Return the same actors, but built in this process for calls that find no worker."""
+        return self
 
     @abstractmethod
     def call(self, method: Method, arguments: dict[int, Any]) -> dict[int, Any]:

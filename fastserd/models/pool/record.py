@@ -14,7 +14,8 @@ from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.dynamics.custom import as_given
 from ...problem.records import record_of
 from ...tasks.actors import ExecutorActors
-from ...tasks.cluster import DaskActors, client_of
+from ...tasks.cluster import Cluster
+from ...tasks.dask_actors import DaskActors
 from ..model import Model
 from ..seam.likelihood import NO_GUESS, Arrays, Guess, Likelihood, Meta
 from ..seam.model import Connection, Fittable, ModelRecord, Placement
@@ -42,7 +43,7 @@ class _Workers(Connection):
 
     def likelihood(self) -> Likelihood | None:
         if self.reachable:
-            return PoolLikelihood(self.parameters, self.members)
+            return PoolLikelihood(self.parameters, self.members.or_here())
         if self.lazy:  # the members may not all fit in this process at once
             return PoolLikelihood(self.parameters, self.members.without_workers())
         return None
@@ -157,8 +158,8 @@ class PoolRecord(Fittable):
     def _place_members(self, demos: Any, executor: Any) -> Placement:
         each_demos = self.split(demos)
         builders = list(map(MemberActor, self.keys, self.sources, each_demos))
-        client = client_of(executor)
-        actors = DaskActors(builders, client) if client else ExecutorActors(builders, executor)
+        cluster = Cluster.of(executor)
+        actors = DaskActors(builders, cluster) if cluster else ExecutorActors(builders, executor)
         members = RemoteMembers(actors, [own.n_steps for own in each_demos], bool(self.separate))
         parameters = merge_parameters(members.parameters, self.keys, self.separate)
         self._merged[:] = [parameters]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...problem.records import record_of
 from ...tasks.actors import Actors, RebuiltEachCall
-from ..seam.likelihood import Likelihood, Sizes
+from ..seam.likelihood import Guess, Likelihood, Sizes
 from ..seam.parameters import Parameters
 from .members import Arguments, Members, build_member, naming_member
 
@@ -27,20 +27,49 @@ class _StepWeights(NamedTuple):
         return cls(uuid.uuid4().hex, weights[starts], np.diff(starts, append=weights.size))
 
 
+class _WarmStart(NamedTuple):
+    """What a member takes along to another worker, so that the move changes no result."""
+
+    guess: Guess
+    reweighted: tuple[_StepWeights, Guess] | None
+
+
 @dataclass
 class MemberActor:
-    """One member on a worker. It is sent without its likelihood, and calling it builds that."""
+    """A member as an actor. It is sent without its likelihood, and calling it builds that."""
 
     key: Any
     source: Any  # a Model, or a function that builds one
     demos: Any
     likelihood: Any = None
-    reweighted: tuple[str, Likelihood] | None = None  # under the latest other weights, by token
+    reweighted: tuple[_StepWeights, Likelihood] | None = None  # under the latest other weights
 
     def __call__(self) -> "MemberActor":
         model = build_member(self.key, self.source)
         with naming_member(self.key):
             return replace(self, likelihood=record_of(model).bind(self.demos))
+
+    def under(self, weights: _StepWeights) -> Likelihood:
+        """Return the likelihood under other weights."""
+        if self.reweighted is None or self.reweighted[0].token != weights.token:
+            step_weights = np.repeat(weights.values, weights.repeats)
+            self.reweighted = weights, self.likelihood.weighted(step_weights)
+        return self.reweighted[1]
+
+    @property
+    def warm_start(self) -> _WarmStart:
+        """The guesses that the next evaluations start from."""
+        if self.reweighted is None:
+            return _WarmStart(self.likelihood.guess, None)
+        weights, likelihood = self.reweighted
+        return _WarmStart(self.likelihood.guess, (weights, likelihood.guess))
+
+    @warm_start.setter
+    def warm_start(self, warm_start: _WarmStart) -> None:
+        self.likelihood.guess = warm_start.guess
+        if warm_start.reweighted is not None:
+            weights, guess = warm_start.reweighted
+            self.under(weights).guess = guess
 
 
 def _introduce(actor: MemberActor, with_custom_dynamics: bool) -> tuple[Parameters, Sizes]:
@@ -55,12 +84,7 @@ def _answer(
 ) -> Any:
     """Call a method of the member's likelihood, or read an attribute if there are no arguments."""
     name, arguments, weights = request
-    likelihood = actor.likelihood
-    if weights is not None:
-        if actor.reweighted is None or actor.reweighted[0] != weights.token:
-            step_weights = np.repeat(weights.values, weights.repeats)
-            actor.reweighted = weights.token, likelihood.weighted(step_weights)
-        likelihood = actor.reweighted[1]
+    likelihood = actor.likelihood if weights is None else actor.under(weights)
     with naming_member(actor.key):
         attribute = getattr(likelihood, name)
         return attribute if arguments is None else attribute(*arguments)
@@ -92,6 +116,12 @@ class RemoteMembers(Members):
         other = copy.copy(self)
         other._weights = list(map(_StepWeights.encode, step_weights))  # noqa: SLF001
         other.sizes = list(other._ask("sizes", dict.fromkeys(range(len(self.sizes)))).values())  # noqa: SLF001
+        return other
+
+    def or_here(self) -> "RemoteMembers":
+        """Return the same members, each built in this process if a call finds no worker."""
+        other = copy.copy(self)
+        other.actors = self.actors.or_here()
         return other
 
     def without_workers(self) -> "RemoteMembers":

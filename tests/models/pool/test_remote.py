@@ -96,7 +96,8 @@ def test_a_fit_goes_on_when_a_worker_is_killed(client, tmp_path):
 
     there = fs.fit(pool, demos, executor=client, callback=kill)
     builders = list(map(int, (tmp_path / "log").read_text().split()))
-    assert (len(builders), builders.count(victim), there.converged) == (6, 2, True)
+    assert (builders.count(victim), there.converged) == (2, True)
+    assert len(builders) in (6, 8)  # 8 if its replacement starts in time to take them over
     assert_allclose(there.theta, fs.fit(*problem()).theta, atol=1e-6)
 
 
