@@ -7,6 +7,7 @@ import functools
 import time
 import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ POLL_SECONDS = 0.5
 _SECONDS_TO_WAIT_FOR_A_WORKER = 120.0
 _SECONDS_TO_WAIT_FOR_REQUESTED_WORKERS = 30.0
 _SECONDS_TO_WAIT_FOR_A_PAUSE = 20.0
+
+# For each client, the requested workers that did not all come in time, and are not awaited again.
+_overdue_plans: weakref.WeakKeyDictionary[Any, set[Any]] = weakref.WeakKeyDictionary()
 
 
 class NoWorkerError(RuntimeError):
@@ -153,10 +157,13 @@ class Cluster:
         """Wait a while for the workers that `scale` has asked for, or for enough threads."""
         deadline = time.monotonic() + _SECONDS_TO_WAIT_FOR_REQUESTED_WORKERS
         while (
-            len(getattr(self.client.cluster, "plan", ())) > len(self._described_workers())
+            (plan := set(getattr(self.client.cluster, "plan", ())))
+            and plan != _overdue_plans.get(self.client)
+            and len(plan) > len(self._described_workers())
             and sum(self.running_threads().values()) < enough_threads
-            and time.monotonic() < deadline
         ):
+            if time.monotonic() > deadline:
+                _overdue_plans[self.client] = plan
             time.sleep(POLL_SECONDS)
 
     @contextlib.contextmanager

@@ -83,7 +83,6 @@ class DaskActors(Actors):
         self._slot_of: dict[int, Slot] = {}
         self._built: set[int] = set()  # the actors that are known to exist in their slots
         self._abandoned: set[str] = set()  # the workers that actors left because of a pause
-        self._next_balance = 0.0
         self._tasks_per_slot = 1
 
     @property
@@ -122,9 +121,9 @@ class DaskActors(Actors):
     def _place(self, wait_for_workers: bool) -> None:
         """Give every actor a slot, and move actors to the workers that have less than a share."""
         n_actors = len(self.builders)
-        if not self._next_balance:  # an actor that starts in its final slot is built only once
+        if wait_for_workers and not self._slot_of:  # so that no actor has to move at once
             self._cluster.wait_for_requested_workers(n_actors)
-        while len(self._slot_of) < n_actors or time.monotonic() >= self._next_balance:
+        while True:
             workers = self._cluster.workers()
             for address in self._leases.keys() - workers.keys():
                 self._forget(address)
@@ -135,18 +134,17 @@ class DaskActors(Actors):
                     raise NoWorkerError("the cluster has no running worker")
                 threads = self._cluster.wait_for_a_worker()
             addresses = [address for address in threads if address not in self._abandoned]
-            # The slots are in this order so that few actors go to different workers.
+            # The slots are in this order so that a few actors spread over all workers.
             slots = [(x, k) for x in addresses or threads for k in range(threads[x])]
             slots.sort(key=lambda slot: slot[1])
             load = collections.Counter(self._slot_of.values())
             for i in homeless:
                 self._slot_of[i] = slot = min(slots, key=load.__getitem__)
                 load[slot] += 1
-            if moves := self._moves_to_balance(slots):
-                self._move(moves)
-            else:
-                self._next_balance = time.monotonic() + POLL_SECONDS
+            moves = self._moves_to_balance(slots)
+            if not moves:
                 return
+            self._move(moves)
 
     def _moves_to_balance(self, slots: list[Slot]) -> dict[int, Slot]:
         """Return new slots for a few actors, or nothing if the slots' loads differ by at most 1."""

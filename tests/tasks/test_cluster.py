@@ -43,7 +43,9 @@ class Study:
     def __init__(self, folder, n_members=4, megabytes=0):
         self._log = folder / "log"
         self._models = [build(20, i) for i in range(n_members)]
-        self.demos = [x.solve([2, -1, -1]).sample(i, 10, 15, i) for i, x in enumerate(self._models)]
+        self.demos = [
+            x.solve([2, -1, -1]).sample(i % 20, 10, 15, i) for i, x in enumerate(self._models)
+        ]
         self._pool = fs.Pool(
             [functools.partial(build_and_log, i, self._log, megabytes) for i in range(n_members)]
         )
@@ -106,8 +108,7 @@ def pause(client, name):
 
 def scale(client, n_workers):
     client.cluster.scale(n_workers)
-    eventually(lambda: len(client.nthreads()) == n_workers)
-    time.sleep(0.02)  # the fit looks for new workers this often
+    eventually(lambda: len(cluster_module.Cluster.of(client).running_threads()) == n_workers)
 
 
 def test_a_late_worker_gets_its_share_and_the_result_does_not_change(study):
@@ -123,6 +124,7 @@ def test_a_late_worker_gets_its_share_and_the_result_does_not_change(study):
         eventually(lambda: not dask_actors._stores)
 
 
+@pytest.mark.slow
 def test_workers_that_were_just_requested_get_their_share_from_the_start(study):
     with client_of(1) as client:
         client.cluster.scale(4)
@@ -152,6 +154,7 @@ def test_an_adaptive_cluster_grows_when_calls_are_long():
         )
 
 
+@pytest.mark.slow
 def test_members_are_not_among_the_data_that_dask_spills(study):
     with client_of(1) as client:
         result = study.fit(client)
@@ -168,6 +171,7 @@ def test_members_leave_a_paused_worker(study, short_pauses):
     assert_allclose(result.theta, study.fit_here().theta, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_error_says_that_the_only_worker_is_paused(study, short_pauses):
     with client_of(1) as client:
         for fit in (
@@ -179,7 +183,13 @@ def test_an_error_says_that_the_only_worker_is_paused(study, short_pauses):
                 fit()
 
 
-@pytest.mark.parametrize("end", [lambda client: client.cluster.scale(0), lambda x: pause(x, 0)])
+@pytest.mark.parametrize(
+    "end",
+    [
+        lambda client: client.cluster.scale(0),
+        pytest.param(lambda x: pause(x, 0), marks=pytest.mark.slow),
+    ],
+)
 def test_a_result_without_workers_is_reported_here(study, end):
     here = study.fit_here()
     with client_of(1) as client:
@@ -194,6 +204,7 @@ def test_a_result_without_workers_is_reported_here(study, end):
     assert study.builds["here"] >= 4
 
 
+@pytest.mark.slow
 def test_the_restrictions_of_an_executor_are_honoured(study, monkeypatch):
     monkeypatch.setattr(cluster_module, "_SECONDS_TO_WAIT_FOR_A_WORKER", 0.05)
     with client_of(2) as client:
