@@ -286,3 +286,19 @@ def test_a_pool_that_overfills_a_worker_ends_in_an_error_about_memory(tmp_path, 
         study = Study(tmp_path, 4, megabytes=round((0.87 * limit - empty) / 4e6))
         with pytest.raises(RuntimeError, match=r"paused the worker.*memory limit"):
             study.fit(client, lambda: time.sleep(1))
+
+
+@pytest.mark.slow
+def test_a_fit_goes_on_when_an_adaptive_cluster_retires_its_workers(study):
+    with client_of(3, memory_limit="8GB") as client:  # Dask retires only workers with a limit
+
+        def shrink():
+            client.cluster.adapt(minimum=0, maximum=3, interval="20ms", wait_count=1)
+            eventually(lambda: len(client.nthreads()) == 1)
+
+        result = study.fit(client, shrink)
+        assert study.builds.total() > 4
+        assert_allclose(result.theta, study.fit_here().theta, atol=1e-6)
+        del result
+        gc.collect()
+        eventually(lambda: not client.nthreads())  # nothing is left that keeps a worker alive
