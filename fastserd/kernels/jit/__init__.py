@@ -2,7 +2,9 @@
 
 - `compile`: the decorators that turn a Python function into a kernel, with all Numba options.
 - `threads`: `SerialOrParallel`, which runs a kernel either on threads or serially.
-- `cache`: the cache of compiled kernels on disk.
+- `cache`: the cache of compiled kernels on disk. `checksum` tells when a cached kernel is outdated.
 - `callees`: shortens the compilation of kernels that call other kernels.
 - `loops` and `prefetch`: hints to the compiler and to the processor, for hot loops.
+  `opaque_range` is the iterator of `loops`.
+- `emit`: small pieces of LLVM IR, for these hints, the SIMD types and the call to BLAS.
 """

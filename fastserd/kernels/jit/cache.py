@@ -1,54 +1,26 @@
 """The cache of compiled kernels on disk, which `compile` attaches to each kernel.
 
-It wraps Numba's own cache and differs from it in three ways. A cache that is damaged, full or not
-writable costs a compilation but never raises. An edit to an imported module is noticed. Nothing is
-written into the folder of an installed package.
+It wraps Numba's own cache and differs from it in two ways. A cache that is damaged, full or not
+writable costs a compilation but never raises. Nothing is written into the folder of an installed
+package.
+
+All of this builds on Numba's private classes. If importing this module or `attach_cache` fails,
+`compile` uses `cache=True` instead.
 """
 
 import contextlib
 import functools
-import importlib.util
+import inspect
 import multiprocessing
-import re
 import sys
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching, sigutils
+from numba.core import caching
+from numba.core.sigutils import normalize_signature
 
 _PACKAGE_FOLDER = Path(__file__).parents[2]
-_KERNELS_PACKAGE = __package__.rpartition(".")[0]
-# Matches "from <module> import <names>". The names may be in parentheses, on several lines.
-_IMPORT = re.compile(rb"^from (\S+) import (\([^)]*|.*)", re.MULTILINE)
-# These modules contain no compiled code, so an edit to them leaves the cache valid.
-_UNCOMPILED_MODULES = __name__, f"{__package__}.threads"
-
-
-@functools.cache
-def checksum(module_name: str) -> int:
-    """Return a checksum of a module and of all kernel modules that it imports, directly or not.
-
-    Numba's cache notices neither a change of options nor an edit to a callee in another file, so
-    this checksum is made part of each kernel's name. Only imports of the form `from ... import`
-    are followed. The source is read through the module's loader, because it may be in a zip file.
-    """
-    module: Any = sys.modules.get(module_name)
-    try:
-        source = module.__loader__.get_data(module.__file__)
-    except (AttributeError, OSError):
-        return 0  # A frozen program has no source files. Numba watches its executable instead.
-    total = zlib.crc32(source)
-    for origin, names in _IMPORT.findall(source):
-        base = importlib.util.resolve_name(origin.decode(), module.__package__)
-        # An imported name may itself be a module.
-        candidates = [base, *(f"{base}.{name}" for name in re.findall(r"\w+", names.decode()))]
-        for other in candidates:
-            is_kernel_module = other.startswith(f"{_KERNELS_PACKAGE}.") and other in sys.modules
-            if is_kernel_module and other not in (module_name, *_UNCOMPILED_MODULES):
-                total = zlib.crc32(checksum(other).to_bytes(4, "big"), total)
-    return total
 
 
 @functools.cache
@@ -110,7 +82,7 @@ class Cache(caching.NullCache):
             self.flush()
         # Numba writes the index before the code. After a failed write, the index can therefore
         # point to the code of another signature.
-        argument_types = sigutils.normalize_signature(sig)[0]
+        argument_types = normalize_signature(sig)[0]
         if compiled is not None and compiled.signature.args == argument_types:
             return compiled
         _announce_compilation(self.cache_path is not None)
@@ -125,6 +97,26 @@ class Cache(caching.NullCache):
         """Empty the index, if that is possible."""
         with contextlib.suppress(OSError):
             self._files.flush()
+
+
+def attach_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """Give a dispatcher a `Cache`. Raise an error if this Numba expects another kind of cache."""
+    if not (isinstance(dispatcher._cache, caching.NullCache) and _has_numbas_interface()):
+        raise TypeError("the interface of Numba's cache has changed")
+    dispatcher._cache = Cache(function)  # Numba has no public way to choose the cache's class.
+
+
+@functools.cache
+def _has_numbas_interface() -> bool:
+    """Return whether the methods of `Cache` take as many arguments as those that they override."""
+
+    def count_arguments(cache_class: type, method: str) -> int:
+        return len(inspect.signature(getattr(cache_class, method)).parameters)
+
+    return all(
+        count_arguments(Cache, method) == count_arguments(caching.NullCache, method)
+        for method in ("load_overload", "save_overload", "flush")
+    )
 
 
 @functools.cache

@@ -2,8 +2,13 @@
 
 Most kernels use `kernel`, and their small subroutines use `helper`. A kernel with a `prange` loop
 uses `threads.SerialOrParallel` instead.
+
+Each use of Numba's private API is optional. Where a version of Numba has changed it, the kernel is
+left to plain `njit(cache=True)`. Such a change can raise anything, so every error is caught.
 """
 
+import contextlib
+import functools
 import types
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +16,16 @@ from typing import Any
 import numba
 import numpy as np
 
-from .cache import Cache, checksum
-from .callees import CalleeCompiler, Kernel
+from .checksum import checksum
+
+try:
+    from .cache import attach_cache
+except Exception:
+    attach_cache = None  # type: ignore[assignment]
+try:
+    from .callees import add_callee_version
+except Exception:
+    add_callee_version = None  # type: ignore[assignment]
 
 # Numba tests every signed index for a negative value, so hot loops index with this type.
 uint: Any = np.uint64
@@ -26,6 +39,36 @@ _DEFAULT_OPTIONS = {
     # Reference counting. If it is not stated, a callee inherits the setting of its caller.
     "_nrt": True,
 }
+# Numba does not document these options. They affect only speed.
+_PRIVATE_OPTIONS = frozenset({"no_cfunc_wrapper", "_nrt", "forceinline"})
+
+
+@functools.cache
+def _unknown_options() -> frozenset[str]:
+    """Return the private options that this Numba may not have."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return _PRIVATE_OPTIONS
+    return frozenset(name for name in _PRIVATE_OPTIONS if not hasattr(CPUTargetOptions, name))
+
+
+def known_options(**options: Any) -> dict[str, Any]:
+    """Return Numba options without the private ones that this Numba may not have."""
+    return {name: value for name, value in options.items() if name not in _unknown_options()}
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Return a dispatcher with our cache if possible, or else with Numba's, or else with none."""
+    if attach_cache is not None:
+        dispatcher = numba.njit(**options)(function)
+        with contextlib.suppress(Exception):
+            attach_cache(dispatcher, function)
+            return dispatcher
+    try:
+        return numba.njit(**options, cache=True)(function)
+    except (RuntimeError, OSError):  # No folder is writable.
+        return numba.njit(**options)(function)
 
 
 def _compile(function: Callable[..., Any], variant: str, cache: bool = True, **options: Any) -> Any:
@@ -37,14 +80,11 @@ def _compile(function: Callable[..., Any], variant: str, cache: bool = True, **o
     copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__name__}_{variant}_{checksum(function.__module__):08x}"
     copy.__doc__ = function.__doc__
-    options = _DEFAULT_OPTIONS | options
-    dispatcher = numba.njit(**options)(copy)
-    if cache:
-        dispatcher._cache = Cache(copy)  # Numba has no public way to choose the cache's class.
-    if not numba.config.DISABLE_JIT:
-        as_callee = numba.njit(**options, pipeline_class=CalleeCompiler, no_cpython_wrapper=True)
-        dispatcher.__class__ = Kernel
-        dispatcher.make_callee = lambda: as_callee(copy)
+    options = known_options(**_DEFAULT_OPTIONS | options)
+    dispatcher = _cached(copy, options) if cache else numba.njit(**options)(copy)
+    if add_callee_version is not None:
+        with contextlib.suppress(Exception):
+            add_callee_version(dispatcher, options)
     return dispatcher
 
 

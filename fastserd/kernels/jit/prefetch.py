@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, overload
+
+from .compile import known_options
+from .emit import INT32, emit_call
 
 # Values of the "locality" argument of `llvm.prefetch`, by the cache that they load into.
 L1_CACHE, L2_CACHE = 3, 2
@@ -18,11 +20,9 @@ _FOR_READING, _DATA_CACHE = 0, 1
 
 def emit_prefetch(builder: Any, pointer: Any, cache: int) -> None:
     """Emit the instruction that prefetches `pointer` into `L1_CACHE` or `L2_CACHE`."""
-    arguments = [builder.bitcast(pointer, cgutils.voidptr_t)]
-    arguments += [cgutils.int32_t(flag) for flag in (_FOR_READING, cache, _DATA_CACHE)]
-    function_type = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
-    builder.call(function, arguments)
+    address = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    flags = map(INT32, (_FOR_READING, cache, _DATA_CACHE))
+    emit_call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *flags)
 
 
 @intrinsic
@@ -43,6 +43,6 @@ def prefetch(array: np.ndarray, index: int) -> None:
 
 
 # Numba requires the signatures of this function and of the lambda to be equal, annotations too.
-@overload(prefetch, jit_options={"forceinline": True})
+@overload(prefetch, jit_options=known_options(forceinline=True))
 def _compile_prefetch(array, index):  # type: ignore[no-untyped-def]
     return lambda array, index: _prefetch(array, index)

@@ -13,13 +13,29 @@ from typing import Any, NamedTuple
 
 import llvmlite.binding
 import numpy as np
+import scipy
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
 from numba.extending import get_cython_function_address, intrinsic
 
 from ..jit.compile import helper, kernel, uint
+from ..jit.emit import emit_call, emit_is_nonzero, emit_unpack, emit_variable
 from ..simd.elementary import larger, smaller
-from ..simd.factory import emit_call
+
+
+def _blas_integer_bits() -> int:
+    """Return the width of the integers that SciPy's Cython interface to BLAS takes."""
+    try:
+        blas = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
+        return 64 if blas["cython blas ilp64"] else 32
+    except (KeyError, TypeError):  # A SciPy without this flag always has 32 bits.
+        return 32
+
+
+_BLAS_INTEGER = ir.IntType(_blas_integer_bits())
+# This enters the name of every kernel here and in the modules that import this one, so a kernel
+# that was cached for one width is never used with the other.
+CACHE_KEY = f"BLAS takes {_BLAS_INTEGER}"
 
 # BLAS is called by a symbol's name, because an address would not stay valid in a cached kernel.
 llvmlite.binding.add_symbol(
@@ -102,17 +118,17 @@ def _dgemm(typing_context: Any, memory: Any, left: Any, right: Any, out: Any, be
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        a, b, c = (MatrixBlock(*cgutils.unpack_tuple(builder, block)) for block in arguments[1:4])
+        a, b, c = (MatrixBlock(*emit_unpack(builder, block)) for block in arguments[1:4])
 
         def by_reference(value: Any) -> Any:
-            return cgutils.alloca_once_value(builder, value)
+            return emit_variable(builder, value)
 
         def integer(value: Any) -> Any:
-            return by_reference(builder.trunc(value, ir.IntType(32)))
+            return by_reference(builder.trunc(value, _BLAS_INTEGER))
 
         def transposition(block: Any) -> Any:
             yes, no = (ir.IntType(8)(ord(letter)) for letter in "TN")
-            return by_reference(builder.select(cgutils.is_true(builder, block.transposed), yes, no))
+            return by_reference(builder.select(emit_is_nonzero(builder, block.transposed), yes, no))
 
         # BLAS stores matrices by columns, so it is asked for the transpose: outᵀ = rightᵀ leftᵀ.
         operands = [transposition(b), transposition(a)]

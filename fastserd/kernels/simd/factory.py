@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import from_dtype, types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from ..jit.emit import INT32, emit_bounds_check, emit_call
 
 # An emitter takes Numba's target context, an LLVM builder and the operands. It returns the result.
 Emitter = Callable[..., Any]
-INT32 = cgutils.int32_t
 
 
 class _VectorType(types.Type):
@@ -95,13 +95,6 @@ _define_arithmetic("fadd", operator.add, operator.iadd)
 _define_arithmetic("fsub", operator.sub, operator.isub)
 _define_arithmetic("fmul", operator.mul, operator.imul)
 _define_arithmetic("fdiv", operator.truediv)
-
-
-def emit_call(builder: Any, name: str, return_type: Any, *arguments: Any) -> Any:
-    """Emit a call to the LLVM intrinsic or external function with the given name."""
-    function_type = ir.FunctionType(return_type, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, function_type, name)
-    return builder.call(function, arguments)
 
 
 class Simd:
@@ -210,9 +203,8 @@ class Simd:
 
     def _emit_checked_address(self, context: Any, builder: Any, array: Any, i: Any) -> Any:
         """Emit the address of vector i of an array, with a bounds check if those are enabled."""
-        if context.enable_boundscheck:
-            n_vectors = builder.udiv(array.nitems, array.nitems.type(self.width))
-            cgutils.do_boundscheck(context, builder, i, n_vectors, 0)
+        n_vectors = builder.udiv(array.nitems, array.nitems.type(self.width))
+        emit_bounds_check(context, builder, i, n_vectors)
         return self.emit_address(builder, array.data, i)
 
     def emit_load(self, context: Any, builder: Any, array: Any, i: Any) -> Any:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from .factory import INT32, Simd
+from ..jit.emit import INT32
+from .factory import Simd
 
 Quad = tuple[float, float, float, float]
 _SIMD = Simd(np.float64, 4)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from ..jit.compile import helper
+from ..jit.emit import INT32, emit_call, emit_is_nonzero, emit_variable
 from ..jit.prefetch import L1_CACHE, emit_prefetch
-from .factory import INT32, Simd, emit_call
+from .factory import Simd
 
 LANES = 16
 WINDOW = 2 * LANES  # One AVX-512 instruction can gather from this many consecutive floats.
@@ -53,13 +53,20 @@ def stream(array: np.ndarray, i: int, ahead: int) -> Singles:
     return load(array, i)
 
 
+def _has_avx512(context: Any) -> bool:
+    """Return whether Numba is known to compile for AVX-512. Only its private API can tell."""
+    try:
+        return "+avx512f" in context.codegen().magic_tuple()[2]
+    except (AttributeError, LookupError, TypeError):
+        return False
+
+
 def _emit_pick(context: Any, builder: Any, array: Any, base: Any, offsets: Any, i: Any) -> Any:
     window = builder.gep(array.data, [base])
     first_half = builder.load(_SIMD.emit_address(builder, window, INT32(0)), align=4)
     offsets_address = builder.gep(builder.bitcast(offsets.data, _BYTES.as_pointer()), [i])
     lane_offsets = builder.load(offsets_address, align=1)
-    cpu_features = context.codegen().magic_tuple()[2]
-    if "+avx512f" in cpu_features:
+    if _has_avx512(context):
         second_half = builder.load(_SIMD.emit_address(builder, window, INT32(1)), align=4)
         indices = builder.zext(lane_offsets, _INTS)
         permute = "llvm.x86.avx512.vpermi2var.ps.512"
@@ -67,8 +74,8 @@ def _emit_pick(context: Any, builder: Any, array: Any, base: Any, offsets: Any, 
     # Other processors read the lanes one by one. That is not needed if the offsets are 0, 1, 2 and
     # so on, as they mostly are on a grid.
     differs = builder.icmp_unsigned("!=", lane_offsets, _BYTES(list(range(LANES))))
-    result = cgutils.alloca_once_value(builder, first_half)
-    with builder.if_then(cgutils.is_not_null(builder, builder.bitcast(differs, ir.IntType(LANES)))):
+    result = emit_variable(builder, first_half)
+    with builder.if_then(emit_is_nonzero(builder, builder.bitcast(differs, ir.IntType(LANES)))):
         gathered = first_half
         first_offset = builder.bitcast(offsets_address, offsets.data.type)
         for lane in map(INT32, range(LANES)):

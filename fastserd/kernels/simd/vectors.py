@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
+from ..jit.emit import emit_bounds_check, emit_unpack, emit_variable
 from .factory import Simd
 
 WIDTH = 8
@@ -51,10 +51,9 @@ def where(mask: int, a: Vector, b: Vector) -> Vector:
 
 
 def _emit_fetch(context: Any, builder: Any, array: Any, row: Any) -> Any:
-    n_rows, n_columns = cgutils.unpack_tuple(builder, array.shape)
-    if context.enable_boundscheck:
-        cgutils.do_boundscheck(context, builder, row, n_rows, 0)
-    result = cgutils.alloca_once(builder, _SIMD.llvm_type)
+    n_rows, n_columns = emit_unpack(builder, array.shape)
+    emit_bounds_check(context, builder, row, n_rows)
+    result = emit_variable(builder, _SIMD.llvm_type(None))
     is_shared = builder.icmp_signed("==", n_columns, n_columns.type(1))
     with builder.if_else(is_shared) as (if_shared, otherwise):
         with if_shared:

@@ -72,7 +72,7 @@ def test_an_edited_callee_is_noticed_and_the_package_stays_clean(tmp_path, form)
     (kernels / "jit").mkdir(parents=True)
     if form == "installed":
         (site / "fastserd-1.0.dist-info").mkdir()
-    for name in "cache.py", "callees.py", "compile.py", "__init__.py":
+    for name in "cache.py", "callees.py", "checksum.py", "compile.py", "__init__.py":
         shutil.copy(JIT_FOLDER / name, kernels / "jit")
     for package in kernels, kernels.parent:
         (package / "__init__.py").touch()
