@@ -55,18 +55,30 @@ def random_starts(
     return thetas
 
 
+def _initial_weights(likelihood: Likelihood, free: np.ndarray) -> np.ndarray:
+    """Return the likelihood's own initial weights, changed so that huge features are penalties.
+
+    At a weight of 0, such a feature's curvature would hide what the other states have to gain.
+    """
+    weights, scales = likelihood.initial_reward_weights(free), likelihood.parameters.scales
+    is_no_penalty = (
+        free & (scales.huge_signs != 0) & (weights * scales.huge_signs > -1e-3 / scales.spans)
+    )
+    return np.where(is_no_penalty, -scales.huge_signs / scales.spans, weights)
+
+
 def _completed_weights(likelihood: Likelihood, weights: Any, free: np.ndarray) -> Any:
     """Complete a dict that names some reward weights. Return None if nothing is missing."""
     if not isinstance(weights, Mapping):
         return None
     if not weights:
-        return likelihood.initial_reward_weights(free)
+        return _initial_weights(likelihood, free)
     parameters, named = likelihood.parameters, {str(key): x for key, x in weights.items()}
     names = zip(parameters.names[: free.size], parameters.plain_names, strict=False)
     missing = np.array([named.keys().isdisjoint(both) for both in names])
     if not missing.any():
         return None
-    initial = likelihood.initial_reward_weights(free & missing)
+    initial = _initial_weights(likelihood, free & missing)
     return named | {parameters.names[i]: initial[i] for i in np.flatnonzero(missing)}
 
 

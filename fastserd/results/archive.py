@@ -37,7 +37,8 @@ def write_fit(fit: Fitted, path: FilePath) -> None:
         "limits": np.array(estimate.limits, np.int8),
     }
     # Use the oldest format that holds the fit, so that as many releases as possible open it.
-    write_archive(path, _KIND, 3 if whole.has_weights_or_persons else 2, meta, arrays)
+    is_newer = whole.has_weights_or_persons or any(x.endswith("move_actions") for x in arrays)
+    write_archive(path, _KIND, 3 if is_newer else 2, meta, arrays)
 
 
 def read_fit(path: FilePath) -> Fitted:

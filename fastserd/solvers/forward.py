@@ -26,7 +26,6 @@ from .solution import Solution
 from .values import Values
 from .wide_range import moderate_limit
 
-_HUGE_REWARD = 1e4
 _MAX_ITER = 2_000_000
 
 
@@ -228,8 +227,4 @@ def gaining_loop(process: Process, reward: np.ndarray) -> PolicyLoop | None:
             solve_wide(pruned, bellman, limit, None, "auto", solve_cold)
     except InfiniteValuesError as error:
         return error.loop
-    if reward.max() > _HUGE_REWARD:
-        # The rounding error of huge values can hide a loop. One that gains with less reward will
-        # do.
-        return gaining_loop(process, np.minimum(reward, _HUGE_REWARD))
     return None

@@ -189,3 +189,33 @@ def fit_a_random_mix(seed):
 def test_random_mixes_of_features_end_in_a_result_or_a_clear_error(seeds):
     endings = [fit_a_random_mix(seed) for seed in seeds]
     assert endings.count("result") > 0.5 * len(seeds)
+
+
+@pytest.mark.parametrize("as_network", [False, True])
+def test_a_huge_penalty_inside_a_learned_feature(as_network):
+    """The last move of state 2 is a wall, so the fit must equal that without this move."""
+    rng = np.random.default_rng(0)
+    successors, costs = (np.arange(6)[:, None] + [1, 2, -1]) % 6, rng.uniform(1, 2, (6, 3, 1))
+    allowed = np.arange(18).reshape(6, 3) != 8
+
+    def build(with_wall):
+        features = np.where(allowed[..., None] | (not with_wall), costs, 1e20)
+        if not as_network:
+            dynamics = fs.Transitions.from_dense(np.eye(6)[successors])
+            return fs.Model(fs.MDP(dynamics, 0.9, allowed=allowed | with_wall), features)
+        kept = np.flatnonzero(allowed | with_wall)
+        moves = {"state": kept // 3, "next_state": successors.flat[kept], "km": features.flat[kept]}
+        return fs.Model.from_network(moves)
+
+    walled, plain = build(True), build(False)
+    if as_network:
+        demos = plain.sample([-2.0], rng.integers(5, size=200), 5, rng=rng)
+    else:
+        demos = plain.solve([-2.0]).sample(0, 20, 20, rng)
+    for found, expected in zip(
+        *(x.value_and_grad([-1.5], demos) for x in (walled, plain)), strict=True
+    ):
+        assert_allclose(found, expected, rtol=1e-6)
+    found, expected = (fs.fit(x, demos, prior=None) for x in (walled, plain))
+    assert_allclose(found.theta, expected.theta, atol=1e-3)
+    assert_allclose(*(x.standard_errors().reward_weights for x in (found, expected)), rtol=1e-3)

@@ -103,7 +103,23 @@ def test_version_3_files_open():
         assert own.log_likelihood(result.theta, steps) == pytest.approx(result.log_likelihood)
 
 
-def test_only_weights_and_persons_need_version_3(tmp_path):
+def named_actions_problem():
+    moves = {"state": [0, 0, 1], "next_state": [2, 1, 2], "km": [4.0, 2.0, 3.0]}
+    model = fs.Model.from_network(moves | {"action": ["ring", "centre", "ring"]})
+    return model, fs.Demonstrations([([0, 2], ["ring"])] * 3 + [([0, 1, 2], ["centre", "ring"])])
+
+
+def test_named_actions_of_a_network_need_version_3(tmp_path):
+    result, (model, demos) = fs.load(SAVED / "version-3-actions.fastserd"), named_actions_problem()
+    assert result.model.mdp.action_labels == ("centre", "ring")
+    for own in result.model, model:
+        assert own.log_likelihood(result.theta, demos) == pytest.approx(result.log_likelihood)
+    result.save(tmp_path / "again")
+    with pytest.raises(ValueError, match="newer"):  # an older release would number them by row
+        read_archive(tmp_path / "again", "result", 2)
+
+
+def test_weights_and_persons_need_version_3(tmp_path):
     fs.fit(*later_problem("network")).save(tmp_path / "plain")
     assert read_archive(tmp_path / "plain", "result", 2)[0]["model"] == "network"
     fs.fit(*weighted_problem()).save(tmp_path / "weighted")

@@ -57,13 +57,8 @@ class NetworkModel(GoalModel):
 
     @cached_property
     def parameters(self) -> Parameters:
-        features = self.table.features
-        bounds = (
-            bound.toarray().reshape(-1) if sp.issparse(bound) else bound
-            for bound in (features.min(axis=0), features.max(axis=0))
-        )
         return Parameters.declare(
-            Scales.between(*bounds),
+            Scales.of(self.table.features),
             self.table.feature_names,
             [ParameterBlock("dynamics", np.empty(0))],  # as for any MDP with known dynamics
             discount=float(self.discount),

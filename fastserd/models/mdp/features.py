@@ -12,7 +12,7 @@ from ...problem.dynamics.layout import starts_of
 from ...problem.dynamics.transitions import as_entries
 from ...problem.mdp.process import Process
 from ...problem.records import Frozen
-from ..seam.parameters import Scales
+from ..seam.parameters import Scales, huge_rows
 
 
 class Features(Frozen):
@@ -45,12 +45,10 @@ class Features(Frozen):
         if rows_per_state > 1:
             used &= process.allowed.reshape(-1)
         used_rows = matrix if used.all() or not used.any() else matrix[used]
-        low, high = (
-            bound.toarray().reshape(-1) if sp.issparse(bound) else bound
-            for bound in (used_rows.min(axis=0), used_rows.max(axis=0))
-        )
-        scales = Scales.between(low, high, centred=shift_invariant)
-        offsets = np.clip(0.0, low, high) * shift_invariant
+        scales = Scales.of(used_rows, centred=shift_invariant)
+        offsets = np.clip(0.0, scales.low, scales.high) * shift_invariant
+        if scales.huge_signs.any():
+            used_rows = used_rows[~huge_rows(used_rows, np.flatnonzero(scales.huge_signs))]
         means = (np.asarray(used_rows.mean(axis=0)) - offsets) * shift_invariant
         if offsets.any() and sp.issparse(matrix):
             matrix = matrix - sp.csr_array(used[:, None] * 1.0) @ sp.csr_array(offsets[None])

@@ -207,11 +207,12 @@ def _in_pool(
 
 def _merge_scales(members: Sequence[Parameters], indices: list[np.ndarray], d: int) -> Scales:
     """Return scales that cover each feature in all the members that use its weight."""
-    low = np.full(d, np.inf)
+    low, huge_signs = np.full(d, np.inf), np.zeros(d)
     high, spans, sizes = np.full((3, d), -np.inf)
     for member, own in zip(members, indices, strict=True):
         weights = own[: member.n_weights]
         low[weights] = np.minimum(low[weights], member.scales.low)
-        for merged, values in zip((high, spans, sizes), member.scales[1:], strict=True):
+        for merged, values in zip((high, spans, sizes), member.scales[1:4], strict=True):
             merged[weights] = np.maximum(merged[weights], values)
-    return Scales(low, high, spans, sizes)
+        huge_signs[weights] += member.scales.huge_signs
+    return Scales(low, high, spans, sizes, np.sign(huge_signs))

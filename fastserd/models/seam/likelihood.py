@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ...files.memory import require_memory
-from ...problem.demonstrations.rejection import TrajectoryError
+from ...problem.demonstrations.steps import TrajectoryError
 from ...problem.mdp.process import RewardOverflowError
 from ...solvers.errors import ConvergenceError, InfiniteValuesError
 from .parameters import Parameters

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from ...problem.checks import check_type
 from ...problem.demonstrations.demonstrations import Demonstrations
-from ...problem.demonstrations.rejection import TrajectoryError, find_rejected
-from ...problem.demonstrations.steps import Steps
+from ...problem.demonstrations.rejection import find_rejected
+from ...problem.demonstrations.steps import Steps, TrajectoryError
 from ...problem.demonstrations.storage import serialise_steps
 from ...problem.mdp.mdp import MDP
 from ...problem.records import Record, record_of

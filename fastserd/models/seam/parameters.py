@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ...files.tables.frame_types import is_keyed
@@ -20,6 +21,7 @@ from ...problem.records import Record
 from .dynamics import parameters_of, without_states
 
 # Beyond this magnitude, the squares of features overflow in the information matrix.
+_HUGE_RATIO = 1e7
 _LARGEST_FEATURE = 1e100
 # In `Parameters.owners`, an entry of theta that all members use.
 SHARED = -1
@@ -32,6 +34,21 @@ class Scales(NamedTuple):
     high: np.ndarray  # the largest value
     spans: np.ndarray  # the range within one member, by which the optimiser scales the weight
     sizes: np.ndarray  # the magnitude that reaches the solver, which sets the rounding error
+    huge_signs: np.ndarray  # the sign of the `huge_rows`, which the others leave out; 0 if none
+
+    @classmethod
+    def of(cls, features: Any, centred: bool = False) -> "Scales":
+        """Return the scales of a dense or sparse matrix with one column per feature."""
+        low, high = _bounds(features)
+        scales = cls.between(low, high, centred)
+        large = np.flatnonzero(np.maximum(-low, high) > _HUGE_RATIO)
+        if not large.size or not (rows := huge_rows(features, large)).any():
+            return scales
+        moderate = cls.between(*_bounds(features[~rows]), centred)
+        is_huge = np.maximum(-low, high) > _HUGE_RATIO * np.maximum(-moderate.low, moderate.high)
+        is_huge &= (moderate.low < 0) | (moderate.high > 0)
+        merged = cls(*np.where(is_huge, moderate, scales))
+        return merged._replace(huge_signs=is_huge * np.sign(low + high))
 
     @classmethod
     def between(cls, low: np.ndarray, high: np.ndarray, centred: bool = False) -> "Scales":
@@ -46,8 +63,8 @@ class Scales(NamedTuple):
                 f"features[..., {i}] has a largest size of {largest[i]:.3g}; rescale it to between "
                 f"{1 / _LARGEST_FEATURE:g} and {_LARGEST_FEATURE:g}"
             )
-        spans = cls(low, high, largest, largest).ranges
-        return cls(low, high, spans, spans if centred else largest)
+        spans = cls(low, high, largest, largest, largest).ranges
+        return cls(low, high, spans, spans if centred else largest, np.zeros(low.size))
 
     @property
     def ranges(self) -> np.ndarray:
@@ -55,6 +72,27 @@ class Scales(NamedTuple):
         largest = np.maximum(-self.low, self.high)
         varies = self.high - self.low > 1e-15 * largest
         return np.where(varies, self.high - self.low, np.where(largest > 0, largest, 1.0))
+
+
+def _bounds(features: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the smallest and the largest entry of each column."""
+    low, high = features.min(axis=0), features.max(axis=0)
+    if sp.issparse(features):
+        return low.toarray().reshape(-1), high.toarray().reshape(-1)
+    return low, high
+
+
+def huge_rows(features: Any, columns: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows in which one of these features is far above its usual size.
+
+    Such a row is a wall with a penalty like -1e20.
+    """
+    rows = np.zeros(features.shape[0], bool)
+    for i in columns:
+        column = features[:, [i]]
+        sizes = np.abs(column.toarray() if sp.issparse(column) else column).reshape(-1)
+        rows |= sizes > _HUGE_RATIO * max(np.quantile(sizes[sizes > 0], 0.25), 1)
+    return rows
 
 
 class ParameterBlock(NamedTuple):

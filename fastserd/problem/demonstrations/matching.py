@@ -15,8 +15,7 @@ import numpy as np
 from ..labels import NOT_FOUND, Axis
 from ..mdp.goals import Goals
 from ..mdp.moves import regions_of
-from .rejection import TrajectoryError
-from .steps import UNOBSERVED, Labels, Steps
+from .steps import UNOBSERVED, Labels, Steps, TrajectoryError
 
 
 def with_id_labels(steps: Steps, states: Axis) -> Steps:

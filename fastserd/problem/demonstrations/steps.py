@@ -1,6 +1,7 @@
 """`Steps`, the flat arrays inside `Demonstrations`. The likelihoods work on these."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +9,6 @@ import numpy as np
 
 from ..dynamics.layout import expand_runs, starts_of
 from ..records import Record
-from .rejection import TrajectoryError
 
 UNOBSERVED = -1
 # The largest weight of a trajectory lies between the inverse of this and this. A reward may be
@@ -139,6 +139,47 @@ class Steps(Record):
             return f"step {step}{detail}"
         trajectory = int(self.trajectory_of(step))
         return f"trajectory {trajectory}, step {step - self.bounds[trajectory]}{detail}"
+
+
+class TrajectoryError(ValueError):
+    """Some trajectories do not fit a problem. The message is about the first of them.
+
+    Parameters
+    ----------
+    steps : Steps
+    bad_steps : ndarray
+        The indices of the steps that fail a check, in ascending order.
+    explain : function
+        It returns the rest of a sentence that starts with the name of one of these steps.
+    """
+
+    def __init__(self, steps: Steps, bad_steps: np.ndarray, explain: Callable[[int], str]) -> None:
+        self.trajectories, first = np.unique(steps.trajectory_of(bad_steps), return_index=True)
+        self._steps, self._first_steps, self._explain = steps, bad_steps[first].tolist(), explain
+        super().__init__()
+        self.count_as(self.trajectories.size)
+
+    def _reason(self, step: int) -> str:
+        return self._steps.name_step(step) + self._explain(step)
+
+    def reasons(self) -> dict[int, str]:
+        """Return the message for each rejected trajectory."""
+        reasons = map(self._reason, self._first_steps)
+        return dict(zip(self.trajectories.tolist(), reasons, strict=True))
+
+    def count_as(self, total: int) -> None:
+        """Make the message say that `total` trajectories are rejected in all."""
+        message = self._reason(self._first_steps[0])
+        if total > 1:
+            message += (
+                f". In all, {total:,} of the {self._steps.n_trajectories:,} trajectories are "
+                "rejected; model.check(demos) lists them"
+            )
+        self.args = (message,)
+
+    def __reduce__(self) -> tuple[type, tuple[str, ...]]:
+        """Pickle as a plain ValueError with the same message."""
+        return ValueError, self.args
 
 
 def check_total_weight(weights: np.ndarray, what: str) -> None:
