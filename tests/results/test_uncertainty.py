@@ -48,6 +48,7 @@ def test_errors_of_probabilities_are_multinomial_when_choices_tell_nothing():
     assert errors.reward_weights[0] == np.inf  # there is one action
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     world, hits = fs.terrain.World.generate(12), {"fisher": [], "bhhh": [], "sandwich": []}
     for seed in range(300):
