@@ -57,6 +57,12 @@ PATHS = {
         "models.goals.flows.can_eliminate": _never,
         "models.goals.inference.can_eliminate": _never,
     },
+    "neighbourhoods": {
+        "models.goals.local._MIN_STATES": 0,
+        "models.goals.local._INITIAL_RADIUS": 2,
+        "models.goals.local.LocalLikelihood._worthwhile_size": math.inf,
+    },
+    "no neighbourhoods": {"models.goals.local._MIN_STATES": math.inf},
     "small guess": {"models.goals.values._KEPT_VALUES": 8 * 9},
     "information from some goals": {"models.goals.elimination._ROUGH_VALUES": 100},
     "no stacks": {"models.pool.members._STACK_STATES": 1},

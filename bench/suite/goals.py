@@ -1,7 +1,4 @@
-"""Trips over slippery terrain, each to its own goal, and their asv benchmarks.
-
-This module must also import under the last release, which has no goals.
-"""
+"""Trips over slippery terrain, each to its own goal, and their asv benchmarks."""
 
 import copy
 from collections.abc import Callable
@@ -87,3 +84,27 @@ class Goals:
 
     def peakmem_cold_value_and_grad(self):
         self.model.value_and_grad(self.theta, self.demos)
+
+
+def short_trips(size: int, n_goals: int, per_goal: int = 1, max_steps: int = 60) -> Trips:
+    """Return trips of up to `max_steps` steps to random goals, from origins up to 30 cells away.
+
+    Each is simulated on a window around its goal, so the time does not depend on the map's size.
+    """
+    rng, (model, theta) = np.random.default_rng(0), _model(size, goals=True)
+    dynamics = model.mdp.dynamics.with_parameters(theta[2:])
+    reach, trips = 45, {}
+    side = 2 * reach + 1
+    own = world(side).model.mdp.dynamics.next_states
+    for corner in rng.choice((size - side) ** 2, n_goals, replace=False):
+        row, column = divmod(corner, size - side)
+        cells = np.add.outer(size * (row + np.arange(side)), column + np.arange(side)).reshape(-1)
+        window = fs.BoltzmannDynamics(own, dynamics.groups[cells], dynamics.energies)
+        mdp = fs.MDP(window, discount=1, terminal=[cells.size // 2])
+        solution = fs.solve(mdp, model.features[cells] @ theta[:2], tol=1e-3)
+        distance = np.add.outer(*[np.abs(np.arange(side) - reach)] * 2).reshape(-1)
+        start = (distance > 0) & (distance <= 30)
+        walks = solution.sample(start / start.sum(), 200, max_steps, rng)
+        arrived = [(cells[s], a) for s, a in walks if s[-1] == cells.size // 2]
+        trips[int(cells[cells.size // 2])] = arrived[:per_goal]
+    return trips

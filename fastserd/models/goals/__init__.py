@@ -2,10 +2,12 @@
 
 There are two records: an MDP with goals (`model.py`) and a road network (`network.py`). Both turn
 into a `GoalProblem` (`problem.py`; start there), to which `trips.py` matches the demonstrations.
-Its likelihood (`likelihood.py`) is computed by one of two methods:
+Its likelihood (`likelihood.py`) is computed by one of three methods:
 
 - `batched.py` solves the goals one by one, several at a time in SIMD lanes (`values.py`). This
   works for every model.
+- `local.py` solves each goal only on the states near its trips (`neighbourhoods.py`). This needs a
+  large map on which every step has a cost, and otherwise leaves the work to `batched.py`.
 - `elimination.py` gets the values for all goals from one sparse elimination (`edges.py`,
   `telescoping.py`). This is much faster, but needs deterministic moves and discount 1.
 

@@ -16,6 +16,7 @@ from .batched import BatchedLikelihood
 from .edges import can_eliminate
 from .elimination import EliminationLikelihood
 from .likelihood import GoalLikelihood
+from .local import LocalLikelihood, suits_neighbourhoods
 from .problem import GoalProblem
 from .trips import Trips
 
@@ -29,6 +30,8 @@ class GoalModel(ModelRecord):
     def likelihood(self, observed: Trips, guess: Guess) -> GoalLikelihood:
         if can_eliminate(self.goal_problem, observed.regions):
             return EliminationLikelihood(self, observed, guess)
+        if suits_neighbourhoods(self.goal_problem):
+            return LocalLikelihood(self, observed, guess)
         return BatchedLikelihood(self, observed, guess)
 
 

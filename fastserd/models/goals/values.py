@@ -70,7 +70,9 @@ class GoalValues:
             if len(kept[span]):
                 kept[span] = from_lanes(chunk.v[0], len(kept[span]))
             yield chunk
-        self.guess = Guess(kept, goals=self._codes[:n_kept])
+        self.guess = Guess(
+            kept, goals=self._codes[:n_kept], neighbourhoods=self.guess.neighbourhoods
+        )
 
     def name_loop(self, loop: PolicyLoop | None) -> str:
         """Return the states of a loop that the solver has found, as text."""

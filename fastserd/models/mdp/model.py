@@ -99,6 +99,10 @@ class MDPModel(ModelRecord):
         believed = world if self.believed is None else at_theta(self.believed, self.belief_block)
         return believed, world
 
+    def centred_reward(self, theta: np.ndarray) -> np.ndarray:
+        """Return the reward at theta, (S, 1) or (S, A), without the offsets of the features."""
+        return self.features.reward(theta[: self.features.count], centred=True)
+
     def outcome_counts(self, observed: ObservedSteps) -> CountsByModel:
         """Return the observed transitions for each block that is shaped like the true dynamics."""
         return {

@@ -87,6 +87,7 @@ class Guess:
     adjoint: np.ndarray | None = None  # (S,): the solution of the last adjoint system
     iterations: int = 0  # the BiCGSTAB iterations of all evaluations so far, for benchmarks
     members: tuple["Guess", ...] = ()  # in a pool, one guess per member or stack of members
+    neighbourhoods: Any = None  # with goals on a large map, the states near each goal's trips
 
 
 NO_GUESS = Guess()

@@ -61,7 +61,7 @@ def solve_at(
     else:
         guess = NO_GUESS
     weights = theta[: features.count]
-    reward = believed.kernel_reward(features.reward(weights, centred=True))
+    reward = believed.kernel_reward(model.centred_reward(theta))
     try:
         values = solve_checked(believed, reward, tol, start=start)
     except InfiniteValuesError as error:
@@ -94,7 +94,7 @@ def _with_constant_reward(values: Values, constant: float) -> Values:
     return replace(values, v=values.v + shift, q=values.q + shift[:, :, None], error_bound=bound)
 
 
-class _Evaluation(NamedTuple):
+class Evaluation(NamedTuple):
     """The solution at one theta, and what it says about the distinct steps."""
 
     values: Values
@@ -115,7 +115,8 @@ class PolicyLikelihood(StepLikelihood):
         if self.has_horizon:  # backward induction holds three arrays over states and actions
             self.column_size = 3 * world.n_states * world.n_actions
 
-    def _evaluate(self, theta: np.ndarray, tol: float = VALUE_TOL) -> _Evaluation:
+    def evaluate(self, theta: np.ndarray, tol: float = VALUE_TOL) -> Evaluation:
+        """Solve for the policy at theta, and find the probabilities of the distinct steps."""
         values, self.guess = solve_at(self.model, theta, self.guess, tol, centred=True)
         steps, probabilities = self.observed.distinct, values.world.probabilities
         log_policy = values.log_policy(*np.divmod(steps.layered_choices, values.world.n_actions))
@@ -123,17 +124,17 @@ class PolicyLikelihood(StepLikelihood):
             log_policy, steps.outcome_probabilities(probabilities)
         )
         self.observed.refuse(log_probabilities == -np.inf, probabilities)
-        return _Evaluation(values, log_probabilities, posteriors)
+        return Evaluation(values, log_probabilities, posteriors)
 
     def step_values(self, theta: np.ndarray) -> np.ndarray:
-        return self._evaluate(theta).log_probabilities
+        return self.evaluate(theta).log_probabilities
 
     def value_and_grad(
         self, theta: np.ndarray, wanted: np.ndarray | None = None, tol: float = VALUE_TOL
     ) -> tuple[float, np.ndarray]:
         model, observed, steps = self.model, self.observed, self.observed.distinct
         wanted = np.ones(theta.size, bool) if wanted is None else wanted
-        values, log_probabilities, posteriors = self._evaluate(theta, tol)
+        values, log_probabilities, posteriors = self.evaluate(theta, tol)
         value = float((observed.counts * log_probabilities).sum())  # Eq. 11
 
         # Eq. 14: with N the expected counts of (s, a), Σ N d log π = Σ c dQ for c = N - π Σ_a N.
@@ -186,13 +187,13 @@ class PolicyLikelihood(StepLikelihood):
     def information(
         self, theta: np.ndarray, columns: np.ndarray, tol: float = INFORMATION_TOL
     ) -> np.ndarray:
-        values = self._evaluate(theta, min(max(VALUE_TOL, 10 * tol), 0.1)).values
+        values = self.evaluate(theta, min(max(VALUE_TOL, 10 * tol), 0.1)).values
         dynamics = self._true_dynamics(values, columns)
         blocks = self._policy_scores(values, columns, tol)
         return fisher_information(self.observed, blocks, dynamics, columns.size)
 
     def step_scores(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        values = self._evaluate(theta).values
+        values = self.evaluate(theta).values
         dynamics = self._true_dynamics(values, columns)
         blocks = self._policy_scores(values, columns, TOL)
         return step_scores(self.observed, blocks, dynamics, columns.size)

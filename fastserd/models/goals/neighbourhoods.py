@@ -1,0 +1,197 @@
+"""The neighbourhoods of some goals, stacked into one MDP without goals.
+
+A goal's neighbourhood is a set of states around the goal and its trips. Its exits are the states
+outside to which a step from inside can lead. In the stack they are terminal, and give the agent the
+goal's exit value. `local.py` chooses the neighbourhoods and the exit values.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...kernels.structure.neighbours import states_within
+from ...problem.demonstrations.steps import UNOBSERVED, Steps
+from ...problem.dynamics.layout import Layout, expand_runs
+from ...problem.labels import Axis
+from ...problem.mdp.process import Process
+from ...problem.records import Record
+from ...solvers.paths.ordering import symmetric_pattern
+from ..mdp.features import Features
+from ..mdp.model import MDPModel
+from ..seam.parameters import Parameters
+from ..steps.observed import ObservedSteps
+from .trips import Trips
+
+
+class StateGraph(NamedTuple):
+    """Which states a step can join, whatever the action and its probability."""
+
+    neighbours: sp.csr_array  # symmetric
+    n_incoming: np.ndarray  # (S,): how often each state occurs in the lists of successors
+
+    @classmethod
+    def of(cls, layout: Layout) -> "StateGraph":
+        """Return the graph of a layout, which keeps it."""
+        if "state graph" not in layout.derived:
+            rows, n = layout.rows, layout.n_states
+            per_state = np.diff(rows.starts[:: (rows.starts.size - 1) // n])
+            sources = np.arange(n, dtype=np.int32).repeat(per_state)
+            neighbours = symmetric_pattern(n, sources, rows.successors)
+            layout.derived["state graph"] = cls(
+                neighbours, np.bincount(rows.successors, minlength=n)
+            )
+        return layout.derived["state graph"]
+
+    def nodes_within(self, nodes: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """Return the nodes (goal * S + state) within these radii of the sorted `nodes`."""
+        n, pattern = self.n_incoming.size, (self.neighbours.indptr, self.neighbours.indices)
+        is_found, found = np.zeros(n, bool), np.empty(n, np.int64)
+        goals, states = np.divmod(nodes, n)
+        parts = [nodes[:0]]
+        for own in np.split(np.arange(nodes.size), np.flatnonzero(np.diff(goals)) + 1):
+            if own.size:
+                own = own[np.argsort(-radii[own], kind="stable")]
+                count = states_within(*pattern, states[own], radii[own], is_found, found)
+                parts.append(goals[own[0]] * n + found[:count])
+        return np.concatenate(parts)
+
+
+def sorted_union(*arrays: np.ndarray) -> np.ndarray:
+    """Return the distinct entries of all arrays. Sorting is faster than NumPy's hashing."""
+    entries = np.sort(np.concatenate(arrays))
+    return entries[np.append(True, entries[1:] != entries[:-1])]
+
+
+@dataclass(frozen=True, eq=False)
+class StackModel(MDPModel):
+    """A stack as a model. Its dynamics are those of `whole`, read through another layout."""
+
+    whole: MDPModel = field(kw_only=True)
+    exits: np.ndarray = field(kw_only=True)
+    exit_values: Any = field(default=None, kw_only=True)  # one for each exit
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return self.whole.parameters
+
+    def at(self, theta: np.ndarray) -> tuple[Process, Process]:
+        believed, world = self.whole.at(theta)
+        own_world = replace(self.world, dynamics=world.dynamics, discount=world.discount)
+        if self.believed is None:
+            return own_world, own_world
+        changed = replace(self.believed, dynamics=believed.dynamics, discount=believed.discount)
+        return changed, own_world
+
+    def centred_reward(self, theta: np.ndarray) -> np.ndarray:
+        reward = super().centred_reward(theta)
+        reward[self.exits] = self.exit_values[:, None]
+        return reward
+
+    def match(self, steps: Steps) -> ObservedSteps:
+        return ObservedSteps.in_process(self.world, steps)
+
+    def likelihood(self, observed: Any, guess: Any) -> Any:
+        raise NotImplementedError("`local.py` evaluates a stack")
+
+
+@dataclass(frozen=True, eq=False)
+class Stack(Record):
+    """The neighbourhoods of consecutive goals. Its state i is the node `nodes[i]` of the trips."""
+
+    model: StackModel
+    nodes: np.ndarray  # sorted, with the exits
+    goal_of: np.ndarray  # for each state, its goal's position among the stack's goals
+    goal_states: np.ndarray
+    entrances: np.ndarray  # the states inside to which a step from outside can lead
+    span: slice  # of the trips' distinct steps
+    observed: ObservedSteps  # those steps, each once and in the same order
+
+    @classmethod
+    def of(cls, whole: MDPModel, trips: Trips, goals: range, inside: np.ndarray) -> "Stack":
+        """Stack the neighbourhoods that consist of the sorted nodes `inside`."""
+        n = whole.world.n_states
+        successors = {
+            name: _successors(process.layout, inside) for name, process in whole.processes.items()
+        }
+        nodes = sorted_union(inside, *(targets for _, targets in successors.values()))
+        (layers, states), at_inside = np.divmod(nodes, n), np.searchsorted(nodes, inside)
+        is_exit = np.ones(nodes.size, bool)
+        is_exit[at_inside] = False
+        owner, members = trips.regions.members(np.array(goals))
+        goal_states = np.searchsorted(nodes, (goals.start + owner) * n + members)
+        terminal = is_exit.copy()
+        terminal[goal_states] = True
+
+        processes, n_incoming = {}, {}
+        for name, (lengths, targets) in successors.items():
+            all_lengths = np.zeros((nodes.size, lengths.shape[1]), np.int64)
+            all_lengths[at_inside] = lengths
+            original, targets = whole.processes[name], np.searchsorted(nodes, targets)
+            n_incoming[name] = np.bincount(targets, minlength=nodes.size)
+            offsets = original.layout.rows.offsets[states]
+            layout = Layout(all_lengths.reshape(-1), targets, offsets, ordered=False)
+            processes[name] = _restricted(original, states, layout, terminal)
+        planned = "dynamics" if whole.believed is None else "belief"
+        in_whole = StateGraph.of(whole.processes[planned].layout).n_incoming[states]
+        entrances = np.flatnonzero((n_incoming[planned] < in_whole) & ~is_exit)
+
+        world, believed = processes["dynamics"], processes.get("belief")
+        features = Features(_features_of(whole.features, states, is_exit), world, believed)
+        model = StackModel(
+            world,
+            features,
+            believed,
+            learns_discount=whole.learns_discount,
+            whole=whole,
+            exits=np.flatnonzero(is_exit),
+        )
+        span, steps = trips.distinct.between(goals.start * n, goals.stop * n)
+        reached = np.searchsorted(nodes, steps.nodes - steps.states + steps.next_states)
+        own_steps = Steps(
+            np.searchsorted(nodes, steps.nodes),
+            steps.actions,
+            np.where(steps.next_states == UNOBSERVED, UNOBSERVED, reached),
+            np.array([0, steps.size]),
+        )
+        observed = model.match(own_steps)
+        return cls(model, nodes, layers - goals.start, goal_states, entrances, span, observed)
+
+
+def _successors(layout: Layout, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lengths of the nodes' lists of successors, (n, 1 or A), and those as nodes."""
+    rows, states = layout.rows, nodes % layout.n_states
+    per_state = 1 if rows.shared else layout.n_actions
+    starts = rows.starts[states[:, None] * per_state + np.arange(per_state + 1)].astype(np.int64)
+    owner, k = expand_runs(starts[:, -1] - starts[:, 0])
+    return np.diff(starts), (nodes - states)[owner] + rows.successors[starts[owner, 0] + k]
+
+
+def _restricted(
+    process: Process, states: np.ndarray, layout: Layout, terminal: np.ndarray
+) -> Process:
+    """Return a process without goals over copies of these states."""
+    allowed = process.allowed[states]
+    allowed |= (terminal & ~allowed.any(axis=1))[:, None]
+    return replace(
+        process,
+        layout=layout.with_terminal(terminal),
+        terminal=terminal,
+        allowed=allowed,
+        has_terminal=True,
+        restricted=not allowed.all(),
+        states=Axis("state", states.size, None),
+        goals=None,
+    )
+
+
+def _features_of(features: Features, states: np.ndarray, is_exit: np.ndarray) -> Any:
+    """Return the features of these states as a user would give them, with zeros at the exits."""
+    per_state = features.rows_per_state
+    rows = (states[:, None] * per_state + np.arange(per_state)).reshape(-1)
+    matrix = sp.diags_array(np.repeat(~is_exit, per_state) * 1.0) @ features.matrix[rows]
+    if sp.issparse(matrix) or per_state == 1:
+        return matrix
+    return matrix.reshape(states.size, per_state, -1)
