@@ -2,7 +2,7 @@
 
 A goal's neighbourhood is a set of states around the goal and its trips. Its exits are the states
 outside to which a step from inside can lead. In the stack they are terminal, and give the agent the
-goal's exit value. `local.py` chooses the neighbourhoods and the exit values.
+goal's exit value. `exits.py` says when that is safe.
 """
 
 from dataclasses import dataclass, field, replace
