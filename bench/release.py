@@ -1,4 +1,4 @@
-"""Run the same function in this checkout and in the last release, to find slowdowns.
+"""Run the same function in this checkout and in a release, to compare their speed.
 
 Each version runs in its own process, because both packages are named `fastserd`.
 """
@@ -19,18 +19,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-RELEASE = "863233b"
+FIRST_RELEASE, LAST_RELEASE = "863233b", "87945ba"
 CHECKOUT = Path(__file__).resolve().parents[1]
 
 
-def export() -> Path:
-    """Export the release's package from git into a temporary folder, and return that folder.
+def export(commit: str) -> Path:
+    """Export a release's package from git into a temporary folder, and return that folder.
 
     The folder is kept between runs, so the release's kernels compile only once.
     """
-    folder = Path(tempfile.gettempdir(), f"fastserd-{RELEASE}-{getpass.getuser()}")
+    folder = Path(tempfile.gettempdir(), f"fastserd-{commit}-{getpass.getuser()}")
     if not (folder / "fastserd" / "__init__.py").exists():
-        command = ["git", "-C", str(CHECKOUT), "archive", "--format=zip", RELEASE, "fastserd"]
+        command = ["git", "-C", str(CHECKOUT), "archive", "--format=zip", commit, "fastserd"]
         archive = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
         draft = Path(tempfile.mkdtemp(prefix="fastserd-"))
         zipfile.ZipFile(io.BytesIO(archive)).extractall(draft)
@@ -73,17 +73,17 @@ def _time(prepare: Callable[..., Callable[[], Any]], arguments: tuple) -> tuple[
 
 
 class Side(contextlib.AbstractContextManager):
-    """A process that imports `fastserd` from the release or from this checkout.
+    """A process that imports `fastserd` from a release's commit, or else from this checkout.
 
     `bench` always comes from this checkout. Functions are sent by name, so their module must import
     under both versions. Arguments and answers should be plain data, because the objects of the two
     versions differ.
     """
 
-    def __init__(self, release: bool) -> None:
+    def __init__(self, release: str | None = None) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, child_end = context.Pipe()
-        folder = export() if release else CHECKOUT
+        folder = export(release) if release else CHECKOUT
         self._process = context.Process(target=_serve, args=(child_end, folder))
         self._process.start()
         child_end.close()
@@ -103,6 +103,11 @@ class Side(contextlib.AbstractContextManager):
         """
         time.sleep(0.02)  # the other side's threads spin for a while after their work
         return self.call(_time, prepare, arguments)
+
+    def peak(self) -> float:
+        """Return the peak memory of this side's process so far, in GB."""
+        status = Path(f"/proc/{self._process.pid}/status").read_text().split()
+        return int(status[status.index("VmHWM:") + 1]) * 1024 / 1e9
 
     def __exit__(self, *exception: Any) -> None:
         self._pipe.close()  # an idle process exits when its pipe closes

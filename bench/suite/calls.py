@@ -1,4 +1,4 @@
-"""The calls that are timed against the last release. They use only what both versions offer.
+"""The calls that are timed against the releases. They use only what all versions offer.
 
 Most functions here do the untimed preparation, and return the call to be timed.
 """
@@ -6,7 +6,6 @@ Most functions here do the untimed preparation, and return the call to be timed.
 import copy
 import functools
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -95,7 +94,7 @@ def errors() -> Callable:
     return lambda: np.array(_fitted[0].standard_errors().reward_weights)
 
 
-def peak() -> float:
-    """Return the peak memory of this process, in GB."""
-    status = Path("/proc/self/status").read_text().split()
-    return int(status[status.index("VmHWM:") + 1]) * 1024 / 1e9
+def occupancy(name: str) -> Callable:
+    """Prepare the first `occupancy` of a solution on a new MDP."""
+    solution = fs.solve(_load(name).mdp(), _load(name).reward)
+    return lambda: solution.occupancy(0)

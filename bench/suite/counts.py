@@ -7,6 +7,7 @@ import fastserd as fs
 from fastserd.models.estimable import guess_of
 from fastserd.problem.records import record_of
 
+from .goals import short_trips, together
 from .workloads import estimation, nudged, workload
 
 
@@ -44,6 +45,17 @@ class Gradient:
         before = guess_of(warm).iterations
         model.value_and_grad(theta, demos, warm_start=warm)
         return guess_of(warm).iterations - before
+
+
+class Neighbourhoods:
+    """The states per goal that are solved for short trips on a 256² map."""
+
+    unit, timeout = "states", 600
+
+    def track_size(self):
+        (model, theta, demos), warm = together(256, short_trips(256, 4)), fs.WarmStart()
+        model.log_likelihood(theta, demos, warm_start=warm)
+        return sum(stack.inside.size for stack in guess_of(warm).neighbourhoods[1]) // 4
 
 
 class Fit:

@@ -34,58 +34,6 @@ def simulate(size: int, n_goals: int, n_trips: int = 10) -> Trips:
     return trips
 
 
-def together(size: int, trips: Trips) -> list[tuple[fs.Model, np.ndarray, fs.Demonstrations]]:
-    """Return a list of one (model, theta, demos), whose model has goals."""
-    demos = fs.Demonstrations([trip for own in trips.values() for trip in own])
-    return [(*_model(size, goals=True), demos)]
-
-
-def apart(size: int, trips: Trips) -> list[tuple[fs.Model, np.ndarray, fs.Demonstrations]]:
-    """Return a list of one (model, theta, demos) per goal, in which that goal is terminal."""
-    return [(*_model(size, terminal=[g]), fs.Demonstrations(own)) for g, own in trips.items()]
-
-
-_prepared: dict[tuple, list] = {}
-
-
-def warm_gradient(build: Callable, size: int, trips: Trips) -> Callable[[], np.ndarray]:
-    """Prepare `value_and_grad` for the models from `build`, with warm starts from 1% away.
-
-    The call returns one array: the total log-likelihood, and then its gradient.
-    """
-    key = build, size, len(trips)
-    if key not in _prepared:
-        _prepared[key] = [(*problem, fs.WarmStart()) for problem in build(size, trips)]
-        for model, theta, demos, warm in _prepared[key]:
-            model.value_and_grad(nudged(theta), demos, warm_start=warm)
-    problems = [(*problem, copy.copy(warm)) for *problem, warm in _prepared[key]]
-    return lambda: sum(
-        np.append(*model.value_and_grad(theta, demos, warm_start=warm))
-        for model, theta, demos, warm in problems
-    )
-
-
-class Goals:
-    """The gradient with 64 goals on a 64² map."""
-
-    number, repeat, rounds, warmup_time = 1, (3, 10, 3.0), 2, 0
-    timeout = 600
-
-    def setup(self):
-        trips = simulate(64, 64)
-        self.warm = warm_gradient(together, 64, trips)
-        ((self.model, self.theta, self.demos),) = together(64, trips)
-
-    def time_warm_value_and_grad(self):
-        self.warm()
-
-    def time_cold_value_and_grad(self):
-        self.model.value_and_grad(self.theta, self.demos)
-
-    def peakmem_cold_value_and_grad(self):
-        self.model.value_and_grad(self.theta, self.demos)
-
-
 def short_trips(size: int, n_goals: int, per_goal: int = 1, max_steps: int = 60) -> Trips:
     """Return trips of up to `max_steps` steps to random goals, from origins up to 30 cells away.
 
@@ -108,3 +56,65 @@ def short_trips(size: int, n_goals: int, per_goal: int = 1, max_steps: int = 60)
         arrived = [(cells[s], a) for s, a in walks if s[-1] == cells.size // 2]
         trips[int(cells[cells.size // 2])] = arrived[:per_goal]
     return trips
+
+
+def together(size: int, trips: Trips) -> tuple[fs.Model, np.ndarray, fs.Demonstrations]:
+    """Return a model with goals, its theta, and all the trips."""
+    demos = fs.Demonstrations([trip for own in trips.values() for trip in own])
+    return *_model(size, goals=True), demos
+
+
+_prepared: dict[tuple, tuple] = {}
+
+
+def warm_gradient(size: int, trips: Trips) -> Callable[[], np.ndarray]:
+    """Prepare `value_and_grad` with a warm start from 1% away.
+
+    The call returns one array: the log-likelihood, and then its gradient.
+    """
+    key = size, len(trips)
+    if key not in _prepared:
+        _prepared.clear()
+        _prepared[key] = model, theta, demos, warm = *together(size, trips), fs.WarmStart()
+        model.value_and_grad(nudged(theta), demos, warm_start=warm)
+    model, theta, demos, before = _prepared[key]
+    warm = copy.copy(before)
+    return lambda: np.append(*model.value_and_grad(theta, demos, warm_start=warm))
+
+
+class Goals:
+    """The gradient with 64 goals on a 64² map."""
+
+    number, repeat, rounds, warmup_time = 1, (3, 10, 3.0), 2, 0
+    timeout = 600
+
+    def setup(self):
+        trips = simulate(64, 64)
+        self.warm = warm_gradient(64, trips)
+        self.model, self.theta, self.demos = together(64, trips)
+
+    def time_warm_value_and_grad(self):
+        self.warm()
+
+    def time_cold_value_and_grad(self):
+        self.model.value_and_grad(self.theta, self.demos)
+
+    def peakmem_cold_value_and_grad(self):
+        self.model.value_and_grad(self.theta, self.demos)
+
+
+class ShortTrips:
+    """The gradient with short trips to 16 goals, which should take as long on any size of map."""
+
+    params, param_names = [256, 512], ("side",)
+    number, repeat, rounds, warmup_time = 1, (3, 10, 3.0), 1, 0
+    timeout = 600
+
+    def setup(self, side):
+        self.warm = warm_gradient(side, short_trips(side, 16))
+
+    def time_warm_value_and_grad(self, side):
+        self.warm()
+
+    def peakmem_warm_value_and_grad(self, side):
+        self.warm()

@@ -1,5 +1,7 @@
-"""Generated road networks and trips on them, as plain arrays."""
+"""Road networks and trips on them, as plain arrays."""
 
+import os
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +71,19 @@ def roads(n_links: int, seed: int = 0) -> Network:
     left = (np.angle(vector[targets] / vector[sources]) > 0.7) & ~u_turn
     features = np.column_stack([time[targets], left, np.ones(left.size), u_turn])
     return Network(sources, targets, features, ("time", "left_turn", "link", "u_turn"))
+
+
+def borlange() -> tuple[Network, list[np.ndarray]] | None:
+    """Return the Borlänge network and the states of its trips, or None without the data."""
+    folder = Path(os.environ.get("FASTSERD_DATA", "")) / "borlange"
+    if not folder.is_dir():
+        return None
+    moves, steps = (
+        np.loadtxt(folder / x, delimiter=",", skiprows=1) for x in ("moves.csv", "trips.csv")
+    )
+    names = "time", "left_turn", "link", "u_turn"
+    network = Network(*moves[:, :2].T.astype(int), moves[:, 2:], names)
+    return network, np.split(steps[:, 2].astype(int), np.flatnonzero(np.diff(steps[:, 0])) + 1)
 
 
 def lattice(side: int) -> Network:

@@ -40,6 +40,22 @@ class RouteGradient(_Routes):
         self.model.value_and_grad(self.theta, self.demos)
 
 
+class RoutePredictions(_Routes):
+    """Best routes and samples for the origins and goals of the trips."""
+
+    params = ["roads-8000"]
+
+    def setup(self, name):
+        super().setup(name)
+        self.pairs = np.array([(states[0], states[-1]) for states, _ in self.demos]).T
+
+    def time_best_routes(self, name):
+        self.model.best_routes(self.theta, *self.pairs)
+
+    def time_sample(self, name):
+        self.model.sample(self.theta, *self.pairs, rng=0)
+
+
 class RouteFit(_Routes):
     """The fit of a new model, with standard errors."""
 

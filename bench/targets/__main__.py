@@ -3,7 +3,7 @@
 import argparse
 
 from ..suite.workloads import NAMES
-from . import batches, fits, goals, grids, kernels, other_solvers, pools, routes, solves
+from . import batches, fits, kernels, other_solvers, pools, releases, routes, solves
 
 PARTS = {
     "sweep": kernels.sweep,
@@ -14,20 +14,14 @@ PARTS = {
     "bandwidth": kernels.bandwidth,
     "tensor": fits.tensor,
     "fit": fits.fit,
-    "grids": grids.solves,
-    "grid-gradients": grids.gradients,
-    "large-fit": grids.large_fit,
-    "huge-fit": grids.huge_fit,
-    "others": grids.others,
-    "first-run": grids.first_run,
+    **releases.PARTS,
+    "huge-fit": releases.huge_fit,
     "hard-maximum": other_solvers.hard_maximum,
     "linear-system": other_solvers.linear_system,
-    "goals": goals.batch_of_goals,
     "torch": batches.in_torch,
     "jax": batches.in_jax,
     "borlange": routes.borlange,
     "city": routes.city,
-    "country": routes.country,
     "underflow": routes.underflow,
     "pool-cores": pools.cores,
     "pool-cluster": pools.cluster,
@@ -38,7 +32,7 @@ PARTS = {
     "start-up": fits.start_up,
 }
 # The parts that take a list of workloads.
-_BY_WORKLOAD = "cold", "auto", "grids", "others", "hard-maximum", "linear-system"
+_BY_WORKLOAD = "cold", "auto", "others", "hard-maximum", "linear-system"
 
 
 def draw(names: list[str], path: str) -> None:
@@ -64,6 +58,7 @@ def main() -> None:
     """Run the parts that the command line names."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(PARTS)}")
+    parser.add_argument("--releases", action="store_true", help="run the parts against releases")
     parser.add_argument("--workloads", nargs="+", help=f"for {', '.join(_BY_WORKLOAD)}")
     parser.add_argument("--plot", metavar="PNG", help="draw the scaling plot")
     arguments = parser.parse_args()
@@ -71,7 +66,7 @@ def main() -> None:
         parser.error(f"no such part: {', '.join(unknown)}")
     solves.warm_up()
     print("| what | target | measured | met |\n|---|---|---|---|")
-    for part in arguments.parts or PARTS:
+    for part in arguments.parts or (releases.PARTS if arguments.releases else PARTS):
         chosen = [arguments.workloads] if arguments.workloads and part in _BY_WORKLOAD else []
         for row in PARTS[part](*chosen):
             print("|", " | ".join(row[:3]), "|", "yes" if row.met else "**no**", "|", flush=True)

@@ -1,9 +1,6 @@
 """Targets for trips with their own goals on networks, mostly against baseline R."""
 
-import os
-import resource
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -11,8 +8,9 @@ import fastserd as fs
 from fastserd.problem.records import record_of
 
 from ..baselines.recursive_logit import RecursiveLogit
+from ..suite import networks
 from ..suite.networks import ROAD_WEIGHTS, Network, lattice, roads, staircases, trips
-from ..timing import bounded, race, ready, show
+from ..timing import race, ready, show
 from . import Row, require_close
 
 
@@ -48,16 +46,10 @@ def _row(what: str, factor: int, ours: float, theirs: float) -> Row:
 
 def borlange() -> Iterator[Row]:
     """Compare a gradient and a whole fit with R, on the Borlänge data."""
-    folder = Path(os.environ.get("FASTSERD_DATA", "")) / "borlange"
-    if not folder.is_dir():
+    if (data := networks.borlange()) is None:
         yield Row("Borlänge", "20× R", "not run: FASTSERD_DATA has no borlange/", False)
         return
-    moves, steps = (
-        np.loadtxt(folder / x, delimiter=",", skiprows=1) for x in ("moves.csv", "trips.csv")
-    )
-    names = "time", "left_turn", "link", "u_turn"
-    network = Network(*moves[:, :2].T.astype(int), moves[:, 2:], names)
-    paths = np.split(steps[:, 2].astype(int), np.flatnonzero(np.diff(steps[:, 0])) + 1)
+    network, paths = data
     baseline = RecursiveLogit(network, paths)
     theirs = ready(lambda: baseline.value_and_grad(ROAD_WEIGHTS))
     times, answers = race(_warm(network, paths, ROAD_WEIGHTS), theirs, seconds=1.5)
@@ -93,30 +85,6 @@ def city() -> Iterator[Row]:
     yield _row(
         what, 50, ours, factor_seconds + (sample_seconds - factor_seconds) * len(paths) / n_sampled
     )
-
-
-def _country_fit() -> Callable:
-    """Prepare a fit on a million links. A small fit loads the kernels first."""
-    small = roads(3000)
-    _fit(small, problem(small, trips(small, ROAD_WEIGHTS, 100))[1])
-    network = roads(1_000_000)
-    paths = trips(network, ROAD_WEIGHTS, 10_000)
-
-    def fit() -> tuple[bool, int, float]:
-        result = fs.fit(*problem(network, paths), prior=None)
-        result.standard_errors()
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        return result.converged, result.iterations, peak
-
-    return fit
-
-
-def country() -> Iterator[Row]:
-    """Measure the time and memory of a fit on a million links, in a new process."""
-    seconds, (converged, iterations, peak) = bounded(7200, _country_fit)
-    measured = f"{show(seconds)}, {iterations} iterations, {peak:.1f} GB"
-    what = "a million links, 10,000 goals, from arrays to estimates and errors"
-    yield Row(what, "converges in under 8 GB", measured, converged and peak < 8)
 
 
 def underflow() -> Iterator[Row]:
