@@ -1,17 +1,16 @@
 """Shortest paths by the A* search, with lower bounds from landmarks (Goldberg and Harrelson).
 
 A search runs backwards from a goal, and stops when it has settled all of that goal's origins.
-Without landmarks it is Dijkstra's algorithm.
+Without landmarks, or with several origins, it is Dijkstra's algorithm.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..jit.compile import allocating, helper
+from ..jit.compile import allocating, helper, uint
+from ..simd.elementary import larger
 
-# With more origins than this, a search covers so much of the graph that bounds do not pay.
-_MAX_GUIDED_ORIGINS = 4
 _UNREACHED, _IN_GOAL = -2, -1
 
 
@@ -62,16 +61,13 @@ def _remove_first(keys: np.ndarray, nodes: np.ndarray, size: int) -> None:
 
 @helper
 def _lower_bound(landmarks: np.ndarray, origins: np.ndarray, node: int) -> float:
-    """Return a lower bound on the cost of reaching `node` from the nearest origin."""
-    if origins.size > _MAX_GUIDED_ORIGINS:
-        return 0.0
-    nearest = np.inf
-    for origin in origins:
-        bound = 0.0
-        for j in range(landmarks.shape[1]):
-            bound = max(bound, landmarks[node, j] - landmarks[origin, j])
-        nearest = min(nearest, bound)
-    return nearest
+    """Return a lower bound on the cost of reaching `node` from a search's origins."""
+    bound = 0.0
+    if origins.size == 1:
+        at_node, at_origin = landmarks[uint(node)], landmarks[uint(origins[0])]
+        for j in range(uint(at_node.size)):
+            bound = larger(bound, at_node[j] - at_origin[j])
+    return bound
 
 
 @allocating
@@ -119,10 +115,10 @@ def shortest_paths(
                     size += 1
         for i in range(origins.size):
             if n_edges + n > edges.size:  # a path has fewer than n edges
-                larger = np.empty(2 * edges.size, np.int64)
+                longer = np.empty(2 * edges.size, np.int64)
                 for k in range(n_edges):
-                    larger[k] = edges[k]
-                edges = larger
+                    longer[k] = edges[k]
+                edges = longer
             before = n_edges
             edge = next_edge[origins[i]] if settled[origins[i]] == search else _UNREACHED
             while edge >= 0:

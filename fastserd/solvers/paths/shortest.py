@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import dijkstra, reverse_cuthill_mckee
 
 from ...kernels.jit.threads import usable_threads
 from ...kernels.paths.shortest import IncomingEdges, Searches, shortest_paths
 from ...problem.dynamics.layout import expand_runs, starts_of
 from ...problem.mdp.moves import Regions
+from .ordering import symmetric_pattern
 
 # A landmark costs two searches of the whole graph, so there is one for each 32 goals, up to 8.
 _GOALS_PER_LANDMARK, _MAX_LANDMARKS = 32, 8
@@ -28,10 +29,13 @@ class ShortestPaths:
     """Searches a graph whose edge i leads from `sources[i]` to `targets[i]`."""
 
     def __init__(self, n_nodes: int, sources: np.ndarray, targets: np.ndarray) -> None:
+        # Neighbours get close numbers, so that a search stays in the cache.
+        pattern = sp.csr_matrix(symmetric_pattern(n_nodes, sources, targets))
+        self._number_of = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+        sources, targets = self._number_of[sources], self._number_of[targets]
         self._order = np.argsort(targets, kind="stable")
-        self._starts = starts_of(np.bincount(targets, minlength=n_nodes)).astype(np.int64)
-        self._sources = sources[self._order].astype(np.int64)
-        self._targets = targets[self._order].astype(np.int64)
+        self._starts = starts_of(np.bincount(targets, minlength=n_nodes))
+        self._sources, self._targets = sources[self._order], targets[self._order]
 
     def __call__(
         self, costs: np.ndarray, origins: np.ndarray, goals: np.ndarray, regions: Regions
@@ -40,25 +44,32 @@ class ShortestPaths:
 
         The costs must not be negative. An edge of infinite cost is never used.
         """
-        costs = costs[self._order]
+        costs, origins = costs[self._order], self._number_of[origins]
+        regions = regions._replace(states=self._number_of[regions.states])
         n_landmarks = min(regions.size // _GOALS_PER_LANDMARK, _MAX_LANDMARKS)
         landmarks = self._landmarks(costs, int(regions.states[0]), n_landmarks)
         graph = IncomingEdges(self._starts, self._sources, self._targets, costs, landmarks)
+
+        # A goal has one search for each of its origins if landmarks make that the quicker way.
         by_goal = np.argsort(goals, kind="stable")
-        lists = starts_of(np.bincount(goals, minlength=regions.size)), origins[by_goal], *regions
-        searches = Searches(*(np.array(x, np.int64) for x in lists))
+        starts_search = np.diff(goals[by_goal], prepend=-1) > 0
+        starts_search |= np.bincount(goals)[goals[by_goal]] <= n_landmarks
+        search, members = regions.members(goals[by_goal][starts_search])
+        origin_starts = np.append(np.flatnonzero(starts_search), origins.size)
+        lists = origin_starts, origins[by_goal], starts_of(np.bincount(search)), members
+        searches, n_searches = Searches(*(np.array(x, np.int64) for x in lists)), len(lists[2]) - 1
         sorted_lengths = np.empty(origins.size, np.int64)
 
-        def search(first: int, stop: int) -> np.ndarray:
+        def run(first: int, stop: int) -> np.ndarray:
             return shortest_paths(graph, searches, first, stop, sorted_lengths)
 
-        n_threads = min(usable_threads(), regions.size)
+        n_threads = min(usable_threads(), n_searches)
         if n_threads == 1:
-            edges = search(0, regions.size)
+            edges = run(0, n_searches)
         else:
-            bounds = (np.arange(n_threads + 1) * regions.size // n_threads).tolist()
+            bounds = (np.arange(n_threads + 1) * n_searches // n_threads).tolist()
             with ThreadPoolExecutor(n_threads) as executor:
-                edges = np.concatenate(list(executor.map(search, bounds[:-1], bounds[1:])))
+                edges = np.concatenate(list(executor.map(run, bounds[:-1], bounds[1:])))
 
         position = np.argsort(by_goal)  # of each origin among the sorted ones
         sizes = np.maximum(sorted_lengths, 0)
