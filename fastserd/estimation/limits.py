@@ -16,6 +16,8 @@ _MAX_WEIGHTS = 2000
 _MAX_FLOATS = 10**9
 # Going back by this many Newton steps makes a separated choice uncertain again.
 _NEWTON_STEPS = 30
+# L-BFGS can overshoot so far that the way back is up to this many times as long as theta.
+_OVERSHOOT = 100
 
 
 class Limits(NamedTuple):
@@ -105,15 +107,27 @@ def diverging_weights(
         if n_weak == 1:  # Far beyond that, the gradient is zero too, and gives no direction.
             yield from np.outer([1, -1], weak) * np.linalg.norm(theta[columns] * spans)
 
+    def rising_step(n_weak: int) -> np.ndarray | None:
+        """Return a step in the weak subspace that loses nothing, and whose opposite loses much."""
+        for step in outward_steps(n_weak):
+            if loss(0.3 * step, n_weak) <= noise and loss(-step, columns.size) > 100 * noise:
+                return step
+        if n_weak == 1:
+            length = _OVERSHOOT * np.linalg.norm(theta[columns] * spans)
+            for step in np.outer([length, -length], directions[:, 0]):
+                # So long a step magnifies the error of a flat direction, so it must lose more.
+                if 1 < loss(-step, columns.size) < np.inf and loss(0.3 * step, 1) <= noise:
+                    return step
+        return None
+
     for n_weak in sorted(sizes_of_weak_subspaces, reverse=True):
-        for outward in outward_steps(n_weak):
-            if loss(0.3 * outward, n_weak) <= noise and loss(-outward, columns.size) > 100 * noise:
-                weak = directions[:, :n_weak]
-                involved = np.linalg.norm(weak, axis=1) > 1e-3
-                moving = np.abs(outward) > 1e-3 * np.abs(outward).max()
-                pivots = qr(weak.T, mode="r", pivoting=True)[1]
-                limits.no_standard_error[columns[involved]] = True
-                limits.held[columns[pivots[:n_weak]]] = True
-                limits.divergence_signs[columns] = np.sign(outward) * (involved & moving)
-                return limits
+        if (outward := rising_step(n_weak)) is not None:
+            weak = directions[:, :n_weak]
+            involved = np.linalg.norm(weak, axis=1) > 1e-3
+            moving = np.abs(outward) > 1e-3 * np.abs(outward).max()
+            pivots = qr(weak.T, mode="r", pivoting=True)[1]
+            limits.no_standard_error[columns[involved]] = True
+            limits.held[columns[pivots[:n_weak]]] = True
+            limits.divergence_signs[columns] = np.sign(outward) * (involved & moving)
+            return limits
     return limits

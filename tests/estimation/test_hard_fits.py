@@ -80,14 +80,16 @@ def one_shot_choices(features, counts):
     return model, fs.Demonstrations.from_steps(states, actions, states)
 
 
-def test_separation_is_found_among_features_of_very_different_sizes():
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs"])
+def test_separation_is_found_among_features_of_very_different_sizes(optimizer):
     features = [
         [(-112.6, 0.863254, -5.49362), (-50.1542, 1.19212, -3.9603)],
         [(-0.362086, -0.0893356, -0.00566535), (0.0799563, 0.006981, 0.00444006)],
         [(-0.330743, 0.0224208, -0.00436704), (-0.141147, -0.483453, 0.0532636)],
     ]
+    model, demos = one_shot_choices(features, [(0, 58), (20, 52), (59, 11)])
     with pytest.warns(UserWarning, match="no maximum"):
-        result = fs.fit(*one_shot_choices(features, [(0, 58), (20, 52), (59, 11)]), prior=None)
+        result = fs.fit(model, demos, prior=None, optimizer=optimizer)
     assert not result.converged
     assert np.isinf(result.standard_errors().reward_weights).any()
 
