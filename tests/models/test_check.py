@@ -61,3 +61,14 @@ def test_an_error_counts_the_bad_trips_of_all_kinds_and_says_how_to_list_them():
     assert "the next state is 9" in reasons[2]
     assert "passes its goal" in reasons[3]
     assert list(model.check(demos[[1, 2]])) == [0, 1]
+
+
+def test_a_pool_lists_the_bad_trips_of_each_member():
+    model = fs.Model.from_network(MOVES)
+    good, mixed = fs.Demonstrations([[0, 1, 2]]), fs.Demonstrations([[0, 1], [0, 2], [3, 0]])
+    reasons = fs.Pool({"north": model, "south": model}).check({"south": mixed, "north": good})
+    assert {key: list(own) for key, own in reasons.items()} == {"north": [], "south": [1, 2]}
+    assert [list(own) for own in fs.Pool([model, lambda: model]).check([good, good[[0, 0]]])] == [
+        [],
+        [],
+    ]

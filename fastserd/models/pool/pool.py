@@ -99,6 +99,15 @@ class Pool(Estimable[PoolRecord]):
             tensors.append(tensor)
         return pool.collect(tensors)
 
+    def check(self, demos: Any) -> Any:
+        """Return each member's `Model.check` of its demonstrations, in the form of `models`."""
+        pool, rejected = self._record, []
+        for i, own in enumerate(pool.split(demos)):
+            key, model = pool.public_member(i)
+            with naming_member(key):
+                rejected.append(model.check(own))
+        return pool.collect(rejected)
+
     def __len__(self) -> int:
         return len(self._record.keys)
 
