@@ -16,7 +16,7 @@ _DATE_FORMATS = (
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m", "%Y/%m", "%Ym%m"),  # the last is Stata's 2024m1
     *("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y", "%m/%Y"),
     *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y"),
-    *("%b %Y", "%B %Y", ""),
+    *("%b %d %Y", "%B %d %Y", "%b %Y", "%B %Y", ""),
 )
 _TIME_FORMATS = "", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p"
 _FORMATS = [" ".join(parts).strip() for parts in itertools.product(_DATE_FORMATS, _TIME_FORMATS)]

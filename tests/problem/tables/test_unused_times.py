@@ -15,6 +15,7 @@ ORDER = np.array([3, 9, 0, 6, 1, 8, 4, 7, 2, 5])
 TIMES = {
     "dates": [f"2024-03-{10 + i} 08:00:00+01:00" for i in ORDER],
     "datetime64": np.datetime64("2024-03-10T08:00") + ORDER,
+    "months in words": [f"Mar {10 + i} 2024" for i in ORDER],
     "times of day": [f"9:{10 + i}:00" for i in ORDER],
     "Unix milliseconds": 1_700_000_000_000 + 1000 * ORDER,
     "seconds": ORDER / 25,
