@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..files.atomic import FilePath
+from ..files.tables.frame_types import is_frame, is_pandas
 from ..files.tables.header import Options
 from ..models.model import Model
 from ..problem.checks import as_floats, as_numbers, as_weights, check_shape, check_type
@@ -33,14 +34,14 @@ def plot_flows(
     ----------
     model : Model
         A model with goals, such as a network.
-    flows : array_like, (S, A), or dict
+    flows : array_like, (S, A), or dict or Series
         The result of `model.flows`, or of `streets.flows`.
     coordinates : array_like (S, 2) or (S, 4), dict of those rows by state, or a table
         A state with x and y is a point, and moves are drawn as lines between points. A state with
         x, y, x2 and y2 is a link, and is drawn with the total flow that leaves it. A table is a
         path, a data frame or a dict of columns, with those column names and `state`. States
-        without coordinates are left out. With `streets.coordinates`, edges keep their shapes, and
-        longitude and latitude are drawn in true proportions.
+        without coordinates are left out. With `streets.coordinates`, edges keep their shapes. With
+        those, or with the columns `lon` and `lat`, degrees are drawn in true proportions.
     path : path, optional
         Where to write a PNG.
 
@@ -58,7 +59,7 @@ def plot_flows(
     goal_problem = record_of(model).goal_problem
     coordinates = _as_coordinates(coordinates, goal_problem.states)
     edges = coordinates.edges
-    if isinstance(flows, Mapping):
+    if isinstance(flows, Mapping) or (is_pandas(flows) and not is_frame(flows)):
         if edges is None:
             raise TypeError("flows by edge, as from streets.flows, need streets.coordinates")
         lines, totals = _merge_lines(edges.lines, _in_order_of_edges(flows, edges))
@@ -94,8 +95,9 @@ def _as_coordinates(given: Any, states: Axis) -> MapCoordinates:
     return given if isinstance(given, MapCoordinates) else MapCoordinates.of(rows, False)
 
 
-def _in_order_of_edges(flows: Mapping[Any, Any], edges: EdgeLines) -> np.ndarray:
+def _in_order_of_edges(flows: Any, edges: EdgeLines) -> np.ndarray:
     """Return the flow of each edge, (E,), which is 0 for one that `flows` leaves out."""
+    flows = dict(flows.items())
     if unknown := flows.keys() - set(edges.keys):
         raise ValueError(
             f"flows has the key {next(iter(unknown))!r}, which is not an edge of the graph; its "

@@ -15,22 +15,48 @@ class EdgeLines(NamedTuple):
     entered: np.ndarray  # (M,): the edge that each move enters, or -1
 
 
+class _Source(NamedTuple):
+    """The numbers with which coordinates were made, and what was known of them."""
+
+    numbers: np.ndarray
+    in_degrees: bool
+    edges: EdgeLines | None
+
+
 class MapCoordinates(np.ndarray):
     """An array of coordinates that knows whether it is in degrees, and the shapes of its edges.
 
-    An array that is computed from it knows neither, because its numbers may mean something else.
+    A copy knows both, and a selection of points knows whether they are in degrees. An array with
+    other numbers knows neither, because they may mean something else.
     """
 
-    in_degrees: bool = False
-    edges: EdgeLines | None = None
+    _source: _Source | None
 
     @classmethod
     def of(
         cls, array: np.ndarray, in_degrees: bool, edges: EdgeLines | None = None
     ) -> "MapCoordinates":
         coordinates = array.view(cls)
-        coordinates.in_degrees, coordinates.edges = in_degrees, edges
+        coordinates._source = _Source(array.copy(), in_degrees, edges)  # noqa: SLF001
         return coordinates
+
+    def __array_finalize__(self, parent: Any) -> None:
+        self._source = getattr(parent, "_source", None)
+
+    @property
+    def in_degrees(self) -> bool:
+        """Whether the columns are longitudes and latitudes, in turn."""
+        source = self._source
+        if source is None or not source.in_degrees or self.ndim != 2:
+            return False
+        own, first = np.nan_to_num(np.asarray(self)), np.nan_to_num(source.numbers)
+        return all(np.isin(own[:, axis::2], first[:, axis::2]).all() for axis in (0, 1))
+
+    @property
+    def edges(self) -> EdgeLines | None:
+        """The edges, unless they are unknown or the numbers have changed."""
+        source = self._source
+        return source.edges if source and np.array_equal(self, source.numbers) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.of, (np.asarray(self), self.in_degrees, self.edges)

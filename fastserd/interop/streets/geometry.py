@@ -64,6 +64,8 @@ def read_geometry(
 
 def _read_parts(geometry: Any) -> list[np.ndarray]:
     """Return the points (n, 2) of each part of a geometry. A missing or empty one has no part."""
+    if isinstance(geometry, bytearray | memoryview):  # WKB, as database drivers give it
+        geometry = bytes(geometry)
     if not isinstance(geometry, str | bytes | Mapping | list | tuple | np.ndarray):
         if hasattr(geometry, "geoms"):
             return [points for part in geometry.geoms for points in _read_parts(part)]
@@ -98,7 +100,7 @@ def _parse(geometry: str | bytes | Mapping[str, Any]) -> Any:
             return shapely.from_wkb(geometry)
         if geometry.lstrip().startswith("{"):
             return shapely.from_geojson(geometry)
-        return shapely.from_wkt(geometry)
+        return shapely.from_wkt(geometry.rpartition(";")[2])  # PostGIS puts "SRID=4326;" first
     except (shapely.errors.ShapelyError, AttributeError, KeyError, TypeError, ValueError):
         raise _UnusableGeometryError("is not WKT, WKB or GeoJSON") from None
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...files.tables.frame_types import is_frame
 from ...files.tables.names import as_identifier
 from ...problem.labels import NOT_FOUND
 
@@ -45,6 +46,8 @@ class Nodes:
 
     def find_all(self, given: Any, name: str) -> list[Hashable]:
         """Return the graph's own keys of one node or several. `name` is for the error message."""
+        if is_frame(given):
+            raise TypeError(f"{name} must be a list of nodes; of a data frame, give one column")
         is_several = isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0
         is_tuple_node = isinstance(given, tuple | frozenset) and self.find(given) != NOT_FOUND
         if not is_several or is_tuple_node or isinstance(given, str):

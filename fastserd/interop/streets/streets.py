@@ -1,8 +1,7 @@
 """`Streets`, which translates between a graph's own nodes and edges and the model's states."""
 
-import math
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...files.tables.frame_types import is_frame
+from ...models.estimable import at_theta
 from ...models.goals.flows import move_flows
 from ...models.goals.journeys import as_journeys
 from ...models.model import Model
@@ -130,7 +130,7 @@ class Streets:
             has an entry for each direction. Below discount 1, a trip's edge t counts γᵗ, from 0.
         """
         record, links = record_of(self.model), self._links
-        problem, theta = record.goal_problem, record.parameters.check(theta)
+        problem = record.goal_problem
         journeys = as_journeys(
             problem,
             [("from", node) for node in links.nodes.find_all(origins, "origins")],
@@ -139,7 +139,7 @@ class Streets:
         )
         entered = links.moves().entered
         enters = entered != NO_EDGE
-        by_move = move_flows(problem, theta, journeys)
+        by_move = at_theta(record, theta, lambda x: move_flows(problem, x, journeys))
         by_edge = np.bincount(entered[enters], by_move[enters], len(links.edge_keys))
         return dict(zip(links.edge_keys, by_edge.tolist(), strict=True))
 
@@ -147,9 +147,11 @@ class Streets:
         """Return the usable paths' trips, the missing paths' positions, and the others' faults."""
         if not _is_list(paths):
             raise TypeError(f"paths must be a list of lists of nodes, not {type(paths).__name__}")
+        if isinstance(paths, Mapping) and any(map(_is_list, paths.values())):
+            raise TypeError("paths must be a list of lists of nodes; of a dict, give its .values()")
         trips, missing, reasons = [], [], {}
         for i, path in enumerate(paths):
-            if path is None or (isinstance(path, float) and math.isnan(path)):
+            if _is_missing(path):
                 missing.append(i)
                 continue
             try:
@@ -212,6 +214,11 @@ class Streets:
         return [edge for edge, own in keys.items() if own == (key,)] or [
             edge for edge, own in keys.items() if own and id_text(own[0]) == id_text(key)
         ]
+
+
+def _is_missing(path: Any) -> bool:
+    """Return whether a path is None, or what a data frame has in its place."""
+    return not isinstance(path, Iterable) and str(path) in ("None", "nan", "<NA>")
 
 
 def _is_list(value: Any) -> bool:

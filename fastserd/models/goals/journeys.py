@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...files.memory import require_memory
-from ...problem.checks import as_weights
+from ...problem.checks import as_floats, as_weights
 from ...problem.demonstrations.steps import Steps
 from ...problem.dynamics.layout import starts_of
 from ...problem.labels import as_states
@@ -73,8 +73,9 @@ def read_journeys(
     require_memory(
         _BYTES_PER_JOURNEY * states.size, f"a list of {states.size:,} journeys", "Take fewer."
     )
-    checked = as_weights(1 if amounts is None else amounts, "amounts", n=states.shape, one=())
-    checked = np.broadcast_to(checked, states.shape)
+    given = as_floats(1 if amounts is None else amounts, "amounts")
+    for_each = given if given.ndim else np.broadcast_to(given, states.shape)
+    checked = as_weights(for_each, "amounts", n=states.shape)
     kept = np.flatnonzero(checked)
     distinct, goal = np.unique(codes[kept], return_inverse=True)
     return Journeys(states[kept], goal, checked[kept], kept, distinct, problem.regions(distinct))

@@ -14,13 +14,15 @@ from ...files.tables.readers import read_csv
 from ...files.tables.table import Table
 from ..labels import NOT_FOUND, Axis
 from ..maps import MapCoordinates
+from .degrees import DEGREE_NAMES
 from .features import feature_columns
 from .numbering import Numbering
 from .steps import STEP_ROLES, as_options
 
 NETWORK_ROLES = Roles(("state", "next_state"), ("action",), keep_others=True)
-COORDINATE_ROLES = Roles(("state", "x", "y"), ("x2", "y2"))
-_LONGITUDE_NAMES = ("lon", "lng", "long", "longitude")
+_END_NAMES = {f"{role}2": tuple(f"{x}2" for x in names) for role, names in DEGREE_NAMES.items()}
+COORDINATE_ROLES = Roles(("state", "x", "y"), ("x2", "y2"), synonyms=DEGREE_NAMES | _END_NAMES)
+_LONGITUDE_NAMES = frozenset(map(normalise_name, DEGREE_NAMES["x"]))
 _FIRST_THRU_NODE = re.compile(r"<\s*FIRST\s+THRU\s+NODE\s*>\W*(\d+)", re.IGNORECASE)
 
 
@@ -128,8 +130,8 @@ def read_coordinates(table: Table, states: Axis) -> MapCoordinates:
     """Return the coordinates of each state, or NaN for a state that has no row.
 
     They are (S, 2) for points, and (S, 4) for links with a start and an end. Rows for other states
-    are ignored, so that one table serves any part of a map. They are in degrees if the user took
-    x from a column that is named as a longitude.
+    are ignored, so that one table serves any part of a map. They are in degrees if x comes
+    from a column that is named as a longitude.
     """
     if ("x2" in table) != ("y2" in table):
         raise ValueError(f"{table.source} needs both x2 and y2, or neither")

@@ -1,5 +1,6 @@
 """Trips, routes, flows and maps in the graph's own nodes and edges."""
 
+import copy
 import doctest
 import pickle
 import subprocess
@@ -157,6 +158,45 @@ def test_a_map_has_true_proportions_and_shapes(longitude):
         assert [len(line) for line in drawn.get_segments()] == [2, 4]
     with pytest.raises(ValueError, match="not an edge of the graph"):
         fs.plot_flows(streets.model, {("a", "b"): 1}, streets.coordinates)
+
+
+def test_a_map_keeps_its_proportions_for_as_long_as_its_numbers():
+    places = {"a": (10, 60), "b": (10.002, 60.001)}
+    streets = from_networkx(street_graph(places, [("a", "b")], "EPSG:4326"))
+    model, coordinates = streets.model, streets.coordinates
+    by_edge, by_state = streets.flows([-1], "a", "b"), model.flows([-1], ("from", "a"), ("to", "b"))
+
+    def aspect(flows, given):
+        return round(fs.plot_flows(model, flows, given).axes[0].get_aspect(), 3)
+
+    assert aspect(by_edge, coordinates.copy()) == 2
+    assert aspect(pd.Series(by_edge), copy.deepcopy(coordinates)[:]) == 2
+    assert aspect(by_state, coordinates[:, 2:]) == 2
+    assert aspect(by_state, coordinates[:, ::-1]) == 1
+    table = dict(zip(["lon", "lat", "lon2", "lat2"], coordinates.T.tolist(), strict=True))
+    assert aspect(by_state, table | {"state": model.mdp.state_labels}) == 2
+    coordinates[:] *= 1000
+    axes = fs.plot_flows(model, by_state, coordinates).axes[0]
+    assert (axes.get_aspect(), round(np.mean(axes.get_xlim()))) == (1, 10001)
+
+
+def test_flows_name_a_loop_and_a_factor_if_the_weights_are_too_small():
+    graph = nx.complete_graph(4)
+    nx.set_edge_attributes(graph, 1.0, "length")
+    # Each link has three successors, so the weight must be below -log 3, which is 2.2 times -0.5.
+    with pytest.raises(ValueError, match=r"multiplied by 2\.[2-6]"):
+        from_networkx(graph).flows([-0.5], 0, 3)
+
+
+def test_containers_are_not_mistaken_for_their_keys():
+    streets = diamond()
+    with pytest.raises(TypeError, match="of a dict"):
+        streets.trips({(0, 1): [0, 1, 3]})
+    with pytest.raises(TypeError, match="give one column"):
+        streets.flows([-1], pd.DataFrame([1, 2]), 3)
+    with pytest.raises(ValueError, match=r"must be \(n\) = \(1,\)$"):
+        streets.flows([-1], 0, 3, amounts=[1, 2])
+    assert streets.check([pd.NA, [0, 1]]) == {0: "path 0 is None"}
 
 
 def test_the_docstring_example():
