@@ -105,7 +105,8 @@ def require_memory(n_bytes: float, what: str, advice: str) -> None:
     or index that exists at the peak, so a factor of 40 per item stands for five arrays.
     """
     if not fits_in_memory(n_bytes):
+        needed, available = _format_size(n_bytes), _format_size(_available())
+        available = "slightly less" if available == needed else available
         raise TooLargeError(
-            f"{what} needs about {_format_size(n_bytes)} of memory, and "
-            f"{_format_size(_available())} is available. {advice}"
+            f"{what} needs about {needed} of memory, and {available} is available. {advice}"
         )

@@ -12,7 +12,7 @@ import numpy as np
 from ..problem.demonstrations.rejection import find_rejected
 from ..problem.demonstrations.steps import Steps
 from .infinite import with_finite_values
-from .seam.likelihood import NO_GUESS
+from .seam.likelihood import NO_GUESS, OutOfBoundsError
 from .seam.model import ModelRecord
 
 
@@ -20,16 +20,16 @@ def rejected_trajectories(model: ModelRecord, steps: Steps) -> dict[int, str]:
     """Return the reason for each trajectory that does not match the model, or is impossible."""
 
     def evaluate(remaining: Steps) -> None:
-        likelihood, parameters = (
-            model.likelihood(model.match(remaining), NO_GUESS),
-            model.parameters,
-        )
+        likelihood = model.likelihood(model.match(remaining), NO_GUESS)
         # Whether a step is possible does not depend on the reward, so any finite values will do.
-        theta, free = parameters.defaults.copy(), np.ones(parameters.size, bool)
-        theta[: parameters.n_weights] = likelihood.initial_reward_weights(
-            free[: parameters.n_weights]
-        )
-        likelihood.value(with_finite_values(likelihood, theta, free))
+        theta, d = model.parameters.defaults.copy(), model.parameters.n_weights
+        free = np.ones(theta.size, bool)
+        theta[:d] = likelihood.initial_reward_weights(free[:d])
+        try:
+            theta = with_finite_values(likelihood, theta, free)
+        except OutOfBoundsError:
+            return  # No weights give finite values, which is not the fault of a trajectory.
+        likelihood.value(theta)
 
     reasons: dict[int, str] = {}
     for error in find_rejected(evaluate, replace(steps, weights=None)):

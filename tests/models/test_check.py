@@ -72,3 +72,9 @@ def test_a_pool_lists_the_bad_trips_of_each_member():
         [],
         [],
     ]
+
+
+def test_check_works_where_no_weights_give_finite_values_and_on_trips_without_steps():
+    model = fs.Model.from_network({"state": [0, 1, 1], "next_state": [1, 0, 2], "km": [0, 0, 1]})
+    assert list(model.check(fs.Demonstrations([([0, 1, 2], None), ([0, 2], None)]))) == [1]
+    assert line(goals=True).check(line(goals=True).best_routes([-2.0], 0, 0)) == {}

@@ -15,19 +15,16 @@ class NoStepsError(ValueError):
 
 def find_rejected(attempt: Callable[[Steps], Any], steps: Steps) -> Iterator[TrajectoryError]:
     """Yield the errors of `attempt`, emptying the rejected trajectories until it succeeds."""
-    any_rejected = False
     while True:
         try:
             attempt(steps)
         except TrajectoryError as error:
             yield error
-            any_rejected = True
             steps = without_trajectories(steps, error.trajectories)
             if steps.states.size:
                 continue
         except NoStepsError:
-            if not any_rejected:
-                raise
+            pass
         return
 
 
