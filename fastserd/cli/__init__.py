@@ -1,8 +1,9 @@
 """The `fastserd` command. Start with `main` in this file, which turns errors into exit codes.
 
-The subcommands are `demo.py`, `reproduce.py`, `show.py` and `fit/command.py`. Each has a function
-`register(subparsers)`, which adds its parser and sets the default `run`. That is a function of the
-parsed arguments, and returns an exit code from `codes.py`, or None for success.
+The subcommands are `demo.py`, `reproduce.py`, `show.py`, `fit/command.py` and `compile/command.py`.
+Each has a function `register(subparsers)`, which adds its parser and sets the default `run`. That
+is a function of the parsed arguments, and returns an exit code from `codes.py`, or None for
+success.
 
 Every subcommand gets `args.quiet` and `args.seed`. Under --quiet, whatever it prints to stdout is
 dropped. It reports a user's mistake by raising ValueError or OSError.
@@ -29,6 +30,7 @@ _COMMANDS: list[str] = [
     "reproduce",
     "fit.command",
     "show",
+    "compile.command",
 ]
 
 
