@@ -50,12 +50,18 @@ PATHS = {
     },
     "small elimination passes": {"solvers.paths.elimination._MAX_PASS_FLOATS": 1},
     "nested dissection": {"solvers.paths.ordering._MAX_UNDISSECTED": 10},
+    "minimum degree": {"solvers.paths.ordering._MAX_UNDISSECTED": math.inf},
+    "multifrontal LU": {
+        "solvers.linear.choice._MIN_STATES_FOR_FRONTS": 0,
+        "solvers.linear.choice._MIN_WIDTH_FOR_FRONTS": 0,
+    },
     # Models
     "Q-gradient in blocks": {"models.single.q_gradient._BLOCK_SIZE": 100},
     "no elimination": {
         "models.goals.model.can_eliminate": _never,
         "models.goals.flows.can_eliminate": _never,
         "models.goals.inference.can_eliminate": _never,
+        "models.goals.sampling.can_eliminate": _never,
     },
     "neighbourhoods": {
         "models.goals.local._MIN_STATES": 0,

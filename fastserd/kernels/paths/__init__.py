@@ -5,7 +5,8 @@ elimination. `solvers/paths` calls these kernels.
 
 The symbolic phase depends only on the graph:
 
-- `separator`: a minimum vertex cut, for the nested dissection ordering.
+- `dissection`: the nested dissection ordering.
+- `separator`: a minimum vertex cut, for that ordering.
 - `tree`: the elimination tree and the fill, which the other sparse factorisations also use.
 - `supernodes`: groups the states into supernodes, and lays out their frontal matrices.
 
@@ -16,6 +17,7 @@ The numerical phase:
 - `adjoint`: the reverse-mode derivative of `fronts` and `panels`.
 - `blocks`: dense arithmetic with derivatives and with an extended range of exponents.
 
+`columns` solves for many dense right-hand sides in plain floats, with its own symbolic phase.
 `shortest` finds the single best path instead of the sum, and shares nothing with the others.
 
 Terms:

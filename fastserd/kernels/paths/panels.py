@@ -147,7 +147,7 @@ def _share_column_exponents(workspace: FrontalWorkspace, panel: MatrixBlock) -> 
 
 
 @kernel
-def _invert_pivot_block(workspace: FrontalWorkspace, block: MatrixBlock, min_pivot: float) -> bool:
+def invert_pivot_block(workspace: FrontalWorkspace, block: MatrixBlock, min_pivot: float) -> bool:
     """Replace the pivot block P by N = (I - P)⁻¹, by Gauss-Jordan elimination.
 
     The only subtractions are those that form the pivots, so no other digits cancel. Return False
@@ -208,7 +208,7 @@ def factorise_panel(
         n_fitting = b if _in_safe_range(memory, panel) else 0
     if n_fitting < b:
         return n_fitting
-    if not _invert_pivot_block(workspace, pivot_block, min_pivot):
+    if not invert_pivot_block(workspace, pivot_block, min_pivot):
         return b // 2
     scratch = contiguous(workspace.scratch, b, lower.columns)
     copy(memory, planes, lower, scratch)

@@ -1,4 +1,4 @@
-"""A minimum vertex cut, with which `solvers/paths/ordering` dissects a graph.
+"""A minimum vertex cut, with which `dissection` splits a graph.
 
 By Menger's theorem, the smallest number of states that separate two sets equals the largest number
 of vertex-disjoint paths between them. These paths are found as a maximum flow, by augmenting paths.

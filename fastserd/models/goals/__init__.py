@@ -12,6 +12,6 @@ Its likelihood (`likelihood.py`) is computed by one of three methods:
   `telescoping.py`). This is much faster, but needs deterministic moves and discount 1.
 
 Predictions start from the origins and goals in `journeys.py`. `flows.py` gives their flows,
-`best.py` their values and most likely trips, and `sampling.py` random trips. `inference.py` gives
-the goals of unfinished trips.
+`best.py` their values and most likely trips, and `sampling.py` random trips (with `exp_values.py`).
+`inference.py` gives the goals of unfinished trips.
 """

@@ -22,13 +22,14 @@ from ...solvers.linear.chain import TOL
 from ...solvers.linear.refinement import EPS
 from ...solvers.values import Values
 from ...solvers.wide_range import LINEAR_ROUNDING, relative_sizes, residual_limits
+from ...tasks.blas import one_blas_thread
 from ..mdp.model import MDPModel
 from ..seam.dynamics import jacobian_in
 
 # `at_nodes` yields blocks of at most this many floats.
 _BLOCK_SIZE = 2**21
-# On a large problem, `at_nodes` holds dV over all states for only this many parameters at a time.
-_COLUMNS_AT_A_TIME = 8
+# For up to this many parameters, `at_nodes` holds dV over all states, however many those are.
+_FEW_COLUMNS = 8
 _MAX_SWEEPS = 2_000_000
 
 
@@ -85,7 +86,7 @@ class QGradient:
                 if span.stop > span.start:
                     yield span, dq[nodes[span] - t * n_states]
             return
-        if n_states * k <= _BLOCK_SIZE or k <= _COLUMNS_AT_A_TIME:
+        if n_states * k <= _BLOCK_SIZE or k <= _FEW_COLUMNS:
             rows, row_of_node = self._process.layout.rows, nodes
             dv = self._value_gradient("auto", tol)
         else:  # keep dV only at the successors of the nodes
@@ -157,6 +158,7 @@ class QGradient:
         if self._offsets.any():
             b[~self._process.terminal[states], :, : self._offsets.size] += self._offsets
 
+    @one_blas_thread()
     def _value_gradient(self, method: str, tol: float) -> np.ndarray:
         """Return dV, (S, k)."""
         self._require_memory(0)
@@ -164,14 +166,15 @@ class QGradient:
         self._values.chain().solve_columns(dv, method, tol)
         return dv
 
+    @one_blas_thread()
     def _value_gradient_at(self, states: np.ndarray, tol: float) -> np.ndarray:
         """Return dV at the given states, solving for a few parameters at a time to save memory."""
         self._require_memory(0, states.size)
         chain, k = self._values.chain(), self._columns.size
-        method = "direct" if chain.choose(k, tol) == "direct" else "auto"
+        method, at_a_time = chain.plan_columns(k, tol)
         dv = np.empty((states.size, k))
-        for first in range(0, k, _COLUMNS_AT_A_TIME):
-            span = slice(first, first + _COLUMNS_AT_A_TIME)
+        for first in range(0, k, at_a_time):
+            span = slice(first, first + at_a_time)
             part = QGradient(self._model, self._values, self._columns[span], centred=self._centred)
             solution = part.right_side()
             chain.solve_columns(solution, method, tol)

@@ -40,9 +40,7 @@ class ChainByState(Chain):
 
     def expected_next(self, x: np.ndarray) -> np.ndarray:
         """Return γ P_π x, for x (S,)."""
-        transitions = -self._data
-        transitions[self._pattern.indptr[:-1]] += 1.0
-        return self._pattern.matrix(transitions) @ x
+        return self._transitions() @ x
 
     def _level_solver(self, transposed: bool, b_norm: float) -> None:
         """Never use float32, whose exponents are too small for a wide range."""

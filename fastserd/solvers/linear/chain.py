@@ -10,10 +10,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ...kernels.simd.vectors import WIDTH
 from ...problem.dynamics.layout import Layout
 from ..errors import ConvergenceError
 from ..levels.solver import LevelSolver
-from .choice import choose_method
+from ..paths.columns import COLUMNS_PER_ELIMINATION
+from .choice import choose_method, multifrontal_solver
 from .direct import Direct, lu_fits
 from .iterative import Iterative
 from .pattern import pattern_of
@@ -91,11 +93,31 @@ class Chain:
     def solve_columns(self, b: np.ndarray, method: str = "auto", tol: float = TOL) -> None:
         """Replace `b` (S, n) by M⁻¹ b."""
         chosen = self.choose(b.shape[1], tol) if method == "auto" else method
-        if chosen == "direct":
-            self._lu().solve_columns(b)
+        if chosen != "direct":
+            for column in b.T:
+                column[:] = self.solve(column.copy(), method, tol=tol)
             return
-        for column in b.T:
-            column[:] = self.solve(column.copy(), method, tol=tol)
+        solver = None if self._direct else multifrontal_solver(self._pattern, b.shape[1])
+        if solver is None:
+            self._lu().solve_columns(b)
+        elif not solver.solve(self._transitions(), b):
+            raise ConvergenceError(f"an LU of {len(b):,} states failed: it is singular")
+
+    def plan_columns(self, columns: int, tol: float) -> tuple[str, int]:
+        """Return the method for so many columns, and how many to pass to `solve_columns` at once.
+
+        Fewer at once need less memory, but each multifrontal solve factorises M anew.
+        """
+        if self.choose(columns, tol) != "direct":
+            return "auto", WIDTH
+        is_multifrontal = not self._direct and multifrontal_solver(self._pattern, columns)
+        return "direct", COLUMNS_PER_ELIMINATION if is_multifrontal else WIDTH
+
+    def _transitions(self) -> sp.csr_array:
+        """Return γ P_π, which is I - M."""
+        entries = -self._data
+        entries[self._pattern.indptr[:-1]] += 1.0
+        return self._pattern.matrix(entries)
 
     def _lu(self) -> Direct:
         """Return the LU factors of M."""

@@ -2,8 +2,10 @@
 
 import math
 
+from ...files.memory import fits_in_memory
 from ...kernels.levels.layout import Levels
 from ..levels.solver import LevelSolver
+from ..paths.columns import COLUMNS_PER_ELIMINATION, ColumnSolver
 from .direct import DENSE_STATES, estimate_fill, exact_fill, lu_fits, too_large_for_superlu
 from .iterative import Iterative
 from .pattern import Pattern, PatternShape
@@ -19,6 +21,9 @@ _FEW_ITERATIONS = 40
 # Factors with more entries than this must halve the time to be worth their memory.
 _GIGABYTE_OF_FILL = 5e7
 _MIN_STATES_TO_COUNT_FILL = 20_000
+# On a smaller or a narrower problem, the multifrontal kernels would save SuperLU less than a tenth
+# of a second, and take seconds to compile.
+_MIN_STATES_FOR_FRONTS, _MIN_WIDTH_FOR_FRONTS = 30_000, 64
 
 
 def _lu_cost(shape: PatternShape, fill: float, columns: int) -> float:
@@ -46,6 +51,30 @@ def _lu_costs_less(pattern: Pattern, columns: int, iterative_cost: float) -> boo
     return _lu_cost(shape, fill, columns) < iterative_cost and lu_fits(pattern)
 
 
+def _multifrontal_cost(shape: PatternShape, columns: int) -> float:
+    """Return the cost of solving for `columns` columns by multifrontal elimination."""
+    eliminations = math.ceil(columns / COLUMNS_PER_ELIMINATION)
+    per_column = 10 * shape.n_states + 0.05 * estimate_fill(shape)
+    per_elimination = 600 * shape.n_states + 0.4 * shape.width**3
+    return 600 * shape.n_states + eliminations * per_elimination + columns * per_column
+
+
+def multifrontal_solver(pattern: Pattern, columns: int) -> ColumnSolver | None:
+    """Return the solver that takes SuperLU's place for many columns, if the problem is a map."""
+    n = pattern.n_states
+    if n < _MIN_STATES_FOR_FRONTS:
+        return None
+    if not _MIN_WIDTH_FOR_FRONTS <= pattern.shape.width <= 10 * math.sqrt(n):
+        return None
+    # The columns, the fronts on the stacks and the transposed matrix come on top of the factor.
+    other_floats = n * (min(columns, COLUMNS_PER_ELIMINATION) + 20) + 3 * pattern.indices.size
+    if not fits_in_memory(8 * other_floats):
+        return None
+    solver = pattern.column_solver
+    fits = solver is not None and fits_in_memory(8 * (solver.factor_entries + other_floats))
+    return solver if fits else None
+
+
 def _iterative_cost(pattern: Pattern, levels: Levels | None, iterations: float) -> float:
     """Return the cost of one solve by BiCGSTAB: in float32 on `levels`, or else in float64."""
     per_iteration = 4 * pattern.indices.size if levels is None else levels.sources.size
@@ -64,6 +93,9 @@ def choose_method(pattern: Pattern, one_minus_discount: float, columns: int, dig
     distance = min(shape.width, 4 * shape.n_states / shape.width, 3 / one_minus_discount)
     iterations = digits * 0.5 * math.sqrt(distance)
     cost = columns * _iterative_cost(pattern, pattern.levels_for(one_minus_discount), iterations)
+    # The elimination must halve the time to be worth its memory.
+    if 2 * _multifrontal_cost(shape, columns) < cost and multifrontal_solver(pattern, columns):
+        return "direct"
     return "direct" if _lu_costs_less(pattern, columns, cost) else "iterative"
 
 

@@ -24,6 +24,7 @@ from ...kernels.structure.graph import (
 )
 from ...problem.dynamics.layout import Layout
 from ..levels.layout import LevelOrder, SearchResult, order_by_level
+from ..paths.columns import ColumnSolver, plan_columns
 
 # Blocks of states are the units of parallel work in the preconditioner, which ignores the entries
 # that join them. Their number depends only on the problem, so results do not depend on the number
@@ -142,6 +143,11 @@ class Pattern:
         """An order (S,) that keeps neighbours close, or None if none is needed or none exists."""
         useful = self._scattered and self.shape.width <= 0.1 * self.n_states
         return self._search.queue if useful else None
+
+    @cached_property
+    def column_solver(self) -> ColumnSolver | None:
+        """The multifrontal solver for many columns, or None if the problem is unsuitable."""
+        return plan_columns(self.indptr, self.indices)
 
     @cached_property
     def level_order(self) -> LevelOrder | None:

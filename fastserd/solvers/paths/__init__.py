@@ -8,6 +8,8 @@ in `kernels/paths`, which also defines the terms of the multifrontal method.
 - `shortest`: finds the single best path instead of the sum over paths.
 - `routes`: expresses values and their derivatives in terms of path sums.
 - `elimination`: computes the path sums and their derivatives (the numerical phase).
-- `assembly`: builds the assembly tree, and divides it among threads (the symbolic phase).
+- `assembly`: builds the assembly tree (the symbolic phase).
+- `columns`: computes whole columns of path sums, which is the sparse LU for many right-hand sides.
+- `schedule`: divides an assembly tree among threads, and lays out its fronts in memory.
 - `ordering`: finds a fill-reducing order of elimination, which `solvers/batch` also uses.
 """

@@ -7,7 +7,6 @@ threads. `kernels/paths` defines the terms.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from ...kernels.paths import fronts, supernodes
@@ -15,13 +14,7 @@ from ...kernels.paths.fronts import AssemblyPlan
 from ...kernels.paths.tree import elimination_tree
 from ...problem.dynamics.layout import starts_of
 from .ordering import fill_reducing_order, symmetric_pattern
-
-# Costs in multiplications: the overheads per entry of a panel and per front, and the least work for
-# which another thread is worth starting.
-_ENTRY_OVERHEAD, _FRONT_OVERHEAD = 100, 10_000
-_MIN_THREAD_COST = 10**7
-# At most this many subtrees are given to threads.
-_MAX_SUBTREES = 1000
+from .schedule import schedule_fronts
 
 
 class PairGroup(NamedTuple):
@@ -101,9 +94,6 @@ class Assembly:
         self._layout[:, fronts.FIRST_PIVOT] = starts_of(self.n_pivots)
         self._layout[:, fronts.FIRST_INDEX] = starts_of(boundary_sizes)
         self._map_indices(sources, targets)
-        # A front and its parent lie on different stacks, so the parent can free its children.
-        self._depth_parities = np.zeros(n_fronts, np.int64)
-        supernodes.depth_parities(self.parent, self._depth_parities)
 
     def _map_indices(self, sources: np.ndarray, targets: np.ndarray) -> None:
         """Compute the relative indices for the extend-add, and the entry of each edge.
@@ -156,20 +146,10 @@ class Assembly:
             extra_columns += layout[1:, column] - layout[self.first_descendant, column]
 
         panel_entries = self.n_pivots * (2 * self.sizes - self.n_pivots + extra_columns)
-        costs = panel_entries * (self.sizes + _ENTRY_OVERHEAD) + _FRONT_OVERHEAD
-        task_of = self._divide_among_threads(costs)
-        tasks = [np.flatnonzero(task_of == i) for i in range(task_of.max() + 1)]
-
-        # Each task has its own pair of stacks.
-        stack_of = 2 * task_of + self._depth_parities
         front_entries = self.sizes * (self.sizes + extra_columns)
-        offsets = np.empty(task_of.size, np.int64)
-        heights = np.zeros((2, 2 * len(tasks)), np.int64)
-        supernodes.allocate_on_stacks(
-            self.first_descendant, stack_of, front_entries, offsets, heights
+        tasks, layout[:-1, fronts.OFFSET], stack_entries = schedule_fronts(
+            self.parent, self.first_descendant, self.sizes, panel_entries, front_entries
         )
-        max_heights = heights[1]
-        layout[:-1, fronts.OFFSET] = offsets + starts_of(max_heights)[stack_of]
 
         plan = AssemblyPlan(
             layout,
@@ -186,43 +166,9 @@ class Assembly:
             chosen[order],
             tasks,
             panel_entries=np.array([panel_entries[task].sum() for task in tasks]),
-            stack_entries=int(max_heights.sum()),
+            stack_entries=stack_entries,
             max_panel_columns=int((2 * self.sizes + extra_columns).max()),
         )
-
-    def _divide_among_threads(self, costs: np.ndarray) -> np.ndarray:
-        """Return the task of each front: 0 near the root, or else the one with its whole subtree.
-
-        This is the subtree mapping of Geist and Ng. The subtrees go, most expensive first, to the
-        thread with the least work so far. The most expensive subtree is then replaced by its
-        children, and the fastest of these divisions is kept. What a front computes does not depend
-        on its task.
-        """
-        n_threads = min(numba.config.NUMBA_NUM_THREADS, int(costs.sum() // _MIN_THREAD_COST))
-        task_of = np.zeros(costs.size, np.int64)
-        if n_threads <= 1:
-            return task_of
-        cumulative = starts_of(costs)
-        total_cost = cumulative[-1]
-        subtree_costs = cumulative[1:] - cumulative[self.first_descendant]
-        roots = np.flatnonzero(self.parent < 0)
-        best_time = total_cost
-        best_division: list[tuple[int, int]] = []  # (root of a subtree, thread)
-        for _ in range(4 * n_threads):
-            roots = roots[np.argsort(-subtree_costs[roots], kind="stable")[:_MAX_SUBTREES]]
-            loads = [0] * n_threads
-            division = []
-            for root, cost in zip(roots.tolist(), subtree_costs[roots].tolist(), strict=True):
-                thread = loads.index(min(loads))
-                loads[thread] += cost
-                division.append((root, thread))
-            time = total_cost - sum(loads) + max(loads)  # The fronts near the root run serially.
-            if time < best_time:
-                best_time, best_division = time, division
-            roots = np.append(roots[1:], np.flatnonzero(np.isin(self.parent, roots[:1])))
-        for root, thread in best_division:
-            task_of[self.first_descendant[root] : root + 1] = 1 + thread
-        return task_of
 
 
 def _inverse_permutation(order: np.ndarray) -> np.ndarray:

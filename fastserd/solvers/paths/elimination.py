@@ -99,7 +99,9 @@ class Elimination:
             for direction_indices in _split_directions(group, k)
         ]
         # A pass has only one thread near the root, so on few cores two whole passes are faster.
-        two_at_once = len(jobs) > 1 and 1 < usable_threads() < 4
+        # They also take twice the memory, so huge ones run one after the other.
+        is_huge = max(map(_floats_per_plane, self._groups)) > _MAX_PASS_FLOATS
+        two_at_once = len(jobs) > 1 and 1 < usable_threads() < 4 and not is_huge
 
         def run_pass(job: tuple[PairGroup, np.ndarray]) -> tuple[np.ndarray, Any, Any]:
             """Return the planes of log Z, the flows, and the scaled rows of the curvature."""
@@ -163,10 +165,14 @@ def _edge_weights(rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(rewards), exponents
 
 
+def _floats_per_plane(group: PairGroup) -> int:
+    """Return about how much memory each plane takes in a pass that keeps its panels."""
+    return int(group.panel_entries.sum()) + 2 * group.stack_entries
+
+
 def _split_directions(group: PairGroup, k: int) -> list[np.ndarray]:
     """Split the indices of k directions into one array for each pass. There is at least one."""
-    floats_per_plane = group.panel_entries.sum() + 2 * group.stack_entries
-    per_pass = max(1, min(_MAX_DIRECTIONS_PER_PASS, _MAX_PASS_FLOATS // floats_per_plane))
+    per_pass = max(1, min(_MAX_DIRECTIONS_PER_PASS, _MAX_PASS_FLOATS // _floats_per_plane(group)))
     return np.array_split(np.arange(k), max(1, -(-k // per_pass)))
 
 

@@ -4,18 +4,32 @@ Nested dissection splits a graph by a small separator, orders both sides in the 
 the separator last. It keeps the elimination tree low, and so the paths to its root short.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import spilu
 
-from ...kernels.paths.separator import ENTRY_ROUND, EXIT_ROUND, N_WORK_ROWS, minimum_vertex_cut
+from ...kernels.paths import dissection
 
-# Parts of up to this many states are ordered by minimum degree, which is faster to compute.
+# A graph of up to this many states is ordered by minimum degree alone, which needs no kernel.
 _MAX_UNDISSECTED = 2000
-# Each side of a separator has at least this fraction of the states.
-_MIN_SIDE_FRACTION = 0.35
-_SEPARATOR, _FIRST_SIDE, _SECOND_SIDE = range(3)
+# A larger graph is dissected into parts of up to this many states.
+_MAX_LEAF_SIZE = 8
+# If this fraction of the states have the same degree, the graph is taken for a lattice. There the
+# levels of a breadth-first search are about as small as minimum cuts, and much faster to find.
+_MIN_LATTICE_FRACTION = 0.9
+
+
+class Dissection(NamedTuple):
+    """An order of elimination, and its tree of separators and leaves, in postorder.
+
+    The root holds the hubs, and may be empty.
+    """
+
+    order: np.ndarray  # (S,) int32: the states
+    subtree_starts: np.ndarray  # (nodes,): where each node's subtree starts in `order`
+    starts: np.ndarray  # (nodes,): where its own states start; they end where the next node's start
 
 
 def symmetric_pattern(n: int, sources: np.ndarray, targets: np.ndarray) -> sp.csr_array:
@@ -33,61 +47,42 @@ def find_hubs(graph: sp.csr_array) -> np.ndarray:
     return degrees > max(64, 10 * np.median(degrees), np.sqrt(degrees.size))
 
 
+def nested_dissection(graph: sp.csr_array, max_leaf_size: int) -> Dissection:
+    """Dissect a symmetric pattern until its parts are small, or have no small separator."""
+    n, degrees = graph.shape[0], np.diff(graph.indptr)
+    is_lattice = np.bincount(degrees, minlength=1).max() >= _MIN_LATTICE_FRACTION * n
+    part = dissection.Subgraphs(
+        graph.indptr.astype(np.int32), graph.indices.astype(np.int32), np.arange(n, dtype=np.int32)
+    )
+    parts = dissection.Subgraphs(*(np.zeros(x.size, np.int32) for x in part))
+    work = np.empty((dissection.N_ROWS, n + 1), np.int32)
+    work[dissection.NUMBERS, :n] = np.where(
+        find_hubs(graph), dissection.IN_SEPARATOR, dissection.UNVISITED
+    )
+    nodes = np.empty((n + 1, 2), np.int64)
+    n_nodes = dissection.dissect(part, parts, max_leaf_size, not is_lattice, work, nodes)
+    return Dissection(parts.states, *nodes[:n_nodes][::-1].T.copy())
+
+
 def fill_reducing_order(graph: sp.csr_array) -> np.ndarray:
     """Return the states of a symmetric pattern in the order in which to eliminate them."""
-    # Hubs are put last, because minimum degree takes a time that is quadratic in a hub's degree.
-    is_hub = find_hubs(graph)
-    groups_last_first = [np.flatnonzero(is_hub)]
-    ordinary = np.flatnonzero(~is_hub)
-    parts = [(graph[ordinary][:, ordinary], ordinary)]
-    while parts:
-        part, states = parts.pop()
-        dissection = _dissect(part) if states.size > _MAX_UNDISSECTED else None
-        if dissection is None:
-            groups_last_first.append(states[_minimum_degree_order(part)])
-        else:
-            separator, *sides = dissection
-            groups_last_first.append(states[separator])
-            parts += [(part[side][:, side], states[side]) for side in sides]
-    return np.concatenate(groups_last_first[::-1])
-
-
-def _dissect(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Return a separator and its two sides, or None if none is found as small as a planar map's."""
     n = graph.shape[0]
-    order = breadth_first_order(graph, 0, return_predecessors=False)
-    if order.size < 0.9 * n:
-        labels = connected_components(graph, connection="strong")[1]
-        sizes = np.bincount(labels)
-        if sizes.max() < 0.9 * n:  # No separator is needed: split off the largest components.
-            by_size = np.argsort(-sizes, kind="stable")
-            n_largest = 1 + np.searchsorted(sizes[by_size].cumsum(), 0.1 * n)
-            on_first_side = np.isin(labels, by_size[:n_largest])
-            return np.empty(0, int), np.flatnonzero(on_first_side), np.flatnonzero(~on_first_side)
-        in_largest = (labels == sizes.argmax()).argmax()
-        order = breadth_first_order(graph, in_largest, return_predecessors=False)
-
-    # Search again from the last state found, which lies at one end of the graph. The separator is
-    # the minimum cut between the first and the last states of that search.
-    order = breadth_first_order(graph, order[-1], return_predecessors=False)
-    low = int(_MIN_SIDE_FRACTION * order.size)
-    high = int((1 - _MIN_SIDE_FRACTION) * order.size)
-    ordered = graph[order[:high]][:, order]
-    last_neighbours = np.maximum.reduceat(ordered.indices, ordered.indptr[:-1])[:low]
-    first_border = int((last_neighbours >= low).argmax())
-    if last_neighbours.max() >= high or low - first_border > 20 * np.sqrt(n):
-        return None
-    work = np.full((N_WORK_ROWS, high), -1, np.int32)
-    indptr, indices = (x.astype(np.int32, copy=False) for x in (ordered.indptr, ordered.indices))
-    last_round = minimum_vertex_cut(indptr, indices, first_border, low, high, work)
-    side = np.full(n, _SECOND_SIDE)
-    side[order[:high][work[ENTRY_ROUND] == last_round]] = _SEPARATOR
-    side[order[:high][work[EXIT_ROUND] == last_round]] = _FIRST_SIDE
-    side[order[:low]] = _FIRST_SIDE
-    separator = np.flatnonzero(side == _SEPARATOR)
-    if separator.size >= 10 * np.sqrt(n):
-        return None
-    return separator, np.flatnonzero(side == _FIRST_SIDE), np.flatnonzero(side == _SECOND_SIDE)
+    # Hubs are put last, because minimum degree takes a time that is quadratic in a hub's degree.
+    if n > _MAX_UNDISSECTED:
+        order, subtree_starts, starts = nested_dissection(graph, _MAX_LEAF_SIZE)
+        sizes = np.diff(starts, append=n)
+        node_of = np.empty(n, np.int64)
+        node_of[order] = np.arange(starts.size).repeat(sizes)
+        in_leaf = (subtree_starts == starts)[node_of]
+    else:
+        node_of = find_hubs(graph).astype(np.int64)
+        order, in_leaf = np.argsort(node_of, kind="stable"), node_of == 0
+    # No edge joins two leaves, so one call orders them all.
+    positions = np.flatnonzero(in_leaf[order])
+    states = order[positions]
+    states = states[_minimum_degree_order(graph[states][:, states])]
+    order[positions] = states[np.argsort(node_of[states], kind="stable")]
+    return order.astype(np.int64)
 
 
 def _minimum_degree_order(graph: sp.csr_array) -> np.ndarray:

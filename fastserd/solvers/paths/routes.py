@@ -17,6 +17,7 @@ from ...files.memory import fits_in_memory
 from ...problem.mdp.moves import Moves
 from ...problem.mdp.reach import adjacency_matrix, reachable_in
 from .assembly import Assembly
+from .columns import ColumnSolver, plan_columns
 from .cost import separator_size
 from .elimination import DivergenceError, Elimination, PathSums
 from .ordering import symmetric_pattern
@@ -66,6 +67,12 @@ class Graph:
     def assembly(self) -> Assembly:
         """The assembly tree, which all eliminations on this graph share."""
         return Assembly(self.n_states + 1, self.sources, self.targets)
+
+    @cached_property
+    def column_solver(self) -> ColumnSolver | None:
+        """The solver for whole columns of Z, or None if the graph does not suit it."""
+        pattern = adjacency_matrix(self.sources, self.targets, self.n_states + 1)
+        return plan_columns(pattern.indptr, pattern.indices)
 
     def is_affordable(self, seconds: float) -> bool:
         """Return whether an elimination fits in memory, and takes about this long at most.
