@@ -6,7 +6,7 @@ With the letters of `panels`, that factor consists of the product N U of each pa
 plain, and have no derivatives.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -158,7 +158,8 @@ def eliminate_columns(
     room for a front's rows of one panel. `work` is (2, S) int32. Return False if a pivot is not
     positive, which means that the sums of the paths are infinite.
     """
-    memory, k, one = storage.memory, b.shape[1], np.int64(1)
+    memory, k = storage.memory, b.shape[1]
+    one: Any = np.int64(1)  # For a literal 1, Numba would compile `multiply` a second time.
     workspace = FrontalWorkspace(memory, one, scratch, scratch, scratch, scratch)
     for f in front_indices:
         _assemble(fronts, storage, weights, b, f, work)

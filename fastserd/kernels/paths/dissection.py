@@ -5,7 +5,7 @@ work on a part reads contiguous memory, however the states were numbered at firs
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def _copy_component(
         target.states[uint(head)] = source.states[uint(v)]
         for e in run(source.starts[uint(v)], source.starts[uint(v + 1)]):
             u = source.neighbours[e]
-            number = np.int64(numbers[uint(u)])
+            number: Any = np.int64(numbers[uint(u)])
             if number == UNVISITED:
                 numbers[uint(u)] = number = tail
                 queue[uint(tail)] = u
@@ -67,7 +67,7 @@ def _mark_separator(part: Subgraphs, n: int, use_cuts: bool, work: np.ndarray) -
     """
     numbers, n_found = work[NUMBERS], work[_N_FOUND]
     low = max(1, int(_MIN_SIDE_FRACTION * n))
-    high = max(n - low, np.int64(n_found[uint(low)]))
+    high = max(n - low, int(n_found[uint(low)]))
     if high == n or n_found[uint(low)] - low > 20 * math.sqrt(n):
         return False
     size = 0
@@ -117,7 +117,8 @@ def dissect(
     order at which its subtree starts, and that at which its own states start.
     """
     numbers, stack = work[NUMBERS], work[_STACK]
-    first, n = np.int64(0), part.states.size
+    first: Any = np.int64(0)  # For a literal 0, Numba would compile its callees a second time.
+    n = part.states.size
     n_nodes = n_waiting = 0
     has_separator = True
     while True:

@@ -99,8 +99,8 @@ class Elimination:
             for direction_indices in _split_directions(group, k)
         ]
         # A pass has only one thread near the root, so on few cores two whole passes are faster.
-        # They also take twice the memory, so huge ones run one after the other.
-        is_huge = max(map(_floats_per_plane, self._groups)) > _MAX_PASS_FLOATS
+        # They also take twice the memory, so huge ones with derivatives run one after the other.
+        is_huge = k > 0 and max(map(_floats_per_plane, self._groups)) > _MAX_PASS_FLOATS
         two_at_once = len(jobs) > 1 and 1 < usable_threads() < 4 and not is_huge
 
         def run_pass(job: tuple[PairGroup, np.ndarray]) -> tuple[np.ndarray, Any, Any]:
