@@ -49,6 +49,9 @@ def test_columns_agree_with_superlu_on_any_number_of_threads(monkeypatch, kind, 
     np.testing.assert_array_equal(*answers)
     expected = splu(sp.csc_array(sp.eye_array(n) - weights)).solve(b)
     np.testing.assert_allclose(answers[0], expected, atol=1e-10)
+    wanted = np.arange(0, n, 97)
+    assert solver.solve(weights, b, wanted)
+    np.testing.assert_array_equal(b[wanted], answers[0][wanted])
 
 
 def test_infinite_sums_are_reported():

@@ -31,7 +31,7 @@ class Storage(NamedTuple):
 
     memory: np.ndarray
     fronts: np.ndarray  # (F,): the start of each front
-    factors: np.ndarray  # (F + 1,): the start of each front's part of the upper factor
+    factors: np.ndarray  # (F + 1,): the start of each front's part of the upper factor, if kept
     panel_pivots: np.ndarray  # (F,): the number of pivots in each panel but the last
 
 
@@ -166,6 +166,7 @@ def eliminate_columns(
         n_pivots, n = _sizes(fronts, f)
         front = contiguous(storage.fronts[uint(f)], n, n + k)
         factor, panel_pivots = storage.factors[uint(f)], storage.panel_pivots[uint(f)]
+        is_kept = storage.factors[uint(f + 1)] > factor
         for first in range(0, n_pivots, panel_pivots):
             size = min(panel_pivots, n_pivots - first)
             after, rest = first + size, n - first - size
@@ -181,7 +182,7 @@ def eliminate_columns(
             for i in range(size):
                 row = scratch + i * (rest + k)
                 pivot = uint(fronts.states[uint(fronts.starts[uint(f)] + first + i)])
-                for j in range(rest):
+                for j in range(rest * is_kept):
                     memory[uint(factor + j)] = memory[uint(row + j)]
                 for j in range(k):
                     b[pivot, uint(j)] = memory[uint(row + rest + j)]

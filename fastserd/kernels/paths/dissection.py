@@ -17,7 +17,7 @@ UNVISITED, IN_SEPARATOR = -1, -2
 # The rows of the work array that follow those of `minimum_vertex_cut`, and its number of rows.
 NUMBERS, _QUEUE, _N_FOUND, _STACK, N_ROWS = range(N_WORK_ROWS, N_WORK_ROWS + 5)
 # A separator is sought after this fraction of a search's states, and before as many at its end.
-_MIN_SIDE_FRACTION = 0.35
+_MIN_SIDE_FRACTION = 0.27
 
 
 class Subgraphs(NamedTuple):

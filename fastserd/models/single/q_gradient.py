@@ -116,11 +116,11 @@ class QGradient:
         v, policy = self._values.v[0], self._values.policy[0]
         states, n_weights = self._all_states, self._weight_columns.size
         b = np.zeros((v.size, 1, self._columns.size))
+        if self._jacobian is not None:  # first, so that its threads share the cost of page faults
+            add_model_term(self._process.layout.rows, self._jacobian, v, states, b, policy)
         if n_weights:
             b[:, 0, :n_weights] = self._model.features.average(policy, self._weight_columns)
             self._add_offsets(states, b)
-        if self._jacobian is not None:
-            add_model_term(self._process.layout.rows, self._jacobian, v, states, b, policy)
         if self._has_discount:
             b[:, 0, -1] = np.einsum("sa,sa->s", policy, self._expected_next_values(states, v))
         return b.reshape(v.size, -1)
@@ -177,7 +177,7 @@ class QGradient:
             span = slice(first, first + at_a_time)
             part = QGradient(self._model, self._values, self._columns[span], centred=self._centred)
             solution = part.right_side()
-            chain.solve_columns(solution, method, tol)
+            chain.solve_columns(solution, method, tol, states)
             dv[:, span] = solution[states]
             del solution  # before the next one is allocated
         return dv

@@ -90,8 +90,14 @@ class Chain:
                     raise
         return self._lu().solve(b, transposed)
 
-    def solve_columns(self, b: np.ndarray, method: str = "auto", tol: float = TOL) -> None:
-        """Replace `b` (S, n) by M⁻¹ b."""
+    def solve_columns(
+        self,
+        b: np.ndarray,
+        method: str = "auto",
+        tol: float = TOL,
+        wanted: np.ndarray | None = None,
+    ) -> None:
+        """Replace `b` (S, n) by M⁻¹ b, at least in the rows `wanted`, which by default are all."""
         chosen = self.choose(b.shape[1], tol) if method == "auto" else method
         if chosen != "direct":
             for column in b.T:
@@ -100,7 +106,7 @@ class Chain:
         solver = None if self._direct else multifrontal_solver(self._pattern, b.shape[1])
         if solver is None:
             self._lu().solve_columns(b)
-        elif not solver.solve(self._transitions(), b):
+        elif not solver.solve(self._transitions(), b, wanted):
             raise ConvergenceError(f"an LU of {len(b):,} states failed: it is singular")
 
     def plan_columns(self, columns: int, tol: float) -> tuple[str, int]:

@@ -52,15 +52,22 @@ class ColumnSolver:
         n_full, remainder = np.divmod(n_pivots, self._panel_pivots)
         in_pivot_blocks = n_full * self._panel_pivots**2 + remainder**2
         entries = n_pivots * (sizes - n_pivots) + (n_pivots**2 - in_pivot_blocks) // 2
-        self._factor_starts = starts_of(entries)
-        self.factor_entries = int(self._factor_starts[-1])
+        self._entries = entries
+        self.factor_entries = int(entries.sum())
         self.multiplications = float((entries * sizes.astype(float)).sum())
 
-    def solve(self, weights: sp.csr_array, b: np.ndarray) -> bool:
+    def solve(self, weights: sp.csr_array, b: np.ndarray, wanted: np.ndarray | None = None) -> bool:
         """Replace `b` (S, k) by (I - W)⁻¹ b, and return True.
 
-        If the powers of W have no finite sum, return False, and leave `b` undefined.
+        If the states `wanted` are given, the other rows may be left undefined. If the powers of W
+        have no finite sum, return False, and leave all of `b` undefined.
         """
+        # The back substitution needs only the fronts that have a wanted state in their subtree.
+        fronts, is_needed = self._fronts, np.ones(self._sizes.size, bool)
+        if wanted is not None:
+            counts = np.bincount(fronts.step_of[wanted], minlength=len(b))
+            before = starts_of(counts)[fronts.first_pivot]
+            is_needed = before[1:] > before[fronts.first_descendant]
         both = tuple(
             Weights(np.asarray(x.indptr, np.int32), np.asarray(x.indices, np.int32), x.data)
             for x in (weights, weights.tocsc())
@@ -68,13 +75,13 @@ class ColumnSolver:
         for first in range(0, b.shape[1], COLUMNS_PER_ELIMINATION):
             columns = b[:, first : first + COLUMNS_PER_ELIMINATION]
             contiguous = np.ascontiguousarray(columns)
-            if not self._solve_at_once(both, contiguous):
+            if not self._solve_at_once(both, contiguous, is_needed):
                 return False
             if contiguous is not columns:
                 columns[:] = contiguous
         return True
 
-    def _solve_at_once(self, weights: tuple, b: np.ndarray) -> bool:
+    def _solve_at_once(self, weights: tuple, b: np.ndarray, is_needed: np.ndarray) -> bool:
         """Do the work of `solve` in one elimination. `weights` holds W and its transpose."""
         fronts, sizes, (n, k) = self._fronts, self._sizes, b.shape
         panel_entries = self._n_pivots * (sizes + k)
@@ -82,20 +89,19 @@ class ColumnSolver:
             self._parent, fronts.first_descendant, sizes, panel_entries, sizes * (sizes + k)
         )
         # The memory holds the factor, the stacks of fronts, and a scratch area for each task.
+        factors = starts_of(self._entries * is_needed)
         largest = int(sizes.max())
         scratch_size = max(_MAX_PANEL_PIVOTS * (largest + k), largest * k)
-        scratch = self.factor_entries + stack_entries + scratch_size * np.arange(len(tasks) + 1)
+        scratch = factors[-1] + stack_entries + scratch_size * np.arange(len(tasks) + 1)
         memory = borrow(int(scratch[-1]))
-        storage = Storage(
-            memory, self.factor_entries + offsets, self._factor_starts, self._panel_pivots
-        )
+        storage = Storage(memory, factors[-1] + offsets, factors, self._panel_pivots)
 
         def eliminate(task: int) -> bool:
             work = np.empty((2, n), np.int32)
             return eliminate_columns(fronts, storage, weights, b, tasks[task], scratch[task], work)
 
         def substitute(task: int) -> None:
-            substitute_back(fronts, storage, b, tasks[task], scratch[task])
+            substitute_back(fronts, storage, b, tasks[task][is_needed[tasks[task]]], scratch[task])
 
         if not (all(_run_subtrees(eliminate, len(tasks))) and eliminate(0)):
             return False
