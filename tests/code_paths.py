@@ -57,6 +57,11 @@ PATHS = {
     },
     # Models
     "Q-gradient in blocks": {"models.single.q_gradient._BLOCK_SIZE": 100},
+    "surrogates": {
+        "models.single.surrogate._MIN_STATES": 0,
+        "models.single.surrogate._MIN_SUBSAMPLE": 4,
+        "models.single.surrogate._MAX_SHARE": 0.9,
+    },
     "no elimination": {
         "models.goals.model.can_eliminate": _never,
         "models.goals.flows.can_eliminate": _never,

@@ -55,12 +55,12 @@ class Posterior:
         """Do the body of Algorithm 1's loop: solve for the policy, and compute the gradient.
 
         `gain` is what the optimiser expects from its step to theta, and sets how accurately a large
-        problem is solved. Such a step changes log π by about √(gain / steps), and V may be off by a
-        twentieth of that. Near the maximum, the error shrinks in proportion to the gain.
+        problem is solved. Such a step changes log π by about √(gain / steps), and log π may be off
+        by a twentieth of that, or by a sixtieth near the maximum.
         """
         n_steps, unit = self.sizes.n_steps, self.sizes.mean_weight
         tol, error = VALUE_TOL, 0.0
-        loose_tol = 0.05 * min(math.sqrt(max(gain, 0) * min(gain, 1) / n_steps), 1)
+        loose_tol = 0.05 * min(math.sqrt(max(gain, 0) * min(max(gain, 0.1), 1) / n_steps), 1)
         if self._inexact and loose_tol > 10 * VALUE_TOL:
             tol, error = loose_tol, loose_tol * math.sqrt(n_steps)
         self.evaluations += 1
@@ -75,6 +75,15 @@ class Posterior:
         if self.best is None or value > self.best.value - self.best.error:
             self.best = evaluated
         return evaluated
+
+    def surrogate(self) -> "Posterior | None":
+        """Return the posterior under the likelihood's surrogate, if it has one."""
+        likelihood = self.likelihood.surrogate()
+        if likelihood is None:
+            return None
+        posterior = Posterior(likelihood, self._log_prior, self._free)
+        posterior.sizes = self.sizes  # so that both are scaled alike
+        return posterior
 
     def exact(self, evaluated: Evaluated) -> Evaluated:
         """Return the same point, evaluated again if it was evaluated inexactly."""

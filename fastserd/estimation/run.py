@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from .checkpoint import Checkpoint
 from .limits import Limits, discounts_at_bounds, diverging_weights
 from .posterior import Evaluated, Posterior, Subspace
 from .prior import LogPrior, Prior
+from .rough_fits import fit_weights_roughly, start_from_surrogate
 
 OPTIMIZERS = "auto", "fisher", "lbfgs", "ascent"
 _BAR_DELAY = 2  # seconds
@@ -83,8 +85,7 @@ class Run:
     step_size: Any = None
     callback: Callable[[Progress], Any] | None = None
     progress: bool | None = False
-    # Whether the reward weights first get a rough fit by themselves. While they are far off, the
-    # dynamics would adapt to explain the choices, and can settle in a poor local maximum.
+    # Whether the start may be far off, so that the fits of `rough_fits.py` come first.
     rewards_first: bool = False
 
     def __call__(self, job: tuple[np.ndarray, Checkpoint | None]) -> Estimate:
@@ -161,7 +162,8 @@ class Run:
     ) -> tuple[Evaluated, bool]:
         """Return the last point, and whether it is a maximum. `fresh` is False after a resume."""
         parameters = self.likelihood.parameters
-        method, columns = lbfgs, np.flatnonzero(self.free)
+        method: Callable[..., tuple[Point, bool]] = lbfgs
+        columns = np.flatnonzero(self.free)
         if self.optimizer == "fisher" or (
             self.optimizer == "auto" and self._fisher_is_affordable()
         ):
@@ -169,12 +171,15 @@ class Run:
         if not columns.size:
             return current, True
 
-        weight_columns = columns[columns < parameters.n_weights]
-        two_phases = self.rewards_first and fresh and self.optimizer != "ascent"
-        if two_phases and 0 < weight_columns.size < columns.size:
-            space = Subspace(posterior, current, weight_columns)
-            rough_tol = max(self.tol, 0.5, 2e-4 * posterior.sizes.n_steps)
-            current = method(space, space.origin, rough_tol, report)[0].extra
+        rewards_first = self.rewards_first and fresh and self.optimizer != "ascent"
+        head_start = None
+        if method is fisher_scoring:
+            head_start = start_from_surrogate(posterior, current, columns, rewards_first)
+        if head_start is not None:
+            current, curvature = head_start
+            method = functools.partial(fisher_scoring, approximation=curvature)
+        elif rewards_first:
+            current = fit_weights_roughly(method, posterior, current, columns, self.tol, report)
 
         space = Subspace(posterior, current, columns)
         if self.optimizer == "ascent":

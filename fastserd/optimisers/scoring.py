@@ -9,6 +9,9 @@ import numpy as np
 from .objective import Objective, Point, Report
 
 _INITIAL_RADIUS = 3.0
+# A step is poor if it leaves more than this share of the predicted gain. A curvature that the
+# caller supplied is given up after this many poor steps.
+_POOR_SHARE, _MAX_POOR_STEPS = 0.5, 3
 
 
 class _QuadraticModel:
@@ -82,20 +85,28 @@ def _actual_gain(point: Point, trial: Point, step: np.ndarray, predicted_gain: f
 
 
 def fisher_scoring(
-    objective: Objective, point: Point, tol: float, report: Report
+    objective: Objective,
+    point: Point,
+    tol: float,
+    report: Report,
+    approximation: np.ndarray | None = None,
 ) -> tuple[Point, bool]:
     """Maximise until the quadratic model predicts a further gain of at most `tol`.
 
-    Returns the last accepted point, and whether it converged.
+    An `approximation` of the curvature at `point` replaces the Fisher matrix for as long as its
+    steps converge fast. Returns the last accepted point, and whether it converged.
     """
     # The age of a Fisher matrix is the number of steps accepted since it was computed. It is kept
     # for as many evaluations as it costs, and beyond that while `keep_curvature` is set.
     max_age = 1 + int(point.x.size / objective.columns_per_evaluation)
     curvature, age = np.empty(0), max_age
     keep_curvature = False
+    poor_steps_left = 0  # positive while the approximation is in use
+    if approximation is not None:
+        curvature, poor_steps_left = approximation, _MAX_POOR_STEPS
     radius = _INITIAL_RADIUS
     while True:
-        if age >= max_age and not keep_curvature:
+        if age >= max_age and not keep_curvature and not poor_steps_left:
             curvature, age = objective.curvature(point), 0
         model = _QuadraticModel(point.gradient, curvature, objective.noise)
         if model.max_gain <= tol:
@@ -127,7 +138,11 @@ def fisher_scoring(
 
         # Near the maximum, BFGS approximates the true Hessian better than the Fisher matrix does.
         keep_curvature = model.max_gain < 1 and age < 3 * point.x.size
-        if point.error and not keep_curvature:
+        if poor_steps_left:
+            next_model = _QuadraticModel(point.gradient, curvature, objective.noise)
+            poor_steps_left -= ratio <= 0 or next_model.max_gain > _POOR_SHARE * model.max_gain
+            keep_curvature = next_model.max_gain <= tol
+        elif point.error and not keep_curvature:
             # A problem that is evaluated at low accuracy has an expensive Fisher matrix. A new one
             # is not needed if the current curvature already passes the stopping test.
             next_model = _QuadraticModel(point.gradient, curvature, objective.noise)
@@ -142,5 +157,5 @@ def fisher_scoring(
             elif age == 0:
                 return point, model.max_gain < _value_resolution(point)
             radius = 1e-3
-            age = max_age
+            age, poor_steps_left = max_age, 0
             keep_curvature = False

@@ -5,8 +5,7 @@ outside to which a step from inside can lead. In the stack they are terminal, an
 goal's exit value. `exits.py` says when that is safe.
 """
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +14,11 @@ import scipy.sparse as sp
 from ...kernels.structure.neighbours import states_within
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
 from ...problem.dynamics.layout import Layout, expand_runs
-from ...problem.labels import Axis
-from ...problem.mdp.process import Process
 from ...problem.records import Record
 from ...solvers.paths.ordering import symmetric_pattern
 from ..mdp.features import Features
 from ..mdp.model import MDPModel
-from ..seam.parameters import Parameters
+from ..mdp.part import PartModel, process_over
 from ..steps.observed import ObservedSteps
 from .trips import Trips
 
@@ -66,35 +63,16 @@ def sorted_union(*arrays: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class StackModel(MDPModel):
-    """A stack as a model. Its dynamics are those of `whole`, read through another layout."""
+class StackModel(PartModel):
+    """A stack as a model, which `local.py` evaluates."""
 
-    whole: MDPModel = field(kw_only=True)
     exits: np.ndarray = field(kw_only=True)
     exit_values: Any = field(default=None, kw_only=True)  # one for each exit
-
-    @cached_property
-    def parameters(self) -> Parameters:
-        return self.whole.parameters
-
-    def at(self, theta: np.ndarray) -> tuple[Process, Process]:
-        believed, world = self.whole.at(theta)
-        own_world = replace(self.world, dynamics=world.dynamics, discount=world.discount)
-        if self.believed is None:
-            return own_world, own_world
-        changed = replace(self.believed, dynamics=believed.dynamics, discount=believed.discount)
-        return changed, own_world
 
     def centred_reward(self, theta: np.ndarray) -> np.ndarray:
         reward = super().centred_reward(theta)
         reward[self.exits] = self.exit_values[:, None]
         return reward
-
-    def match(self, steps: Steps) -> ObservedSteps:
-        return ObservedSteps.in_process(self.world, steps)
-
-    def likelihood(self, observed: Any, guess: Any) -> Any:
-        raise NotImplementedError("`local.py` evaluates a stack")
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +111,7 @@ class Stack(Record):
             n_incoming[name] = np.bincount(targets, minlength=nodes.size)
             offsets = original.layout.rows.offsets[states]
             layout = Layout(all_lengths.reshape(-1), targets, offsets, ordered=False)
-            processes[name] = _restricted(original, states, layout, terminal)
+            processes[name] = process_over(original, states, layout, terminal)
         planned = "dynamics" if whole.believed is None else "belief"
         in_whole = StateGraph.of(whole.processes[planned].layout).n_incoming[states]
         entrances = np.flatnonzero((n_incoming[planned] < in_whole) & ~is_exit)
@@ -167,24 +145,6 @@ def _successors(layout: Layout, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     starts = rows.starts[states[:, None] * per_state + np.arange(per_state + 1)].astype(np.int64)
     owner, k = expand_runs(starts[:, -1] - starts[:, 0])
     return np.diff(starts), (nodes - states)[owner] + rows.successors[starts[owner, 0] + k]
-
-
-def _restricted(
-    process: Process, states: np.ndarray, layout: Layout, terminal: np.ndarray
-) -> Process:
-    """Return a process without goals over copies of these states."""
-    allowed = process.allowed[states]
-    allowed |= (terminal & ~allowed.any(axis=1))[:, None]
-    return replace(
-        process,
-        layout=layout.with_terminal(terminal),
-        terminal=terminal,
-        allowed=allowed,
-        has_terminal=True,
-        restricted=not allowed.all(),
-        states=Axis("state", states.size, None),
-        goals=None,
-    )
 
 
 def _features_of(features: Features, states: np.ndarray, is_exit: np.ndarray) -> Any:

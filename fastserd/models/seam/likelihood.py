@@ -174,7 +174,8 @@ class Likelihood(ABC):
         """Return the weighted log-likelihood and its gradient (Eq. 13).
 
         Entries of the gradient outside the mask `wanted` may be left at zero. The soft values may
-        be off by `tol`.
+        be off by `tol`. If that is above `VALUE_TOL`, it need only hold, roughly, for the
+        differences between the values of neighbouring states, which decide the policy.
         """
 
     @abstractmethod
@@ -216,6 +217,14 @@ class Likelihood(ABC):
     def outcome_counts(self) -> CountsByModel:
         """Return the observed transitions for each transition model that counting can estimate."""
         return {}
+
+    def surrogate(self) -> "Likelihood | None":
+        """Return a far cheaper approximation of this likelihood, or None if there is none.
+
+        It has the same parameters and the same total weight. A fit uses it only to find a start and
+        to shape its first steps, so it may be poor without making the result wrong.
+        """
+        return None
 
     def fork(self: AnyLikelihood) -> AnyLikelihood:
         """Return a copy with a guess of its own, for another thread or another start."""

@@ -37,6 +37,14 @@ from ..steps.likelihood import StepLikelihood, costly_weights
 from ..steps.observed import ObservedSteps
 from . import stacking
 from .q_gradient import QGradient
+from .surrogate import surrogate_problem
+
+# A residual of r can leave an error of r / (1 - γ) in the values. Neighbouring states share most of
+# it, so the policy is off by only about r. A rough evaluation relies on that up to this factor.
+_MAX_SHARED_ERROR = 100
+# The adjoint's residual enters the gradient multiplied by the derivatives of the values, which are
+# large. So a rough evaluation allows it only this share of the policy's error.
+_ADJOINT_SHARE = 0.05
 
 
 def solve_at(
@@ -126,6 +134,13 @@ class PolicyLikelihood(StepLikelihood):
         self.observed.refuse(log_probabilities == -np.inf, probabilities)
         return Evaluation(values, log_probabilities, posteriors)
 
+    def _value_tol(self, theta: np.ndarray, tol: float) -> float:
+        """Return the error that the values may have, if the policy may be off by about `tol`."""
+        discount = float(theta[-1]) if self.model.learns_discount else self.model.world.discount
+        if tol <= VALUE_TOL or discount == 1:
+            return tol
+        return tol * min(1 / (1 - discount), _MAX_SHARED_ERROR)
+
     def step_values(self, theta: np.ndarray) -> np.ndarray:
         return self.evaluate(theta).log_probabilities
 
@@ -134,7 +149,7 @@ class PolicyLikelihood(StepLikelihood):
     ) -> tuple[float, np.ndarray]:
         model, observed, steps = self.model, self.observed, self.observed.distinct
         wanted = np.ones(theta.size, bool) if wanted is None else wanted
-        values, log_probabilities, posteriors = self.evaluate(theta, tol)
+        values, log_probabilities, posteriors = self.evaluate(theta, self._value_tol(theta, tol))
         value = float((observed.counts * log_probabilities).sum())  # Eq. 11
 
         # Eq. 14: with N the expected counts of (s, a), Σ N d log π = Σ c dQ for c = N - π Σ_a N.
@@ -149,7 +164,7 @@ class PolicyLikelihood(StepLikelihood):
             c,
             probabilities=bool(wanted[model.belief_block].any()),
             guess=self.guess.adjoint,
-            tol=tol if tol > VALUE_TOL else TOL,  # it need be no more accurate than the policy
+            tol=_ADJOINT_SHARE * tol if tol > VALUE_TOL else TOL,
             nodes=observed.visited,
         )
         iterations = self.guess.iterations + back.iterations
@@ -248,6 +263,10 @@ class PolicyLikelihood(StepLikelihood):
         name = _name_loop(believed, loop)
         constraint = LoopConstraint.of(of_rows.reshape(-1), features.matrix, loop.entropy, name)
         return [constraint._replace(features=constraint.features + features.offsets)]
+
+    def surrogate(self) -> "PolicyLikelihood | None":
+        problem = surrogate_problem(self.model, self.observed)
+        return None if problem is None else PolicyLikelihood(*problem)
 
     def stack_key(self) -> Hashable | None:
         return stacking.stack_key(self.model)
