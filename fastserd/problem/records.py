@@ -4,7 +4,7 @@ A public object (a `Wrapper`) checks what the user gives it, and keeps the resul
 frozen record. Other code gets that record from `record_of`, and reads no private attribute.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Generic, TypeVar
 
 R = TypeVar("R")
@@ -36,11 +36,15 @@ class Frozen:
 
 def without_cached(instance: Any) -> dict[str, Any]:
     """Return an object's attributes, except for the values of its cached properties."""
-    return {
-        name: value
-        for name, value in vars(instance).items()
-        if not isinstance(getattr(type(instance), name, None), cached_property)
-    }
+    kind: Any = type(instance)
+    cached = _cached_names(kind)
+    return {name: value for name, value in vars(instance).items() if name not in cached}
+
+
+@lru_cache(maxsize=256)
+def _cached_names(kind: Any) -> frozenset[str]:
+    """Return the names of a class's cached properties."""
+    return frozenset(x for x in dir(kind) if isinstance(getattr(kind, x, None), cached_property))
 
 
 class Record:

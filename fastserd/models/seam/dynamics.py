@@ -51,7 +51,8 @@ def jacobian_in(
     The parameters of the dynamics are theta[block].
     """
     indices = np.arange(block.start, block.stop) if isinstance(block, slice) else block
-    column_of = np.where(np.isin(indices, columns), np.searchsorted(columns, indices), -1)
+    first, end = (np.searchsorted(columns, indices, side) for side in ("left", "right"))
+    column_of = np.where(first < end, first, -1)
     if not (column_of >= 0).any():
         return None
     jacobian = dynamics.jacobian()

@@ -45,6 +45,9 @@ _MAX_SHARED_ERROR = 100
 # The adjoint's residual enters the gradient multiplied by the derivatives of the values, which are
 # large. So a rough evaluation allows it only this share of the policy's error.
 _ADJOINT_SHARE = 0.05
+# A fit asks for the information where it has just asked for the gradient. A solution with up to
+# this many pairs of a state and an action is kept for that.
+_MAX_KEPT_PAIRS = 2**16
 
 
 def solve_at(
@@ -114,6 +117,8 @@ class PolicyLikelihood(StepLikelihood):
     """The likelihood of trajectories that all follow one policy."""
 
     model: MDPModel
+    # The model, theta and solution of the last accurate gradient, if the problem is small.
+    _last: tuple[MDPModel, bytes, Values] | None = None
 
     def __init__(self, model: MDPModel, observed: ObservedSteps, guess: Guess = NO_GUESS) -> None:
         super().__init__(model, observed, guess)
@@ -150,6 +155,8 @@ class PolicyLikelihood(StepLikelihood):
         model, observed, steps = self.model, self.observed, self.observed.distinct
         wanted = np.ones(theta.size, bool) if wanted is None else wanted
         values, log_probabilities, posteriors = self.evaluate(theta, self._value_tol(theta, tol))
+        if tol <= VALUE_TOL and values.q.size <= _MAX_KEPT_PAIRS:
+            self._last = model, theta.tobytes(), values
         value = float((observed.counts * log_probabilities).sum())  # Eq. 11
 
         # Eq. 14: with N the expected counts of (s, a), Σ N d log π = Σ c dQ for c = N - π Σ_a N.
@@ -202,7 +209,11 @@ class PolicyLikelihood(StepLikelihood):
     def information(
         self, theta: np.ndarray, columns: np.ndarray, tol: float = INFORMATION_TOL
     ) -> np.ndarray:
-        values = self.evaluate(theta, min(max(VALUE_TOL, 10 * tol), 0.1)).values
+        last = self._last
+        if last is not None and last[0] is self.model and last[1] == theta.tobytes():
+            values = last[2]
+        else:
+            values = self.evaluate(theta, min(max(VALUE_TOL, 10 * tol), 0.1)).values
         dynamics = self._true_dynamics(values, columns)
         blocks = self._policy_scores(values, columns, tol)
         return fisher_information(self.observed, blocks, dynamics, columns.size)

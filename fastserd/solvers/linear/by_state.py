@@ -57,7 +57,7 @@ class ChainByState(Chain):
 
         The guess is not used, because states that `b` does not affect stay exactly zero without it.
         """
-        matrix = self._matrix.T if transposed else self._matrix
+        matrix = self._pattern.matrix(self._data, transposed)
         magnitudes = abs(matrix.copy())  # SciPy sorts the entries, which `matrix` shares
         limits = residual_limits(b, self._sizes, tol, transposed)
         x = np.zeros(b.size)

@@ -5,7 +5,6 @@ Gradients, Fisher information and expected visits all come from such systems.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,10 +45,6 @@ class Chain:
         self._direct: Direct | None = None
         self._iterative: dict[bool, Iterative] = {}
         self._in_levels: dict[bool, LevelSolver] = {}
-
-    @cached_property
-    def _matrix(self) -> sp.csr_array:
-        return self._pattern.matrix(self._data)
 
     @property
     def iterations(self) -> int:
@@ -167,7 +162,7 @@ class Chain:
         # BiCGSTAB squares its vectors, so the system is scaled to avoid overflow and underflow.
         steps = Float64Refinement(
             self._iterative[transposed],
-            self._matrix.T if transposed else self._matrix,
+            self._pattern.matrix(self._data, transposed),
             b / b_norm,
             None if guess is None else guess / b_norm,
             can_use_lu,

@@ -4,6 +4,7 @@ The pattern depends only on the structure of the dynamics. So everything here is
 first use, and is shared by all solves with the same `Layout`.
 """
 
+import copy
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -62,6 +63,7 @@ class Pattern:
         self._rows = layout.rows
         self.indptr, self.indices, self.slots = merge_successors(layout.rows)
         self.fill: int | None = None  # the number of entries of L and U, once it has been counted
+        self._templates: dict[bool, sp.csr_array | sp.csc_array] = {}
         max_blocks = min(math.isqrt(self.indices.size // _BLOCK_ENTRIES), self.n_states // 1024)
         self.blocks = 1 << max(max_blocks.bit_length() - 1, 0)  # rounded down to a power of two
 
@@ -71,9 +73,17 @@ class Pattern:
         """Return the entries of M for a policy (S, A)."""
         return assemble(self._rows, probabilities, policy, discount, self.indptr, self.slots)
 
-    def matrix(self, data: np.ndarray) -> sp.csr_array:
-        """Return M as a sparse array, given its entries."""
-        return sp.csr_array((data, self.indices, self.indptr), shape=(self.n_states,) * 2)
+    def matrix(self, data: np.ndarray, transposed: bool = False) -> sp.csr_array | sp.csc_array:
+        """Return M in CSR form or Mᵀ in CSC form, given the entries of M."""
+        # SciPy's checks of a new array take longer than a small solve, so they are made only once.
+        if transposed not in self._templates:
+            kind = sp.csc_array if transposed else sp.csr_array
+            template = kind((data, self.indices, self.indptr), shape=(self.n_states,) * 2)
+            template.data = np.empty(0)
+            self._templates[transposed] = template
+        matrix = copy.copy(self._templates[transposed])
+        matrix.data = data
+        return matrix
 
     @cached_property
     def dense_indices(self) -> np.ndarray:
