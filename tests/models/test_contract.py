@@ -1,6 +1,7 @@
 """What every kind of likelihood promises, checked in the same way for each kind."""
 
 import functools
+import inspect
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -75,6 +76,16 @@ def batched_goals():
     return trips(model, [-1.6, -1], [1, 2, 4, 6, 7], list(REGIONS))
 
 
+def short_trips_on_a_large_map():
+    """The trips are drawn on a small ring, whose states have the same features."""
+
+    def on_ring(n):
+        return fs.Model(fs.MDP(twins.ring(n), 0.99, goals=True), features(8000, 2)[:n])
+
+    _, theta, demos = trips(on_ring(40), [-0.8, -0.5], [14, 15, 16], [21, 22, 24])
+    return on_ring(8000), theta, demos
+
+
 def eliminated_goals():
     model = fs.Model(fs.MDP(twins.ring(9), 1, goals=True), features(9, 2))
     return trips(model, [-0.8, -1], [0, 1, 2], [4, 5, 7])
@@ -112,6 +123,7 @@ KINDS = {
     ),
     "memory": memory,
     "batched goals": batched_goals,
+    "short trips on a large map": short_trips_on_a_large_map,
     "eliminated goals": eliminated_goals,
     "network": network,
     "discounted network": lambda: network(0.95),
@@ -157,13 +169,15 @@ def assert_close(found, expected, tolerance=1e-6):
 
 
 def test_every_likelihood_of_the_package_has_a_case():
-    def leaves(kind):
-        return {x for sub in kind.__subclasses__() for x in leaves(sub)} or {kind}
+    def subclasses(kind):
+        return {kind}.union(*map(subclasses, kind.__subclasses__()))
 
+    # A private class is a part of another likelihood, and no model binds to it.
+    kinds = {
+        x for x in subclasses(Likelihood) if not inspect.isabstract(x) and x.__name__[0] != "_"
+    }
     problems = (make() for make in KINDS.values())
-    assert {type(record_of(model).bind(demos)) for model, _, demos in problems} == leaves(
-        Likelihood
-    )
+    assert {type(record_of(model).bind(demos)) for model, _, demos in problems} == kinds
 
 
 def test_gradients_equal_finite_differences(case):

@@ -105,7 +105,7 @@ class Chain:
             raise ConvergenceError(f"an LU of {len(b):,} states failed: it is singular")
 
     def plan_columns(self, columns: int, tol: float) -> tuple[str, int]:
-        """Return the method for so many columns, and how many to pass to `solve_columns` at once.
+        """Return the method for `columns` columns, and how many `solve_columns` gets at once.
 
         Fewer at once need less memory, but each multifrontal solve factorises M anew.
         """
