@@ -29,8 +29,10 @@ def is_kernel(value):
 
 def kernels_named_in(node, namespace):
     """Yield the name and the kernel for each mention of a kernel outside compiled code."""
-    if isinstance(node, ast.FunctionDef) and is_kernel(namespace.get(node.name)):
-        return
+    if isinstance(node, ast.FunctionDef):
+        is_intrinsic = "intrinsic" in map(ast.unparse, node.decorator_list)
+        if is_intrinsic or is_kernel(namespace.get(node.name)):
+            return
     if isinstance(node, ast.Name) and is_kernel(namespace.get(node.id)):
         yield node.id, namespace[node.id]
     if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
@@ -49,8 +51,8 @@ def uncompiled_kernels():
     for module in [x for name, x in sys.modules.items() if name.startswith("fastserd.")]:
         tree = ast.parse(inspect.getsource(module))
         for name, kernel in kernels_named_in(tree, vars(module)):
-            forms = [kernel] if is_jitted(kernel) else [kernel.serial, kernel.parallel]
-            if any(form in cached and not form.signatures for form in forms):
+            dispatcher = kernel if is_jitted(kernel) else kernel.kernel
+            if dispatcher in cached and not dispatcher.signatures:
                 missing.add(f"{name} in {module.__name__}")
     return sorted(missing)
 
@@ -122,7 +124,7 @@ def test_having_no_cache_is_an_error(monkeypatch, capsys):
 
 def test_kernels_that_were_not_saved_are_an_error(monkeypatch, capsys):
     monkeypatch.setattr(problems, "PROBLEMS", {"one kernel": lambda _: fs.logsumexp(np.ones(3))})
-    monkeypatch.setattr(command, "_compile_for_threads", lambda: None)
+    monkeypatch.setattr(command, "load_launcher", lambda: None)
     assert main(["compile"]) == 0
     monkeypatch.setattr(command.Path, "glob", lambda *_: [])
     assert main(["compile"]) == 2

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from ...kernels.jit.threads import SerialOrParallel, serial_kernels
+from ...kernels.jit.threads import SerialOrParallel, load_launcher, serial_kernels
 
 _ADVICE = "set NUMBA_CACHE_DIR to a writable folder with free space"
 
@@ -34,22 +34,10 @@ def _kernel_module_members() -> list[Any]:
     return [member for module in modules for member in vars(module).values()]
 
 
-def _threaded_kernels() -> set[SerialOrParallel]:
-    return {x for x in _kernel_module_members() if isinstance(x, SerialOrParallel)}
-
-
 def cached_kernels() -> set[Any]:
     """Return Numba's dispatchers of all imported kernels that have a folder in the cache."""
-    kernels = {x for x in _kernel_module_members() if is_jitted(x)}
-    kernels.update(form for x in _threaded_kernels() for form in (x.serial, x.parallel))
-    return {kernel for kernel in kernels if kernel.stats.cache_path is not None}
-
-
-def _compile_for_threads() -> None:
-    """Compile what the kernels need to run on threads, even if this machine has only one core."""
-    for kernel in _threaded_kernels():
-        for signature in kernel.serial.signatures:
-            kernel.parallel.compile(signature)
+    members = (x.kernel if isinstance(x, SerialOrParallel) else x for x in _kernel_module_members())
+    return {x for x in members if is_jitted(x) and x.stats.cache_path is not None}
 
 
 def _is_saved(kernel: Any) -> bool:
@@ -79,9 +67,7 @@ def run(args: argparse.Namespace) -> None:
             warnings.simplefilter("ignore")  # The fits are stopped before they converge.
             solve_problems(np.random.default_rng(0))
         print(f"{time.perf_counter() - start:6.1f} s  {description}", flush=True)
-    start = time.perf_counter()
-    _compile_for_threads()
-    print(f"{time.perf_counter() - start:6.1f} s  threads")
+    load_launcher()  # With it, the same kernels also run on threads.
 
     used = [kernel for kernel in cached_kernels() if kernel.signatures]
     if n_unsaved := sum(not _is_saved(kernel) for kernel in used):

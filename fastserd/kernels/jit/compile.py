@@ -53,7 +53,7 @@ def _unknown_options() -> frozenset[str]:
     return frozenset(name for name in _PRIVATE_OPTIONS if not hasattr(CPUTargetOptions, name))
 
 
-def known_options(**options: Any) -> dict[str, Any]:
+def _known_options(**options: Any) -> dict[str, Any]:
     """Return Numba options without the private ones that this Numba may not have."""
     return {name: value for name, value in options.items() if name not in _unknown_options()}
 
@@ -80,11 +80,11 @@ def _compile(function: Callable[..., Any], variant: str, cache: bool = True, **o
     copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__name__}_{variant}_{checksum(function.__module__):08x}"
     copy.__doc__ = function.__doc__
-    options = known_options(**_DEFAULT_OPTIONS | options)
+    options = _known_options(**_DEFAULT_OPTIONS | options)
     dispatcher = _cached(copy, options) if cache else numba.njit(**options)(copy)
     if add_callee_version is not None:
         with contextlib.suppress(Exception):
-            add_callee_version(dispatcher, options)
+            add_callee_version(dispatcher, options, compact=variant == "compact")
     return dispatcher
 
 
@@ -102,6 +102,15 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, "kernel", _nrt=False)
 
 
+def compact(function: Callable[..., Any]) -> Any:
+    """Compile like `kernel`, but unroll no loops, in the kernel or in its callees.
+
+    That saves LLVM much time. It suits kernels that only set a problem up, and it has an effect
+    only on a kernel that Python calls.
+    """
+    return _compile(function, "compact", _nrt=False)
+
+
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a small function that is inlined into each kernel that calls it.
 
@@ -117,5 +126,5 @@ def reduction(function: Callable[..., Any]) -> Any:
 
 
 def parallel(function: Callable[..., Any]) -> Any:
-    """Compile a kernel whose `prange` loop runs on threads, for `SerialOrParallel` alone."""
+    """Compile a kernel whose `prange` loop Numba runs on threads, which is slow to compile."""
     return _compile(function, "parallel", parallel=True)

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import lower_builtin, type_callable
 
-from .compile import known_options
 from .emit import INT32, emit_call
 
 # Values of the "locality" argument of `llvm.prefetch`, by the cache that they load into.
@@ -25,16 +24,6 @@ def emit_prefetch(builder: Any, pointer: Any, cache: int) -> None:
     emit_call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *flags)
 
 
-@intrinsic
-def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        emit_prefetch(builder, builder.gep(data, [arguments[1]]), L2_CACHE)
-        return context.get_dummy_value()
-
-    return types.void(array, index), generate
-
-
 def prefetch(array: np.ndarray, index: int) -> None:
     """Ask the processor to load `array.flat[index]` into its L2 cache.
 
@@ -42,7 +31,13 @@ def prefetch(array: np.ndarray, index: int) -> None:
     """
 
 
-# Numba requires the signatures of this function and of the lambda to be equal, annotations too.
-@overload(prefetch, jit_options=known_options(forceinline=True))
-def _compile_prefetch(array, index):  # type: ignore[no-untyped-def]
-    return lambda array, index: _prefetch(array, index)
+@type_callable(prefetch)
+def _type_prefetch(typing_context: Any) -> Any:
+    return lambda array, index: types.none
+
+
+@lower_builtin(prefetch, types.Array, types.Integer)
+def _lower_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    emit_prefetch(builder, builder.gep(data, [arguments[1]]), L2_CACHE)
+    return context.get_dummy_value()

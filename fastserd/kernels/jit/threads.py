@@ -1,11 +1,11 @@
 """Decides, at each call, whether a kernel runs on threads or serially.
 
 Numba's threads are unsafe in a forked process and in concurrent calls. They are slow for small
-work and on a crowded machine. `SerialOrParallel` compiles a kernel both ways and avoids these
-cases.
+work and on a crowded machine. `SerialOrParallel` avoids these cases.
 """
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import threading
@@ -17,7 +17,10 @@ from typing import Any
 import numba
 from threadpoolctl import ThreadpoolController
 
+from .checksum import source_of
 from .compile import allocating, parallel
+from .outline import outlined
+from .tasks import SERIAL, launcher_address
 
 # Below this many inner-loop operations, waking the threads costs more than they save.
 _PARALLEL_WORK = 60_000
@@ -42,6 +45,13 @@ def _start_threads() -> None:
     """Start Numba's threads, and then restore OpenMP's thread count, which torch also uses."""
     with _openmp_libraries().limit(limits=None):
         numba.get_num_threads()
+
+
+def load_launcher() -> int:
+    """Start the threads if necessary, and return the address of the launcher (see `tasks`)."""
+    if not _threads_started():
+        _start_threads()
+    return SERIAL if numba.config.DISABLE_JIT else launcher_address()
 
 
 def _was_forked() -> bool:
@@ -119,16 +129,27 @@ _crowding = _Crowding()
 
 
 class SerialOrParallel:
-    """A decorator that compiles a `prange` kernel twice: with `parallel=True`, and without.
+    """A decorator that compiles a kernel whose `prange` loops can run serially or on threads.
 
-    The serial version runs for small work, in forked processes, during another thread's parallel
-    call and on a crowded machine. Both versions divide the work into the same fixed blocks. A
-    result therefore depends neither on which version ran nor on the number of threads.
+    They run serially for small work, in forked processes, during another thread's parallel call and
+    on a crowded machine. The same machine code runs the same fixed blocks in both cases, so a
+    result does not depend on the number of threads. `outline` says which loops are allowed.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.serial = allocating(function)
-        self.parallel = parallel(function)
+        self._function = function
+        self._source = source_of(function.__module__)
+        self._has_run = False
+
+    @functools.cached_property
+    def kernel(self) -> Any:
+        """The kernel, whose first argument is `SERIAL` or the address of the launcher."""
+        has_source = f"def {self._function.__name__}(".encode() in self._source
+        if has_source and not numba.config.DISABLE_JIT:
+            return outlined(self._function, self._source)
+        # A frozen program has no source to rewrite, so Numba compiles two versions.
+        serial, on_threads = allocating(self._function), parallel(self._function)
+        return lambda launcher, *arguments: (on_threads if launcher else serial)(*arguments)
 
     def __call__(self, work: int, *arguments: Any, passes: int = 1) -> Any:
         """Call the kernel with `arguments`, and return its result.
@@ -142,17 +163,17 @@ class SerialOrParallel:
             or _forked
             or getattr(_this_thread, "serial", False)
         ):
-            return self.serial(*arguments)
-        start = time.perf_counter()
-        if start < _crowding.until or not _parallel_lock.acquire(blocking=False):
-            return self.serial(*arguments)
+            return self.kernel(SERIAL, *arguments)
+        if time.perf_counter() < _crowding.until or not _parallel_lock.acquire(blocking=False):
+            return self.kernel(SERIAL, *arguments)
         try:
-            if not _threads_started():
-                _start_threads()
-            was_compiled = bool(getattr(self.parallel, "overloads", None))
-            result = self.parallel(*arguments)
-            if was_compiled and passes == 1:  # Otherwise, a long call is no sign of crowding.
+            launcher = load_launcher()
+            start = time.perf_counter()
+            result = self.kernel(launcher, *arguments)
+            # A first call compiles or loads the kernel, so its length is no sign of crowding.
+            if self._has_run and passes == 1:
                 _crowding.record(work, time.perf_counter() - start)
+            self._has_run = True
             return result
         finally:
             _parallel_lock.release()

@@ -6,13 +6,13 @@ shapes, S is the number of states and F the number of fronts.
 
 import numpy as np
 
-from ..jit.compile import kernel
+from ..jit.compile import compact
 
 # Costs in multiplications: the overhead of one front, and the extend-add of one entry.
 _FRONT_COST, _ENTRY_COST = 1000.0, 10.0
 
 
-@kernel
+@compact
 def amalgamate(
     parent: np.ndarray,
     column_counts: np.ndarray,
@@ -57,7 +57,7 @@ def amalgamate(
             next_free[last_pivot[parent[i]]] += subtree_sizes[i]
 
 
-@kernel
+@compact
 def find_relative_indices(
     starts: np.ndarray,
     earlier: np.ndarray,
@@ -97,7 +97,7 @@ def find_relative_indices(
                 edge_indices[e] = size[neighbour_front] - 1
 
 
-@kernel
+@compact
 def lowest_common_ancestors(parent: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     """Replace each front `low[q]` by its lowest common ancestor with the front `high[q]`.
 
@@ -108,7 +108,7 @@ def lowest_common_ancestors(parent: np.ndarray, low: np.ndarray, high: np.ndarra
             low[q] = parent[low[q]]
 
 
-@kernel
+@compact
 def allocate_on_stacks(
     first_descendant: np.ndarray,
     stack_of: np.ndarray,
@@ -135,7 +135,7 @@ def allocate_on_stacks(
             child = first_descendant[child] - 1
 
 
-@kernel
+@compact
 def depth_parities(parent: np.ndarray, parities: np.ndarray) -> None:
     """Write the depth of each front in the tree, modulo 2, to `parities`, which is (F,) zeros."""
     for f in range(parent.size - 1, -1, -1):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit.compile import kernel, uint
+from ..jit.compile import compact, uint
 
 _NO_LIMIT = 2**62
 
@@ -26,7 +26,7 @@ class EliminationTree(NamedTuple):
     n_entries: int  # of L. If this exceeds the limit, it is a lower bound and the rest is invalid.
 
 
-@kernel
+@compact
 def _traverse_row_subtrees(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -94,7 +94,7 @@ def count_fill(indptr: np.ndarray, indices: np.ndarray, limit: int) -> int:
     return 2 * (n + elimination_tree(indptr, indices, limit // 2 - n).n_entries)
 
 
-@kernel
+@compact
 def _postorder_positions(parent: np.ndarray, positions: np.ndarray, work: np.ndarray) -> None:
     """Write each state's position in a postorder to `positions` (S,). `work` is (2, S) ones."""
     subtree_sizes, last_free = work[0], work[1]

@@ -56,6 +56,7 @@ NAMES = [
     "sigutils.normalize_signature",
     "codegen.JITCodeLibrary",
     "compiler.Compiler",
+    "compiler.Flags",
     "registry.CPUDispatcher",
     "cpu.CPUTargetOptions",
     "imputils.iternext_impl",
@@ -77,7 +78,7 @@ codegen.JITCodeLibrary = Changed
 """,
     "a library without a method": """
 class Changed(codegen.JITCodeLibrary):
-    _get_module_for_linking = None
+    _finalize_final_module = None
 codegen.JITCodeLibrary = Changed
 """,
     "an unknown option": "del cpu.CPUTargetOptions.__mro__[1].no_cfunc_wrapper",
