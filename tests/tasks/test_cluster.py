@@ -116,7 +116,8 @@ def test_a_late_worker_gets_its_share_and_the_result_does_not_change(study):
         unmoved = study.fit(client).theta
         moved = study.fit(client, lambda: scale(client, 2))
         assert study.builds == {"0": 4 + 4, "1": 2}
-        assert_array_equal(moved.theta, unmoved)
+        # A member that moved without its warm start would change theta by about 3e-10.
+        assert_allclose(moved.theta, unmoved, rtol=0, atol=1e-13)
         gc.collect()
         eventually(lambda: [len(store) for store in dask_actors._stores.values()] == [2, 2])
         del moved

@@ -28,7 +28,7 @@ class _StepWeights(NamedTuple):
 
 
 class _WarmStart(NamedTuple):
-    """What a member takes along to another worker, so that the move changes no result."""
+    """What a member takes along to another worker, so that results change only by rounding."""
 
     guess: Guess
     reweighted: tuple[_StepWeights, Guess] | None
