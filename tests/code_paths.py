@@ -71,7 +71,7 @@ PATHS = {
     "neighbourhoods": {
         "models.goals.local._MIN_STATES": 0,
         "models.goals.local._INITIAL_RADIUS": 2,
-        "models.goals.local._STATES_PER_STACK": 500,
+        "models.goals.neighbourhoods._STATES_PER_STACK": 500,
         "models.goals.local.LocalLikelihood._worthwhile_size": math.inf,
     },
     "no neighbourhoods": {"models.goals.local._MIN_STATES": math.inf},

@@ -55,7 +55,7 @@ class Neighbourhoods:
     def track_size(self):
         (model, theta, demos), warm = together(256, short_trips(256, 4)), fs.WarmStart()
         model.log_likelihood(theta, demos, warm_start=warm)
-        return sum(stack.inside.size for stack in guess_of(warm).neighbourhoods[1]) // 4
+        return sum(group.size for group in guess_of(warm).neighbourhoods[1]) // 4
 
 
 class Fit:

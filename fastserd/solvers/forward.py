@@ -20,6 +20,7 @@ from .horizon import as_timed_reward, induct_backwards
 from .linear.choice import METHODS
 from .newton.bellman import MAX_VALUE, Bellman
 from .newton.discounted import solve_discounted
+from .newton.levels import solve_in_levels, suits_levels
 from .newton.undiscounted import reject_obvious_loops, solve_undiscounted, starting_values
 from .newton.wide_single import solve_wide
 from .solution import Solution
@@ -155,6 +156,34 @@ def solve_checked(
     else:
         solve_cold = partial(_converge, process, bellman, None, method)
         method_used = solve_wide(process, bellman, limit, start, method, solve_cold)
+    return _values_of(bellman, process, world, method_used, wide_range=limit is not None)
+
+
+def solve_to_residual(
+    process: Process, reward: np.ndarray, residual: float, start: np.ndarray | None
+) -> Values:
+    """Return values that a backup changes by at most `residual`. They must be known to be finite.
+
+    On a large map this is much faster than `solve_checked`, as it needs no bound on their error.
+    """
+    pruned = process.pruned
+    if moderate_limit(reward) is None:
+        bellman = _bellman_for(pruned, reward, residual, _MAX_ITER)
+        # The solver tunes its steps to this guess of how slowly the policy terminates.
+        bellman.one_minus_discount = max(1 - process.discount, 1e-3)
+        bellman.tol = residual / bellman.one_minus_discount
+        bellman.apply(starting_values(pruned, reward) if start is None else start, policy=False)
+        if suits_levels(bellman) and not solve_in_levels(bellman):
+            start = None  # It may have led to a policy that does not terminate.
+        if bellman.done:
+            return _values_of(bellman, pruned, process, "iterative", wide_range=False)
+    return solve_checked(process, reward, residual / 2, start=start)
+
+
+def _values_of(
+    bellman: Bellman, process: Process, world: Process, method: str, *, wide_range: bool
+) -> Values:
+    """Return the results of the last sweep over a pruned process."""
     bellman.need_policy()
     if (dead := process.dead) is not None:
         bellman.new_v[dead] = bellman.new_v.min()
@@ -167,11 +196,11 @@ def solve_checked(
         bellman.q[None],
         bellman.policy[None],
         error_bound=float(bellman.error_bound),
-        method=method_used,
+        method=method,
         iterations=bellman.iterations,
         one_minus_discount=bellman.one_minus_discount,
         inner_iterations=bellman.inner_iterations,
-        wide_range=limit is not None,
+        wide_range=wide_range,
     )
 
 

@@ -6,8 +6,9 @@ Its likelihood (`likelihood.py`) is computed by one of three methods:
 
 - `batched.py` solves the goals one by one, several at a time in SIMD lanes (`values.py`). This
   works for every model.
-- `local.py` solves each goal only on the states near its trips (`neighbourhoods.py`, `exits.py`).
-  This needs a large map on which every step has a cost, and otherwise leaves all to `batched.py`.
+- `local.py` solves each goal only on the states near its trips (`stack.py`, `exits.py`,
+  `neighbourhoods.py`). This needs a large map on which every step has a cost, and otherwise leaves
+  all to `batched.py`.
 - `elimination.py` gets the values for all goals from one sparse elimination (`edges.py`,
   `telescoping.py`). This is much faster, but needs deterministic moves and discount 1.
 

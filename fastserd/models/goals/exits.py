@@ -1,12 +1,11 @@
-"""The two checks that make it safe to solve a goal on its neighbourhood alone.
+"""The two checks that make it safe to solve a goal on a part of the map alone.
 
-Leaving a neighbourhood gives the agent the exit value U.
-
-1. U must be optimistic. Suppose that no state gains by a step, so that log Σ_a exp r(s, a) + γ U
-   <= U, and that no entrance has a value above U. Then the solution, extended by U, is not raised
-   by a Bellman backup. So it is an upper bound on the true values, whatever lies outside.
+1. The exit values must be optimistic. Let all exits of a neighbourhood have the value U. Suppose
+   that no state gains by a step, so that log Σ_a exp r(s, a) + γ U <= U, and that no entrance has a
+   value above U. Then the solution, extended by U, is not raised by a Bellman backup. So it is an
+   upper bound on the true values, whatever lies outside.
 2. Even so, the agent must hardly ever leave. Its policy is then almost as good on the whole map, so
-   the error of a value is at most the probability of leaving, times how far U is too high.
+   the error of a value is at most the probability of leaving, times how far the exits are too high.
 """
 
 import math
@@ -19,13 +18,13 @@ from ...kernels.linear.chain import push_forward
 from ...problem.demonstrations.steps import UNOBSERVED
 from ...problem.mdp.reach import adjacency_matrix
 from ...solvers.values import Values
-from .neighbourhoods import Stack
 from .problem import GoalProblem, MoveDynamics
+from .stack import Stack
 from .trips import Trips
 
 _ERROR_PER_TRIP = 1e-6  # in the log-likelihood
-# An exit value that is too low is raised by this much more, so that it serves a nearby theta too.
-_VALUE_MARGIN = 3.0
+# An exit value that is too low is raised by this share more, so that it serves a nearby theta too.
+_VALUE_MARGIN = 0.02
 
 
 class Costs(NamedTuple):
@@ -34,6 +33,7 @@ class Costs(NamedTuple):
     lowest_exit_value: float  # the lowest U that satisfies the condition of check 1
     largest: float  # the largest size of a reward
     smallest: float
+    least_loss: float  # the least value of -log Σ_a exp r(s, a)
 
     @classmethod
     def at(cls, problem: GoalProblem, trips: Trips, theta: np.ndarray) -> "Costs | None":
@@ -54,7 +54,7 @@ class Costs(NamedTuple):
             return None
         discount = float(theta[-1]) if problem.learns_discount else problem.discount
         lowest = gain / (1 - discount) if discount < 1 else -math.inf
-        return cls(lowest, float(-reward.min()), float(-reward.max()))
+        return cls(lowest, float(-reward.min()), float(-reward.max()), float(-gain))
 
 
 def _closed_component(believed: MoveDynamics, trips: Trips) -> np.ndarray | None:
@@ -81,7 +81,7 @@ def _closed_component(believed: MoveDynamics, trips: Trips) -> np.ndarray | None
 
 
 def expected_visits(
-    trips: Trips, stack: Stack, values: Values, guess: np.ndarray | None
+    trips: Trips, stack: Stack, values: Values, guess: np.ndarray | None = None
 ) -> np.ndarray:
     """Return the visits to a stack's states, from a start before and after each observed step."""
     if "step counts" not in trips.derived:
@@ -94,18 +94,48 @@ def expected_visits(
     return values.chain().solve(starts, transposed=True, tol=1e-13, guess=guess)
 
 
-def allowed_errors(trips: Trips) -> np.ndarray:
-    """Return the error that is allowed in the log-likelihood of each goal's trips."""
+def _highest(stack: Stack, states: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return each goal's highest value among these states of the stack."""
+    of_goals = np.full(len(stack.goals), -np.inf)
+    np.maximum.at(of_goals, stack.goal_of[states], values[states])
+    return of_goals
+
+
+def too_low_by(stack: Stack, v: np.ndarray, exit_values: np.ndarray) -> np.ndarray:
+    """Return how far each goal's exit value is below its entrances. Check 1 allows at most 0."""
+    return _highest(stack, stack.entrances, v) - exit_values
+
+
+def raised(exit_values: np.ndarray, shortfalls: np.ndarray) -> np.ndarray:
+    """Return exit values that are likely to pass check 1, given the results of `too_low_by`."""
+    # Raising U also raises the values of the entrances, though by less.
+    higher = exit_values + shortfalls + np.minimum(shortfalls / 2, 10)
+    return np.where(shortfalls > 0, higher + 3 + _VALUE_MARGIN * np.abs(higher), exit_values)
+
+
+def leaving(stack: Stack, visits: np.ndarray) -> np.ndarray:
+    """Return each goal's expected number of arrivals at an exit, from `expected_visits`."""
+    exits = stack.model.exits
+    return np.bincount(stack.goal_of[exits], np.abs(visits[exits]), len(stack.goals))
+
+
+def allowed_leaving(trips: Trips, stack: Stack, v: np.ndarray, costs: Costs) -> np.ndarray:
+    """Return the largest `leaving` of each goal that passes check 2."""
     if "trips per goal" not in trips.derived:
         codes = trips.trajectory_goals[trips.trajectory_goals != UNOBSERVED]
         trips.derived["trips per goal"] = np.bincount(np.searchsorted(trips.codes, codes))
-    return _ERROR_PER_TRIP * trips.derived["trips per goal"]
+    errors = _ERROR_PER_TRIP * trips.derived["trips per goal"][stack.goals.start : stack.goals.stop]
+    # An estimate of how far an exit may lie above its true value. From there the agent may have to
+    # come back over the most expensive ground, and then make the whole trip.
+    longest_trip = _highest(stack, stack.goal_states, v)
+    longest_trip += _highest(stack, stack.observed.visited, -v)
+    return errors / (2 * np.abs(longest_trip) + 100 * costs.largest)
 
 
 class ExitCheck:
-    """The two checks for each goal of a solved stack, and what to change where they fail.
+    """The two checks for each neighbourhood of a solved stack, and what to change where they fail.
 
-    `visits` come from `expected_visits`, and `errors` from `allowed_errors`.
+    `visits` come from `expected_visits`, and `allowed` from `allowed_leaving`.
     """
 
     def __init__(
@@ -115,32 +145,17 @@ class ExitCheck:
         visits: np.ndarray,
         exit_values: np.ndarray,
         costs: Costs,
-        errors: np.ndarray,
+        allowed: np.ndarray,
     ) -> None:
-        self._stack, self._visits, self._exit_values, self._costs = (
-            stack,
-            visits,
-            exit_values,
-            costs,
-        )
-        exits = stack.model.exits
-
-        def highest(states: np.ndarray, values: np.ndarray) -> np.ndarray:
-            of_goals = np.full(errors.size, -np.inf)
-            np.maximum.at(of_goals, stack.goal_of[states], values[states])
-            return of_goals
-
-        self._too_low_by = highest(stack.entrances, v) - exit_values
-        # An estimate of how far U may lie above the true value of an exit. From there the agent may
-        # have to come back over the most expensive ground, and then make the whole trip.
-        longest_trip = highest(stack.goal_states, v) + highest(stack.observed.visited, -v)
-        self._allowed = errors / (2 * np.abs(longest_trip) + 100 * costs.largest)
-        self._leaving = np.bincount(stack.goal_of[exits], np.abs(visits[exits]), errors.size)
-        self._leaves = self._leaving > self._allowed
+        self._stack, self._visits, self._exit_values = stack, visits, exit_values
+        self._costs, self._allowed = costs, allowed
+        self._too_low_by = too_low_by(stack, v, exit_values)
+        arrivals = leaving(stack, visits)
+        self._leaves = arrivals > allowed
         # An agent that leaves this often does so by choice, because U is too attractive.
-        self._chooses_to_leave = self._leaves & (self._leaving > 1e-2)
-        # On a map, widening on all sides by this many steps nearly doubles a neighbourhood.
-        self._radii = np.ceil(0.25 * np.sqrt(np.bincount(stack.goal_of))).astype(np.int64)
+        self._chooses_to_leave = self._leaves & (arrivals > 1e-2)
+        # On a map, widening on all sides by this many steps nearly triples a neighbourhood.
+        self._radii = np.ceil(0.4 * np.sqrt(np.bincount(stack.goal_of))).astype(np.int64)
 
     @property
     def passes(self) -> bool:
@@ -149,10 +164,10 @@ class ExitCheck:
 
     def next_exit_values(self) -> np.ndarray:
         """Return exit values that are likely to pass check 1 after the widening."""
-        # Raising U also raises the values of the entrances, though by less.
-        raise_by = self._too_low_by + np.minimum(self._too_low_by / 2, 10) + _VALUE_MARGIN
-        lower_by = self._chooses_to_leave * self._radii * self._costs.smallest
-        return self._exit_values + np.where(self._too_low_by > 0, raise_by, 0.0) - lower_by
+        # A lower U costs nothing for as long as check 1 passes, and makes leaving less attractive.
+        lower_by = self._radii * self._costs.smallest + np.abs(self._exit_values) / 2
+        lower_by *= self._leaves & (self._too_low_by <= 0)
+        return raised(self._exit_values, self._too_low_by) - lower_by
 
     def widening(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the sorted states around which to widen, and by how many steps."""

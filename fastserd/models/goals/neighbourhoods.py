@@ -1,157 +1,152 @@
-"""The neighbourhoods of some goals, stacked into one MDP without goals.
+"""Upper bounds on the values of some goals, from a rough solve of the states around their trips.
 
-A goal's neighbourhood is a set of states around the goal and its trips. Its exits are the states
-outside to which a step from inside can lead. In the stack they are terminal, and give the agent the
-goal's exit value. `exits.py` says when that is safe.
+A goal's neighbourhood is solved with a small bonus on every reward, until the residual is below
+that bonus. A backup without the bonus then raises no value. If the exit value passes check 1 of
+`exits.py`, that also holds on the rest of the map, so the values are at least the true ones.
 """
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+import math
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...kernels.structure.neighbours import states_within
-from ...problem.demonstrations.steps import UNOBSERVED, Steps
-from ...problem.dynamics.layout import Layout, expand_runs
-from ...problem.records import Record
-from ...solvers.paths.ordering import symmetric_pattern
-from ..mdp.features import Features
+from ...problem.demonstrations.steps import UNOBSERVED
+from ...solvers.forward import solve_to_residual
+from ...solvers.values import Values
 from ..mdp.model import MDPModel
-from ..mdp.part import PartModel, process_over
-from ..steps.observed import ObservedSteps
+from .exits import Costs, ExitCheck, allowed_leaving, expected_visits, raised, too_low_by
+from .stack import Stack, StateGraph, sorted_union
 from .trips import Trips
 
-
-class StateGraph(NamedTuple):
-    """Which states a step can join, whatever the action and its probability."""
-
-    neighbours: sp.csr_array  # symmetric
-    n_incoming: np.ndarray  # (S,): how often each state occurs in the lists of successors
-
-    @classmethod
-    def of(cls, layout: Layout) -> "StateGraph":
-        """Return the graph of a layout, which keeps it."""
-        if "state graph" not in layout.derived:
-            rows, n = layout.rows, layout.n_states
-            per_state = np.diff(rows.starts[:: (rows.starts.size - 1) // n])
-            sources = np.arange(n, dtype=np.int32).repeat(per_state)
-            neighbours = symmetric_pattern(n, sources, rows.successors)
-            layout.derived["state graph"] = cls(
-                neighbours, np.bincount(rows.successors, minlength=n)
-            )
-        return layout.derived["state graph"]
-
-    def nodes_within(self, nodes: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        """Return the nodes (goal * S + state) within these radii of the sorted `nodes`."""
-        n, pattern = self.n_incoming.size, (self.neighbours.indptr, self.neighbours.indices)
-        is_found, found = np.zeros(n, bool), np.empty(n, np.int64)
-        goals, states = np.divmod(nodes, n)
-        parts = [nodes[:0]]
-        for own in np.split(np.arange(nodes.size), np.flatnonzero(np.diff(goals)) + 1):
-            if own.size:
-                own = own[np.argsort(-radii[own], kind="stable")]
-                count = states_within(*pattern, states[own], radii[own], is_found, found)
-                parts.append(goals[own[0]] * n + found[:count])
-        return np.concatenate(parts)
+# A stack that outgrows this many states is split, so that it stays in the cache, and so that goals
+# which have passed are not solved again.
+_STATES_PER_STACK = 2**15
+_MAX_ROUNDS = 40
+# A neighbourhood must be left this many times less often than is allowed, so that its core passes
+# too, and does so at a nearby theta.
+_LEAVING_MARGIN = 10.0
 
 
-def sorted_union(*arrays: np.ndarray) -> np.ndarray:
-    """Return the distinct entries of all arrays. Sorting is faster than NumPy's hashing."""
-    entries = np.sort(np.concatenate(arrays))
-    return entries[np.append(True, entries[1:] != entries[:-1])]
+class TooWideError(Exception):
+    """The neighbourhoods would save no time."""
 
 
 @dataclass(frozen=True, eq=False)
-class StackModel(PartModel):
-    """A stack as a model, which `local.py` evaluates."""
+class Neighbourhoods:
+    """The neighbourhoods of consecutive goals, with what their last solve found."""
 
-    exits: np.ndarray = field(kw_only=True)
-    exit_values: Any = field(default=None, kw_only=True)  # one for each exit
+    goals: range
+    inside: np.ndarray  # the sorted nodes, goal * S + state
+    exit_values: np.ndarray | None = None  # one for each goal
+    bounds: np.ndarray | None = None  # the values of the stack's states
+    stack: Stack | None = None  # None if it has to be built
 
-    def centred_reward(self, theta: np.ndarray) -> np.ndarray:
-        reward = super().centred_reward(theta)
-        reward[self.exits] = self.exit_values[:, None]
-        return reward
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"stack": None}
+
+
+def bounds_at(solved: list[Neighbourhoods], nodes: np.ndarray) -> np.ndarray:
+    """Return the upper bounds at sorted nodes, which lie in the neighbourhoods or their exits."""
+    parts = []
+    for each in solved:
+        assert each.stack is not None
+        assert each.bounds is not None
+        own = each.stack.nodes
+        wanted = nodes[np.searchsorted(nodes, own[0]) : np.searchsorted(nodes, own[-1], "right")]
+        parts.append(each.bounds[np.searchsorted(own, wanted)])
+    return np.concatenate(parts)
 
 
 @dataclass(frozen=True, eq=False)
-class Stack(Record):
-    """The neighbourhoods of consecutive goals. Its state i is the node `nodes[i]` of the trips."""
+class BoundFinder:
+    """Solves and widens neighbourhoods at one theta."""
 
-    model: StackModel
-    nodes: np.ndarray  # sorted, with the exits
-    goal_of: np.ndarray  # for each state, its goal's position among the stack's goals
-    goal_states: np.ndarray
-    entrances: np.ndarray  # the states inside to which a step from outside can lead
-    span: slice  # of the trips' distinct steps
-    observed: ObservedSteps  # those steps, each once and in the same order
+    model: MDPModel
+    trips: Trips
+    theta: np.ndarray
+    costs: Costs
+    bonus: float
 
-    @classmethod
-    def of(cls, whole: MDPModel, trips: Trips, goals: range, inside: np.ndarray) -> "Stack":
-        """Stack the neighbourhoods that consist of the sorted nodes `inside`."""
-        n = whole.world.n_states
-        successors = {
-            name: _successors(process.layout, inside) for name, process in whole.processes.items()
-        }
-        nodes = sorted_union(inside, *(targets for _, targets in successors.values()))
-        (layers, states), at_inside = np.divmod(nodes, n), np.searchsorted(nodes, inside)
-        is_exit = np.ones(nodes.size, bool)
-        is_exit[at_inside] = False
-        owner, members = trips.regions.members(np.array(goals))
-        goal_states = np.searchsorted(nodes, (goals.start + owner) * n + members)
-        terminal = is_exit.copy()
-        terminal[goal_states] = True
+    def update(self, given: Neighbourhoods) -> Neighbourhoods:
+        """Return the same neighbourhoods with bounds for this theta, which pass check 1."""
+        for _ in range(_MAX_ROUNDS):
+            solved, stack, exit_values, values = self._solve(given)
+            shortfalls = too_low_by(stack, values.v[0], exit_values)
+            if not (shortfalls > 0).any():
+                return solved
+            given = replace(solved, exit_values=raised(exit_values, shortfalls))
+        raise TooWideError
 
-        processes, n_incoming = {}, {}
-        for name, (lengths, targets) in successors.items():
-            all_lengths = np.zeros((nodes.size, lengths.shape[1]), np.int64)
-            all_lengths[at_inside] = lengths
-            original, targets = whole.processes[name], np.searchsorted(nodes, targets)
-            n_incoming[name] = np.bincount(targets, minlength=nodes.size)
-            offsets = original.layout.rows.offsets[states]
-            layout = Layout(all_lengths.reshape(-1), targets, offsets, ordered=False)
-            processes[name] = process_over(original, states, layout, terminal)
-        planned = "dynamics" if whole.believed is None else "belief"
-        in_whole = StateGraph.of(whole.processes[planned].layout).n_incoming[states]
-        entrances = np.flatnonzero((n_incoming[planned] < in_whole) & ~is_exit)
+    def grow(
+        self, given: list[Neighbourhoods], core_share: float, limit: float = math.inf
+    ) -> tuple[list[Neighbourhoods], np.ndarray]:
+        """Widen the neighbourhoods until they pass both checks. Return them, and their core.
 
-        world, believed = processes["dynamics"], processes.get("belief")
-        features = Features(_features_of(whole.features, states, is_exit), world, believed)
-        model = StackModel(
-            world,
-            features,
-            believed,
-            learns_discount=whole.learns_discount,
-            whole=whole,
-            exits=np.flatnonzero(is_exit),
+        The core is the sorted nodes whose expected visits exceed `core_share` times the allowed
+        probability of leaving. Raise `TooWideError` if there are more than `limit` nodes in all.
+        """
+        waiting = [(each, 0) for each in reversed(given)]
+        size, passed, cores = sum(each.inside.size for each in given), [], []
+        while waiting:
+            unsolved, rounds = waiting.pop()
+            solved, stack, exit_values, values = self._solve(unsolved)
+            v, visits = values.v[0], expected_visits(self.trips, stack, values)
+            allowed = allowed_leaving(self.trips, stack, v, self.costs)
+            check = ExitCheck(stack, v, visits, exit_values, self.costs, allowed / _LEAVING_MARGIN)
+            if check.passes:
+                passed.append(solved)
+                cores.append(
+                    self._core(solved, stack, visits > core_share * allowed[stack.goal_of])
+                )
+                continue
+            parts = self._widened(solved, stack, check)
+            size += sum(part.inside.size for part in parts) - solved.inside.size
+            if size > limit or rounds >= _MAX_ROUNDS:
+                raise TooWideError
+            waiting += [(part, rounds + 1) for part in reversed(parts)]
+        return passed, np.concatenate(cores)
+
+    def _solve(self, given: Neighbourhoods) -> tuple[Neighbourhoods, Stack, np.ndarray, Values]:
+        """Return the solved neighbourhoods, with their stack, exit values and solution."""
+        stack = given.stack or Stack.of(self.model, self.trips, given.goals, given.inside)
+        exit_values = given.exit_values
+        if exit_values is None:  # This is only a first guess, and check 1 may fail.
+            exit_values = np.full(len(given.goals), -50 * self.costs.largest)
+        exit_values = np.maximum(exit_values, self.costs.lowest_exit_value)
+        model = replace(stack.model, exit_values=exit_values[stack.goal_of[stack.model.exits]])
+        process, reward = model.at(self.theta)[0], model.centred_reward(self.theta)
+        reward[~process.terminal] += self.bonus
+        values = solve_to_residual(process, process.kernel_reward(reward), self.bonus, given.bounds)
+        solved = replace(given, exit_values=exit_values, bounds=values.v[0], stack=stack)
+        return solved, stack, exit_values, values
+
+    def _core(self, solved: Neighbourhoods, stack: Stack, is_visited: np.ndarray) -> np.ndarray:
+        """Return the nodes inside that are visited, part of a trip or a goal, or next to those."""
+        reached = stack.observed.distinct.next_states
+        for needed in stack.goal_states, stack.observed.visited, reached[reached != UNOBSERVED]:
+            is_visited[needed] = True
+        visited = stack.nodes[is_visited]
+        near = StateGraph.of(self.model).nodes_within(visited, np.ones(visited.size, np.int64))
+        return np.intersect1d(near, solved.inside, assume_unique=True)
+
+    def _widened(
+        self, solved: Neighbourhoods, stack: Stack, check: ExitCheck
+    ) -> list[Neighbourhoods]:
+        """Return what to try after a failed check, as one stack or several."""
+        exit_values, (sources, radii) = check.next_exit_values(), check.widening()
+        if not sources.size:
+            return [replace(solved, exit_values=exit_values)]
+        goals, n_states = solved.goals, self.model.world.n_states
+        inside = sorted_union(
+            solved.inside, StateGraph.of(self.model).nodes_within(stack.nodes[sources], radii)
         )
-        span, steps = trips.distinct.between(goals.start * n, goals.stop * n)
-        reached = np.searchsorted(nodes, steps.nodes - steps.states + steps.next_states)
-        own_steps = Steps(
-            np.searchsorted(nodes, steps.nodes),
-            steps.actions,
-            np.where(steps.next_states == UNOBSERVED, UNOBSERVED, reached),
-            np.array([0, steps.size]),
-        )
-        observed = model.match(own_steps)
-        return cls(model, nodes, layers - goals.start, goal_states, entrances, span, observed)
-
-
-def _successors(layout: Layout, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lengths of the nodes' lists of successors, (n, 1 or A), and those as nodes."""
-    rows, states = layout.rows, nodes % layout.n_states
-    per_state = 1 if rows.shared else layout.n_actions
-    starts = rows.starts[states[:, None] * per_state + np.arange(per_state + 1)].astype(np.int64)
-    owner, k = expand_runs(starts[:, -1] - starts[:, 0])
-    return np.diff(starts), (nodes - states)[owner] + rows.successors[starts[owner, 0] + k]
-
-
-def _features_of(features: Features, states: np.ndarray, is_exit: np.ndarray) -> Any:
-    """Return the features of these states as a user would give them, with zeros at the exits."""
-    per_state = features.rows_per_state
-    rows = (states[:, None] * per_state + np.arange(per_state)).reshape(-1)
-    matrix = sp.diags_array(np.repeat(~is_exit, per_state) * 1.0) @ features.matrix[rows]
-    if sp.issparse(matrix) or per_state == 1:
-        return matrix
-    return matrix.reshape(states.size, per_state, -1)
+        starts = np.searchsorted(inside, np.arange(goals.start, goals.stop + 1) * n_states)
+        cuts = [0]
+        for i in range(1, len(goals)):
+            if starts[i + 1] - starts[cuts[-1]] > _STATES_PER_STACK:
+                cuts.append(i)
+        return [
+            Neighbourhoods(goals[i:j], inside[starts[i] : starts[j]], exit_values[i:j])
+            for i, j in zip(cuts, [*cuts[1:], len(goals)], strict=True)
+        ]

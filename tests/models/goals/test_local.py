@@ -51,8 +51,8 @@ def both_ways(model, demos):
 
 def states_per_goal(likelihood):
     """Return the mean size of the neighbourhoods, or 0 if there are none."""
-    _, stacks = likelihood.guess.neighbourhoods or (None, ())
-    return sum(x.inside.size for x in stacks) / likelihood.observed.codes.size
+    _, groups = likelihood.guess.neighbourhoods or (None, ())
+    return sum(group.size for group in groups) / likelihood.observed.codes.size
 
 
 def assert_agree(local, whole, theta):
@@ -85,6 +85,21 @@ def test_values_gradients_and_information_are_those_of_the_whole_map(name):
     for method in "information", "trajectory_scores":
         found, expected = (getattr(x, method)(theta, columns) for x in (local, whole))
         assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_the_exits_of_a_core_get_upper_bounds_on_their_values():
+    model, theta = build(ahead=0.9), build(ahead=0.9).pack(WEIGHTS)
+    local, _ = both_ways(model, short_trips(model))
+    for scale in 1.0, 0.9:  # The second theta reuses the neighbourhoods of the first.
+        theta[:3] *= scale
+        local.value(theta)
+        for group in local.guess.neighbourhoods[1]:
+            (goal,) = local.observed.codes[group.goals]
+            exits = group.stack.nodes[group.stack.model.exits] % SIDE**2
+            true_values = model.towards(int(goal)).solve(theta).v[exits]
+            assert exits.size > 0
+            assert (group.stack.model.exit_values >= true_values).all()
+            assert group.core.size <= group.size
 
 
 def test_unfinished_trips_unobserved_actions_weights_and_regions():
