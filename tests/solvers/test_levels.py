@@ -120,7 +120,7 @@ def test_newton_continues_if_the_float32_stages_fail(monkeypatch, fault):
     if fault == "no room":
         monkeypatch.setattr(level_newton, "fits_in_memory", lambda size: False)
     else:
-        monkeypatch.setattr(LevelSolver, "add_solution", lambda *_: True)
+        monkeypatch.setattr(LevelSolver, "add_solution", lambda *_, **__: True)
     load = KINDS["walls"]()
     solution = fs.solve(mdp := load.mdp(), load.reward)
     assert np.abs(newton_step(load, mdp, solution.v)[0]).max() <= solution.error_bound <= 1e-8

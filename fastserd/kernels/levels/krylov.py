@@ -6,9 +6,10 @@ blocks, and the entries between blocks. Eisenstat's identity gives the precondit
 
     (I + L)⁻¹ M (I + U)⁻¹ p = t + (I + L)⁻¹ (p + (D - 2 I) t + E t),   t = (I + U)⁻¹ p.
 
-Two things differ from that file. The entries of E are stored negated, like those of L and U. And
-most of the fill that the factors drop is subtracted from the diagonal. The factors are then almost
-exact on a smooth vector, which is the kind of error that converges last.
+Three things differ from that file. The entries of E are stored negated, like those of L and U. The
+step length ω has a lower limit. And most of the fill that the factors drop is subtracted from the
+diagonal. The factors are then almost exact on a smooth vector, which is the kind of error that
+converges last.
 
 Arrays of float32 are stored by position (see `layout.py`), and `c` is the number of a slice.
 """
@@ -52,6 +53,8 @@ RHS_NORM, _RHS_FLOOR = 2.0**20, 2.0**-24
 # The share of the dropped fill that goes to the diagonal. A larger share would suit a random walk,
 # and a smaller one a strong drift.
 _RELAXATION = 0.65
+# See `_min_omega`. An ω of 1 would be a step of Richardson's iteration, which can diverge here.
+_MIN_CHANGE, _SUFFICIENT_OMEGA = 0.7, 0.5
 # The phases before and after those of the iterations, which are 0 to 3.
 START, FINISH = -1, -2
 _SHADOW_VALUES = np.random.default_rng(0).uniform(-1, 1, 64 * LANES).astype(np.float32)
@@ -231,16 +234,16 @@ def _forward(
     operand: np.ndarray,
     product: np.ndarray,
     block: int,
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float, float, float]:
     """Make a forward pass over a block, which completes the preconditioned `product` of `operand`.
 
-    Returns four dot products over the block: shadow · product, shadow · operand, product · operand
-    and product · product.
+    Returns five dot products over the block: shadow · product, shadow · operand, product · operand,
+    product · product and operand · operand.
     """
     low, high = slices_of(levels, block)
     entries, diagonal_minus_2 = factors.entries, factors.rows[DIAGONAL_MINUS_2]
     bases, offsets = levels.bases, levels.offsets
-    shadow_product = shadow_operand = cross = square = splat(0.0)
+    shadow_product = shadow_operand = cross = square = operand_square = splat(0.0)
     for c in range(low, high):
         value, own = stream(operand, c, AHEAD), stream(t, c, AHEAD)
         shadow = _shadow(c)
@@ -259,7 +262,14 @@ def _forward(
         shadow_operand = shadow_operand + shadow * value
         cross = cross + result * value
         square = square + result * result
-    return lane_sum(shadow_product), lane_sum(shadow_operand), lane_sum(cross), lane_sum(square)
+        operand_square = operand_square + value * value
+    return (
+        lane_sum(shadow_product),
+        lane_sum(shadow_operand),
+        lane_sum(cross),
+        lane_sum(square),
+        lane_sum(operand_square),
+    )
 
 
 @helper
@@ -319,9 +329,23 @@ def _run_phase(
         sums[block, 0] = _backward(levels, factors.entries, work, scalars, phase == 0, block)
     else:
         operand, product = work[P if phase == 1 else R], work[V if phase == 1 else Z]
-        sums[block, 0], sums[block, 1], sums[block, 2], sums[block, 3] = _forward(
-            levels, factors, work[T], operand, product, block
-        )
+        for i, total in enumerate(_forward(levels, factors, work[T], operand, product, block)):
+            sums[block, i] = total
+
+
+@helper
+def _min_omega(sums: np.ndarray) -> float:
+    """Return the lower limit on the step length ω, from the sums of the product with R.
+
+    Where a residual drifts along the chain, moving it on barely shrinks its 2-norm. The minimising
+    ω is then tiny, and BiCGSTAB stagnates. As in the remedy of Sleijpen and van der Vorst, the step
+    must therefore change the residual by `_MIN_CHANGE` of its norm, or have `_SUFFICIENT_OMEGA`.
+    """
+    product_square = residual_square = 0.0
+    for block in range(sums.shape[0]):
+        product_square += sums[block, 3]
+        residual_square += sums[block, 4]
+    return min(_MIN_CHANGE * np.sqrt(residual_square / product_square), _SUFFICIENT_OMEGA)
 
 
 @SerialOrParallel
@@ -341,7 +365,7 @@ def bicgstab(
     `first` to `last` - 1, and `limit` bounds the whole solve. A solve starts at pass START with
     zero `scalars`. At the limit, or once scalars[NORM] has shrunk by the factor `reduction`, it
     adds its solution to the outputs of `system`. After a breakdown it stops and adds nothing.
-    `sums` is work space (blocks, 4).
+    `sums` is work space (blocks, 5).
     """
     count, finishing = passes[0], False
     while count < passes[1] or finishing:
@@ -350,7 +374,7 @@ def bicgstab(
             phase = FINISH
         for task in prange(levels.blocks):
             _run_phase(levels, factors, work, system, scalars, sums, phase, np.int64(task))
-        if finishing or not update_scalars(scalars, sums, phase):
+        if finishing or not update_scalars(scalars, sums, phase, _min_omega(sums)):
             return count, True
         if phase % 2 == 0:
             finishing = count >= passes[2] or scalars[NORM] <= reduction * scalars[FIRST_NORM]

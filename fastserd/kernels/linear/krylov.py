@@ -258,9 +258,10 @@ def _run_phase(
 
 
 @kernel
-def update_scalars(scalars: np.ndarray, sums: np.ndarray, phase: int) -> bool:
+def update_scalars(scalars: np.ndarray, sums: np.ndarray, phase: int, min_omega: float) -> bool:
     """Update BiCGSTAB's scalars after a pass, from `sums` (blocks, 4).
 
+    The step length ω minimises the residual, but is at least `min_omega`, which may be -inf.
     Returns False after a breakdown, that is, if a coefficient is not finite.
     """
     largest = shadow_product = shadow_operand = cross = square = 0.0
@@ -275,7 +276,8 @@ def update_scalars(scalars: np.ndarray, sums: np.ndarray, phase: int) -> bool:
     elif phase == 1:
         scalars[ALPHA] = scalars[RHO] / shadow_product
     elif phase == 3:
-        scalars[OMEGA] = cross / square
+        omega = cross / square
+        scalars[OMEGA] = min_omega if omega < min_omega else omega  # A NaN must stay one.
         rho = shadow_operand - scalars[OMEGA] * shadow_product
         scalars[BETA] = (rho / scalars[RHO]) * (scalars[ALPHA] / scalars[OMEGA])
         scalars[RHO] = rho
@@ -308,7 +310,7 @@ def bicgstab(
         phase = count % 4 if count >= 0 else -1
         for block in prange(split.blocks):
             _run_phase(split, factors, work, scalars, sums, phase, np.int64(block))
-        if not update_scalars(scalars, sums, phase):
+        if not update_scalars(scalars, sums, phase, -np.inf):
             return count
         if phase % 2 == 0 and scalars[NORM] <= reduction * scalars[FIRST_NORM]:
             return count

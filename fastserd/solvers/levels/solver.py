@@ -9,11 +9,13 @@ import numpy as np
 
 from ...kernels.levels import krylov
 from ...kernels.levels.layout import Levels
-from ...kernels.linear.krylov import N_SCALARS
+from ...kernels.linear.krylov import FIRST_NORM, N_SCALARS
 from ...kernels.simd.singles import aligned, zeros
 from ...kernels.structure.rows import WORK_PER_CALL
 
 FINEST_REDUCTION = 2e-6  # no single solve is asked to shrink its residual by a smaller factor
+# Late in a solve, the preconditioned residual is typically this many times the true one.
+_PRECONDITIONED_RATIO = 3.0
 NO_VECTOR = np.empty(0)
 _NO_SPLIT_VALUES = np.empty((0, 0), np.float32)
 
@@ -64,16 +66,24 @@ class LevelSolver:
         max_iter: int,
         x: np.ndarray = NO_VECTOR,
         split_values: np.ndarray = _NO_SPLIT_VALUES,
+        *,
+        last: bool = False,
     ) -> bool:
         """Add an approximation of M⁻¹ b to `x` and to `split_values`, where they are given.
 
-        BiCGSTAB iterates from zero until the residual has shrunk by `reduction`. `b_norm` is about
-        max|b|, and `LevelSystem` describes the arrays. Returns whether all numbers stayed finite.
-        Even if they did, the caller must check the true residual.
+        BiCGSTAB iterates from zero until its preconditioned residual has shrunk by `reduction`.
+        That residual can start far above max|b|, and the true one then shrinks by much less. So a
+        solve that is meant to be the `last` measures its reduction from `b_norm`, which is about
+        max|b|.
+
+        `LevelSystem` describes the arrays. Returns whether all numbers stayed finite. Even if they
+        did, the caller must check the true residual.
         """
         unit = 2.0 ** math.frexp(b_norm)[1] / krylov.RHS_NORM
         system = krylov.LevelSystem(b, unit, x, split_values)
-        scalars, sums = np.zeros(N_SCALARS), np.zeros((self.levels.blocks, 4))
+        scalars, sums = np.zeros(N_SCALARS), np.zeros((self.levels.blocks, 5))
+        if last:
+            scalars[FIRST_NORM] = _PRECONDITIONED_RATIO * b_norm / unit
         state = self.levels, self.factors, self.vectors, system, scalars, sums, reduction
         passes_per_call = max(4, 4 * WORK_PER_CALL // self.levels.sources.size)
         done, finished = krylov.START, False

@@ -90,7 +90,7 @@ class Float32Refinement:
         rounds = math.ceil(math.log(needed, FINEST_REDUCTION))
         self._reduction = needed ** (1 / rounds)
         self._solver.add_solution(
-            self._remainder, self.residual, self._reduction, _FIRST_BUDGET, self.x
+            self._remainder, self.residual, self._reduction, _FIRST_BUDGET, self.x, last=rounds == 1
         )
         self._update_residual()
 

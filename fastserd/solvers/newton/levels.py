@@ -118,16 +118,20 @@ class _Linearisation:
         return max(self.forcing.reduction(residual, target), FINEST_REDUCTION)
 
     def add_step(
-        self, norm: float, reduction: float, b: np.ndarray = NO_VECTOR, v: np.ndarray = NO_VECTOR
+        self, norm: float, target: float, b: np.ndarray = NO_VECTOR, v: np.ndarray = NO_VECTOR
     ) -> bool:
         """Add M⁻¹ b to the current values, and return whether float32 can continue from there.
 
-        `b` is by default the residual of the last `update`, and `norm` is its maximum norm. If `v`
-        (S,) is given, the step is also added to it, in float64.
+        `b` is by default the residual of the last `update`, and `norm` is its maximum norm. The
+        step need not bring that below `target`. If `v` (S,) is given, the step is also added to it,
+        in float64.
         """
         solver = self.solver
         limit = solver.iterations + self._budget
-        finite = solver.add_solution(b, norm, reduction, self._budget, v, self._split_values)
+        reduction = self.reduction(norm, target)
+        finite = solver.add_solution(
+            b, norm, reduction, self._budget, v, self._split_values, last=reduction <= target / norm
+        )
         # At discount 1, a solve that uses its whole budget may have met an improper policy.
         return finite and (self._bellman.discount < 1 or solver.iterations < limit)
 
@@ -153,8 +157,7 @@ class _ApproachMethod:
         if bellman.iterations >= bellman.max_iter:
             return False
         bellman.iterations += 1
-        reduction = state.reduction(state.residual, max(0.2 * bellman.target, state.rounding))
-        if not state.add_step(state.residual, reduction):
+        if not state.add_step(state.residual, max(0.2 * bellman.target, state.rounding)):
             return False
         state.update()
         return True
@@ -182,9 +185,9 @@ class _PolishMethod:
         bellman, state = self._bellman, self._state
         if bellman.iterations >= bellman.max_iter:
             return False
-        norm, v = bellman.residual, bellman.v.copy()
-        reduction = state.reduction(norm, 0.2 * bellman.target)
-        if not state.add_step(norm, reduction, bellman.new_v - v, v):
+        norm, target, v = bellman.residual, 0.2 * bellman.target, bellman.v.copy()
+        reduction = state.reduction(norm, target)
+        if not state.add_step(norm, target, bellman.new_v - v, v):
             return False
         # Only a sweep that is likely to be the last needs to write the policy.
         bellman.apply(v, policy=reduction * norm <= 3 * bellman.target)
