@@ -54,5 +54,6 @@ def process_over(
         has_terminal=bool(terminal.any()),
         restricted=not allowed.all(),
         states=Axis("state", states.size, None),
+        actions=replace(process.actions, ids=False),  # Steps in a part have numbers, not labels.
         goals=None,
     )
