@@ -25,6 +25,8 @@ _THREE_DIGITS = 1e-3
 _REFINEMENTS = {_ONE_DIGIT: (0.02, _THREE_DIGITS), _THREE_DIGITS: (1e-4, INFORMATION_TOL)}
 # Problems with fewer states are always solved accurately, as more digits cost them little.
 _INEXACT_FROM_STATES = 8000
+# A step that gains less than this is likely to be the last, whose point is needed accurately.
+_LAST_GAIN = 2e-7
 
 
 class Evaluated(NamedTuple):
@@ -61,7 +63,7 @@ class Posterior:
         n_steps, unit = self.sizes.n_steps, self.sizes.mean_weight
         tol, error = VALUE_TOL, 0.0
         loose_tol = 0.05 * min(math.sqrt(max(gain, 0) * min(max(gain, 0.1), 1) / n_steps), 1)
-        if self._inexact and loose_tol > 10 * VALUE_TOL:
+        if self._inexact and gain > _LAST_GAIN and loose_tol > VALUE_TOL:
             tol, error = loose_tol, loose_tol * math.sqrt(n_steps)
         self.evaluations += 1
         try:
@@ -102,6 +104,11 @@ class Posterior:
             if resolvable is None or not _nearly_singular(matrix[:d, :d], resolvable):
                 return matrix / self.sizes.mean_weight
             self._information_tol = finer_tol
+
+    def information_without_policy(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the part of `information` that needs no solve: the transitions' and prior's."""
+        matrix = self.likelihood.transition_information(theta, columns)
+        return (matrix + self._log_prior.information(theta, columns)) / self.sizes.mean_weight
 
 
 class Subspace:
@@ -153,7 +160,15 @@ class Subspace:
             return None
 
     def curvature(self, point: Point) -> np.ndarray:
-        matrix = self._posterior.information(point.extra.theta, self._columns)
+        return self._in_x(self._posterior.information(point.extra.theta, self._columns), point)
+
+    def approximate_curvature(self, of_policy: np.ndarray, point: Point) -> np.ndarray:
+        """Return `curvature`, with `of_policy` in place of the policy's part of the information."""
+        rest = self._posterior.information_without_policy(point.extra.theta, self._columns)
+        return self._in_x(of_policy + rest, point)
+
+    def _in_x(self, matrix: np.ndarray, point: Point) -> np.ndarray:
+        """Return the curvature in x, given the information about theta[columns]."""
         derivatives = self._derivatives(point.x)
         # As a discount nears a bound, only the curvature of the logit transform is left.
         of_transform = np.abs(point.gradient) * self._is_discount

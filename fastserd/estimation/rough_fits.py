@@ -1,8 +1,10 @@
 """Rough fits that bring theta near the maximum, before all parameters are fitted accurately."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +17,9 @@ from .posterior import Evaluated, Posterior, Subspace
 _MAX_SURROGATE_ITERATIONS = 30
 # A smaller gain in log-likelihood changes the probabilities too little to need a new Fisher matrix.
 _GAIN_PER_STEP_TO_RENEW = 1e-3
-# A surrogate leaves out distant effects of the parameters, so its curvature tends to be too small.
-_CURVATURE_FACTOR = 1.2
+# A surrogate leaves out the parameters' distant effects on the policy. So the policy's part of its
+# information tends to be too small, and is multiplied by this.
+_POLICY_FACTOR = 1.3
 
 
 class _TooSlow(Exception):
@@ -44,14 +47,63 @@ def fit_weights_roughly(
     return method(space, space.origin, rough_tol, report)[0].extra
 
 
-def start_from_surrogate(
-    posterior: Posterior, start: Evaluated, columns: np.ndarray, move: bool
-) -> tuple[Evaluated, np.ndarray] | None:
-    """Return a point to continue from, and the curvature of the likelihood's surrogate there.
+class Start(NamedTuple):
+    """Where the fit of the whole problem starts."""
 
-    With `move` the point is roughly the surrogate's maximum, and otherwise it is `start`. Returns
-    None if there is no surrogate, or if its maximum is not found or is no better than `start`.
+    point: Evaluated
+    policy_information: np.ndarray | None  # a surrogate's estimate, if that can shape the steps
+
+
+class _SurrogateFit(NamedTuple):
+    """Roughly the maximum of a surrogate."""
+
+    point: Evaluated
+    gain: float  # the increase of the surrogate's value from the start to `point`
+    policy_information: np.ndarray
+
+
+def start_from_surrogate(
+    posterior: Posterior,
+    theta: np.ndarray,
+    evaluate_start: Callable[[], Evaluated],
+    columns: np.ndarray,
+    move: bool,
+) -> Start:
+    """Use the likelihood's surrogate, if it has one, to prepare the fit of theta[columns].
+
+    With `move` the fit starts from roughly the surrogate's maximum, unless that is not found or is
+    no better than `theta`. `evaluate_start` evaluates the posterior at `theta`, and is called only
+    if that is needed.
     """
+    if not move:
+        start, surrogate = evaluate_start(), posterior.surrogate()
+        if surrogate is not None:
+            with contextlib.suppress(*OUT_OF_BOUNDS):
+                return Start(start, _POLICY_FACTOR * _policy_information(surrogate, theta, columns))
+        return Start(start, None)
+
+    # The two maxima differ by sampling error, which costs about this much log-likelihood.
+    sampling_loss = float(columns.size)
+    try:
+        fitted = _fit_surrogate(posterior, theta, columns, sampling_loss)
+        if fitted is not None:
+            found = posterior.evaluate(fitted.point.theta, sampling_loss)
+    except (_TooSlow, *OUT_OF_BOUNDS):
+        fitted = None
+    if fitted is None:
+        return Start(evaluate_start(), None)
+    # If the surrogate is off by far less than it has gained, the whole problem has gained too.
+    if abs(found.value - fitted.point.value) >= 0.25 * fitted.gain:
+        start = evaluate_start()
+        if start.value >= found.value:
+            return Start(start, None)
+    return Start(found, _POLICY_FACTOR * fitted.policy_information)
+
+
+def _fit_surrogate(
+    posterior: Posterior, theta: np.ndarray, columns: np.ndarray, sampling_loss: float
+) -> _SurrogateFit | None:
+    """Fit theta[columns] to the posterior's surrogate, or return None if it has none."""
     surrogate = posterior.surrogate()
     if surrogate is None:
         return None
@@ -61,21 +113,18 @@ def start_from_surrogate(
         if next(iterations) > _MAX_SURROGATE_ITERATIONS:
             raise _TooSlow
 
-    # The two maxima differ by sampling error, which costs about this much log-likelihood.
-    gain = float(columns.size)
-    with contextlib.suppress(_TooSlow, *OUT_OF_BOUNDS):
-        if not move:
-            space = Subspace(surrogate, start, columns)
-            return start, _CURVATURE_FACTOR * space.curvature(space.origin)
-        current = surrogate.evaluate(start.theta, gain)
-        current = fit_weights_roughly(fisher_scoring, surrogate, current, columns, 0.0, count)
-        space = Subspace(surrogate, current, columns)
-        curvature = space.curvature(space.origin)
-        point = fisher_scoring(space, space.origin, gain / 4, count, curvature)[0]
-        if point.value - current.value > _GAIN_PER_STEP_TO_RENEW * surrogate.sizes.n_steps:
-            curvature = space.curvature(point)
-        del surrogate, space  # to free their memory for the whole problem
-        found = posterior.evaluate(point.extra.theta, gain)
-        if found.value > start.value:
-            return found, _CURVATURE_FACTOR * curvature
-    return None
+    start = surrogate.evaluate(theta, sampling_loss)
+    current = fit_weights_roughly(fisher_scoring, surrogate, start, columns, 0.0, count)
+    space = Subspace(surrogate, current, columns)
+    of_policy = _policy_information(surrogate, current.theta, columns)
+    curvature = functools.partial(space.approximate_curvature, of_policy)
+    point = fisher_scoring(space, space.origin, sampling_loss / 4, count, curvature)[0].extra
+    if point.value - current.value > _GAIN_PER_STEP_TO_RENEW * surrogate.sizes.n_steps:
+        of_policy = _policy_information(surrogate, point.theta, columns)
+    return _SurrogateFit(point, point.value - start.value, of_policy)
+
+
+def _policy_information(posterior: Posterior, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the part of the posterior's information that depends on the policy."""
+    whole = posterior.information(theta, columns)
+    return whole - posterior.information_without_policy(theta, columns)

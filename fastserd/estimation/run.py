@@ -22,10 +22,11 @@ from .checkpoint import Checkpoint
 from .limits import Limits, discounts_at_bounds, diverging_weights
 from .posterior import Evaluated, Posterior, Subspace
 from .prior import LogPrior, Prior
-from .rough_fits import fit_weights_roughly, start_from_surrogate
+from .rough_fits import Start, fit_weights_roughly, start_from_surrogate
 
 OPTIMIZERS = "auto", "fisher", "lbfgs", "ascent"
 _BAR_DELAY = 2  # seconds
+_Method = Callable[..., tuple[Point, bool]]
 
 
 class Status(enum.Enum):
@@ -117,9 +118,20 @@ class Run:
                 raise _Halt(Status.MAX_ITER)
 
         with one_blas_thread(), contextlib.closing(bar):
-            best = with_advice(posterior.evaluate, theta, likelihood.parameters.n_weights)
+            rewards_first = self.rewards_first and resumed_at == 0 and self.optimizer != "ascent"
+            method, columns = self._choose_method(theta)
+            evaluate = functools.partial(
+                with_advice, posterior.evaluate, theta, likelihood.parameters.n_weights
+            )
+            if method is fisher_scoring and columns.size:
+                first = start_from_surrogate(posterior, theta, evaluate, columns, rewards_first)
+            else:
+                first = Start(evaluate(), None)
+            best = first.point
             try:
-                best, converged = self._optimise(posterior, best, report, fresh=resumed_at == 0)
+                best, converged = self._optimise(
+                    posterior, method, columns, first, report, rewards_first
+                )
                 status = Status.CONVERGED if converged else Status.STALLED
                 if self.prior is None or self.prior.reward_scale is None:
                     if bar.format_dict["elapsed"] >= delay:
@@ -157,28 +169,29 @@ class Run:
             and posterior.last_infinite > posterior.evaluations - 10,
         )
 
-    def _optimise(
-        self, posterior: Posterior, current: Evaluated, report: Report, fresh: bool
-    ) -> tuple[Evaluated, bool]:
-        """Return the last point, and whether it is a maximum. `fresh` is False after a resume."""
-        parameters = self.likelihood.parameters
-        method: Callable[..., tuple[Point, bool]] = lbfgs
-        columns = np.flatnonzero(self.free)
+    def _choose_method(self, theta: np.ndarray) -> tuple[_Method, np.ndarray]:
+        """Return the optimiser, and the indices of the entries of theta that it may change."""
         if self.optimizer == "fisher" or (
             self.optimizer == "auto" and self._fisher_is_affordable()
         ):
-            method, columns = fisher_scoring, parameters.independent(current.theta, self.free)
+            return fisher_scoring, self.likelihood.parameters.independent(theta, self.free)
+        return lbfgs, np.flatnonzero(self.free)
+
+    def _optimise(
+        self,
+        posterior: Posterior,
+        method: _Method,
+        columns: np.ndarray,
+        start: Start,
+        report: Report,
+        rewards_first: bool,
+    ) -> tuple[Evaluated, bool]:
+        """Return the last point, and whether it is a maximum."""
+        parameters = self.likelihood.parameters
+        current, of_policy = start
         if not columns.size:
             return current, True
-
-        rewards_first = self.rewards_first and fresh and self.optimizer != "ascent"
-        head_start = None
-        if method is fisher_scoring:
-            head_start = start_from_surrogate(posterior, current, columns, rewards_first)
-        if head_start is not None:
-            current, curvature = head_start
-            method = functools.partial(fisher_scoring, approximation=curvature)
-        elif rewards_first:
+        if rewards_first and of_policy is None:
             current = fit_weights_roughly(method, posterior, current, columns, self.tol, report)
 
         space = Subspace(posterior, current, columns)
@@ -188,6 +201,9 @@ class Run:
             point, converged = gradient_ascent(
                 space, space.origin, self.tol, report, lambda t: self._step_size_at(t) * scale
             )
+        elif of_policy is not None:
+            curvature = functools.partial(space.approximate_curvature, of_policy)
+            point, converged = fisher_scoring(space, space.origin, self.tol, report, curvature)
         else:
             point, converged = method(space, space.origin, self.tol, report)
         current = point.extra if converged else posterior.exact(posterior.best or point.extra)

@@ -4,6 +4,8 @@ Fisher scoring is Newton's method with the Fisher information in place of the ne
 matrix can cost as much as many gradients, so it is only recomputed every few steps.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .objective import Objective, Point, Report
@@ -89,12 +91,13 @@ def fisher_scoring(
     point: Point,
     tol: float,
     report: Report,
-    approximation: np.ndarray | None = None,
+    approximation: Callable[[Point], np.ndarray] | None = None,
 ) -> tuple[Point, bool]:
     """Maximise until the quadratic model predicts a further gain of at most `tol`.
 
-    An `approximation` of the curvature at `point` replaces the Fisher matrix for as long as its
-    steps converge fast. Returns the last accepted point, and whether it converged.
+    A cheap `approximation` of the curvature replaces the Fisher matrix for as long as its steps
+    converge fast. It is computed anew at each point, and gets the BFGS updates of all steps so far.
+    Returns the last accepted point, and whether it converged.
     """
     # The age of a Fisher matrix is the number of steps accepted since it was computed. It is kept
     # for as many evaluations as it costs, and beyond that while `keep_curvature` is set.
@@ -103,7 +106,8 @@ def fisher_scoring(
     keep_curvature = False
     poor_steps_left = 0  # positive while the approximation is in use
     if approximation is not None:
-        curvature, poor_steps_left = approximation, _MAX_POOR_STEPS
+        curvature, poor_steps_left = approximation(point), _MAX_POOR_STEPS
+    secants: list[tuple[np.ndarray, np.ndarray]] = []  # each step, and the gradient's decrease
     radius = _INITIAL_RADIUS
     while True:
         if age >= max_age and not keep_curvature and not poor_steps_left:
@@ -125,10 +129,15 @@ def fisher_scoring(
         if trial is not None:
             ratio = _actual_gain(point, trial, step, predicted_gain) / predicted_gain
             if ratio > -1:
-                curvature = _damped_bfgs_update(curvature, step, point.gradient - trial.gradient)
+                secants.append((step, point.gradient - trial.gradient))
+                curvature = _damped_bfgs_update(curvature, *secants[-1])
             if ratio > 0:
                 point = trial
                 age += 1
+                if approximation is not None and poor_steps_left:
+                    curvature = approximation(point)
+                    for secant in secants:
+                        curvature = _damped_bfgs_update(curvature, *secant)
 
         length = float(np.linalg.norm(step))
         if ratio < 0.25:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.special import softmax
 
 import fastserd as fs
 from fastserd.models.single.likelihood import PolicyLikelihood
@@ -63,6 +64,54 @@ def test_callbacks_see_only_the_whole_problem(land, demos, force):
     assert [progress.iteration for progress in seen] == [1, 2]
     exact = land.model.value_and_grad(seen[0].theta, demos)[0]
     assert seen[0].log_likelihood == pytest.approx(exact, abs=1e-6)
+
+
+def test_a_good_surrogate_spares_the_whole_problem_the_start(land, demos, force, monkeypatch):
+    force("surrogates")
+    evaluate, weights = PolicyLikelihood.evaluate, []
+
+    def record(likelihood, theta, *arguments):
+        if likelihood.sizes.n_states == 24**2:
+            weights.append(theta[:2])
+        return evaluate(likelihood, theta, *arguments)
+
+    monkeypatch.setattr(PolicyLikelihood, "evaluate", record)
+    assert fs.fit(land.model, demos).converged
+    assert np.min(np.abs(weights)) > 0
+
+
+def test_an_impossible_step_is_named_by_its_own_trajectory(land, demos, force):
+    force("surrogates")
+    energies = np.log(land.mdp.dynamics.probabilities + 1e-3)
+    energies[energies < -1] = -700  # A move can no longer slip.
+    messages = []
+    for optimizer in "fisher", "lbfgs":
+        with pytest.raises(ValueError, match="impossible") as error:
+            fs.fit(land.model, demos, start={"dynamics": energies}, optimizer=optimizer)
+        messages.append(str(error.value))
+    assert messages[0] == messages[1]
+
+
+def test_the_transitions_information_is_that_of_a_multinomial(land, demos):
+    """With the next state observed, each step adds Σ dp dpᵀ / p over the states it could reach."""
+    rng, dynamics = np.random.default_rng(0), land.mdp.dynamics
+    energies = rng.normal(size=dynamics.probabilities.shape)
+    theta = land.model.pack(land.weights, dynamics=energies)
+    likelihood, width = likelihood_of(land.model, demos), energies.shape[1]
+    steps, expected = likelihood.observed.distinct, np.zeros((theta.size, theta.size))
+    for state, action, count in zip(
+        steps.nodes, steps.actions, likelihood.observed.counts, strict=True
+    ):
+        group, targets = dynamics.groups[state, action], dynamics.next_states[state]
+        p, own = softmax(energies[group]), slice(2 + width * group, 2 + width * (group + 1))
+        for target in set(targets):  # At the border, several outcomes lead to one state.
+            derivative = (np.diag(p) - np.outer(p, p))[targets == target].sum(axis=0)
+            expected[own, own] += (
+                count * np.outer(derivative, derivative) / p[targets == target].sum()
+            )
+    assert steps.n_latent.max() > 1
+    found = likelihood.transition_information(theta, np.arange(theta.size))
+    np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
 def test_a_surrogate_that_holds_every_reachable_state_is_exact(force):

@@ -226,6 +226,13 @@ class Likelihood(ABC):
         """
         return None
 
+    def transition_information(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the part of `information` that needs no policy, and so costs little.
+
+        Only a likelihood that has a surrogate needs to define it.
+        """
+        return np.zeros((columns.size, columns.size))
+
     def fork(self: AnyLikelihood) -> AnyLikelihood:
         """Return a copy with a guess of its own, for another thread or another start."""
         return copy.copy(self)

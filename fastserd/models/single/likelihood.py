@@ -32,7 +32,13 @@ from ..seam.likelihood import (
     LoopConstraint,
     require_information_memory,
 )
-from ..steps.information import PolicyScores, TrueDynamics, fisher_information, step_scores
+from ..steps.information import (
+    PolicyScores,
+    TrueDynamics,
+    fisher_information,
+    step_scores,
+    transition_information,
+)
 from ..steps.likelihood import StepLikelihood, costly_weights
 from ..steps.observed import ObservedSteps
 from . import stacking
@@ -42,9 +48,13 @@ from .surrogate import surrogate_problem
 # A residual of r can leave an error of r / (1 - γ) in the values. Neighbouring states share most of
 # it, so the policy is off by only about r. A rough evaluation relies on that up to this factor.
 _MAX_SHARED_ERROR = 100
+# The residuals at the visited states are also far below the largest one, and their effects on the
+# gradient mostly cancel. So the largest may exceed the policy's error by this factor, as long as it
+# stays too small to change the policy much.
+_PEAK_FACTOR, _MAX_PEAK = 100, 1e-3
 # The adjoint's residual enters the gradient multiplied by the derivatives of the values, which are
 # large. So a rough evaluation allows it only this share of the policy's error.
-_ADJOINT_SHARE = 0.05
+_ADJOINT_SHARE = 0.2
 # A fit asks for the information where it has just asked for the gradient. A solution with up to
 # this many pairs of a state and an action is kept for that.
 _MAX_KEPT_PAIRS = 2**16
@@ -144,7 +154,8 @@ class PolicyLikelihood(StepLikelihood):
         discount = float(theta[-1]) if self.model.learns_discount else self.model.world.discount
         if tol <= VALUE_TOL or discount == 1:
             return tol
-        return tol * min(1 / (1 - discount), _MAX_SHARED_ERROR)
+        residual = max(tol, min(_PEAK_FACTOR * tol, _MAX_PEAK))
+        return residual * min(1 / (1 - discount), _MAX_SHARED_ERROR)
 
     def step_values(self, theta: np.ndarray) -> np.ndarray:
         return self.evaluate(theta).log_probabilities
@@ -214,20 +225,24 @@ class PolicyLikelihood(StepLikelihood):
             values = last[2]
         else:
             values = self.evaluate(theta, min(max(VALUE_TOL, 10 * tol), 0.1)).values
-        dynamics = self._true_dynamics(values, columns)
+        dynamics = self._true_dynamics(values.world, columns)
         blocks = self._policy_scores(values, columns, tol)
         return fisher_information(self.observed, blocks, dynamics, columns.size)
 
     def step_scores(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
         values = self.evaluate(theta).values
-        dynamics = self._true_dynamics(values, columns)
+        dynamics = self._true_dynamics(values.world, columns)
         blocks = self._policy_scores(values, columns, TOL)
         return step_scores(self.observed, blocks, dynamics, columns.size)
 
-    def _true_dynamics(self, values: Values, columns: np.ndarray) -> TrueDynamics:
+    def transition_information(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        dynamics = self._true_dynamics(self.model.at(theta)[1], columns)
+        return transition_information(self.observed, dynamics, columns.size)
+
+    def _true_dynamics(self, world: Process, columns: np.ndarray) -> TrueDynamics:
         require_information_memory(columns.size)
-        jacobian = jacobian_in(values.world.dynamics, self.model.dynamics_block, columns)
-        return TrueDynamics(values.world.probabilities, jacobian)
+        jacobian = jacobian_in(world.dynamics, self.model.dynamics_block, columns)
+        return TrueDynamics(world.probabilities, jacobian)
 
     def _policy_scores(
         self, values: Values, columns: np.ndarray, tol: float

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from ...files.memory import require_memory
 from ...problem.demonstrations.steps import UNOBSERVED
+from ..seam.dynamics import SMALLEST_PROBABILITY
 from .distinct import DistinctSteps
 from .observed import ObservedSteps
 
@@ -45,16 +46,8 @@ def fisher_information(
     The expectation is over what was observed of each step. If the action was observed, the choice
     and the outcome contribute separately. If it was not, only the next state carries information.
     """
-    matrix = np.zeros((k, k))
-    if dynamics.jacobian is not None:
-        outcomes, weights = observed.alternatives(action_observed=True)
-        log_probabilities, posteriors = outcomes.marginalise(
-            np.zeros(1), outcomes.outcome_probabilities(dynamics.probabilities)
-        )
-        scores = outcomes.probability_scores(posteriors, dynamics.probabilities) @ dynamics.jacobian
-        matrix += weighted_gram(scores, weights * np.exp(log_probabilities))
-
-    transitions, weights = observed.alternatives(action_observed=False)
+    matrix = transition_information(observed, dynamics, k)
+    transitions, weights = observed.possible_next_states()
     has_action = observed.distinct.actions != UNOBSERVED
     choice_weights = np.bincount(observed.visit_index, observed.counts * has_action)
     for block in blocks:
@@ -66,6 +59,26 @@ def fisher_information(
         rows *= np.sqrt(choice_weights[block.visits] * block.policy)[:, None]
         matrix += rows.T @ rows
     return matrix
+
+
+def transition_information(observed: ObservedSteps, dynamics: TrueDynamics, k: int) -> np.ndarray:
+    """Return the part of the Fisher information that the outcomes of observed actions give, (k, k).
+
+    It does not depend on the policy.
+    """
+    if dynamics.jacobian is None:
+        return np.zeros((k, k))
+    outcomes, weights = observed.possible_transitions()
+    entries = dynamics.probabilities[outcomes.indices]
+    entries[entries <= SMALLEST_PROBABILITY] = 0.0
+    lengths = np.diff(outcomes.indptr)
+    probabilities = np.bincount(np.arange(lengths.size).repeat(lengths), entries, lengths.size)
+    # The derivative of a transition's log-probability in the probability of each of its outcomes.
+    totals = probabilities.repeat(lengths)
+    derivatives = np.divide(1.0, totals, out=np.zeros(entries.size), where=entries > 0)
+    shape = lengths.size, dynamics.probabilities.size
+    scores = sp.csr_array((derivatives, outcomes.indices, outcomes.indptr), shape)
+    return weighted_gram(scores @ dynamics.jacobian, weights * probabilities)
 
 
 def step_scores(

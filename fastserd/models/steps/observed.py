@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from ...problem.demonstrations.matching import match_steps
 from ...problem.demonstrations.rejection import NoStepsError
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
+from ...problem.dynamics.layout import starts_of
 from ...problem.mdp.process import Process
 from ..seam.dynamics import SMALLEST_PROBABILITY
 from ..seam.likelihood import ImpossibleStepError, OutcomeCounts
@@ -115,20 +116,36 @@ class ObservedSteps:
             self.derived["trajectory_counts"] = counts
         return self.derived["trajectory_counts"]
 
-    def alternatives(self, action_observed: bool) -> tuple[DistinctSteps, np.ndarray]:
-        """Return what might have been observed instead, for the expectation in the information.
+    def possible_next_states(self) -> tuple[DistinctSteps, np.ndarray]:
+        """Return what the steps that show a next state, but no action, might have shown instead.
 
-        It takes the steps with an observed next state, and with or without an observed action.
-        Returns them with every next state that was possible, and for each of these alternatives
-        the total weight of the steps that had its node and action.
+        These are the same steps with every next state that was possible. Each comes with the total
+        weight of the steps that had its node. The information is an expectation over them.
         """
-        distinct, key = self.distinct, f"alternatives {action_observed}"
-        chosen = (distinct.actions != UNOBSERVED) == action_observed
-        chosen &= distinct.next_states != UNOBSERVED
-        if key not in self.derived:
-            self.derived[key] = _with_every_next_state(distinct, chosen)
-        alternatives, group_of_step, group_of_alternative = self.derived[key]
+        distinct = self.distinct
+        chosen = (distinct.actions == UNOBSERVED) & (distinct.next_states != UNOBSERVED)
+        if "next states" not in self.derived:
+            self.derived["next states"] = _with_every_next_state(distinct, chosen)
+        alternatives, group_of_step, group_of_alternative = self.derived["next states"]
         return alternatives, np.bincount(group_of_step, self.counts[chosen])[group_of_alternative]
+
+    def possible_transitions(self) -> tuple[sp.csr_array, np.ndarray]:
+        """Return what the steps that show an action and a next state might have shown instead.
+
+        The matrix has a row for each transition. A row lists the indices of the flat probabilities
+        that add up to the transition's probability. The second result is the total weight of the
+        steps in which each transition was possible.
+        """
+        distinct = self.distinct
+        chosen = (distinct.actions != UNOBSERVED) & (distinct.next_states != UNOBSERVED)
+        if "transitions" not in self.derived:
+            steps, group_of_step, group_of_alternative = _with_every_next_state(distinct, chosen)
+            outcomes, rows = _merge_transitions(steps)
+            shape = outcomes.shape[0], group_of_step.max(initial=-1) + 1
+            entries = np.ones(rows.size), rows, starts_of(np.bincount(group_of_alternative))
+            self.derived["transitions"] = outcomes, sp.csc_array(entries, shape), group_of_step
+        outcomes, groups, group_of_step = self.derived["transitions"]
+        return outcomes, groups @ np.bincount(group_of_step, self.counts[chosen])
 
     def outcome_counts(self) -> OutcomeCounts:
         """Return the transitions whose action and next state were both observed."""
@@ -207,6 +224,23 @@ def _with_every_next_state(
         group_of_step,
         group,
     )
+
+
+def _merge_transitions(steps: DistinctSteps) -> tuple[sp.csr_array, np.ndarray]:
+    """Return a matrix whose rows list the indices of steps' outcomes, and the row of each step.
+
+    Steps whose only outcome has the same index share a row. So the matrix stays small on a large
+    map, where many moves share their probabilities.
+    """
+    step, _, index = steps.latent
+    is_single = steps.n_latent == 1
+    shared, row_of_single = np.unique(index[is_single[step]], return_inverse=True)
+    rows = np.cumsum(~is_single) + (shared.size - 1)
+    rows[is_single] = row_of_single
+    indices = np.append(shared, index[~is_single[step]])
+    starts = starts_of(np.append(np.ones(shared.size, int), steps.n_latent[~is_single]))
+    shape = starts.size - 1, indices.max(initial=0) + 1
+    return sp.csr_array((np.ones(indices.size), indices, starts), shape), rows
 
 
 def _why_impossible(distinct: DistinctSteps, step: int, probabilities: np.ndarray | None) -> str:
