@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from bench.suite.networks import ROAD_WEIGHTS, lattice, roads
+from fastserd.solvers.paths import ordering
 from fastserd.solvers.paths.assembly import Assembly
 from fastserd.solvers.paths.elimination import DivergenceError, Elimination
 
@@ -90,3 +91,15 @@ def test_the_error_names_a_state_of_a_cycle_without_a_cost():
     sums = Elimination(Assembly(4, sources, targets), np.array([0]), np.array([3]))
     with pytest.raises(DivergenceError, match=r"[12]"):
         sums(np.array([-1, 0.5, -0.5, -1]))
+
+
+@pytest.mark.parametrize(("n_shortcuts", "dissected"), [(100, False), (6000, True)])
+def test_only_what_is_almost_a_tree_is_not_dissected(n_shortcuts, dissected, monkeypatch):
+    rng, n, calls = np.random.default_rng(0), 3000, []
+    sources = np.append(np.arange(1, n), rng.integers(n, size=n_shortcuts))
+    targets = np.append(rng.integers(np.arange(1, n)), rng.integers(n, size=n_shortcuts))
+    dissect = ordering.nested_dissection
+    monkeypatch.setattr(ordering, "nested_dissection", lambda *x: calls.append(x) or dissect(*x))
+    order = ordering.fill_reducing_order(ordering.symmetric_pattern(n, sources, targets))
+    assert np.array_equal(np.sort(order), np.arange(n))
+    assert bool(calls) == dissected

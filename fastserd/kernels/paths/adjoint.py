@@ -9,7 +9,7 @@ Hessian-vector products.
 
 import numpy as np
 
-from ..jit.compile import helper, kernel, uint
+from ..jit.compile import compact, helper, kernel, uint
 from .blocks import (
     GATHER,
     MatrixBlock,
@@ -142,7 +142,7 @@ def _reverse_panel(
     copy(memory, stored_planes, from_origins, submatrix(origins, 0, b, 0, origins.columns))
 
 
-@kernel
+@compact
 def reverse_elimination(
     workspace: FrontalWorkspace,
     plan: AssemblyPlan,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..jit.compile import helper, kernel, uint
+from ..jit.compile import compact, helper, kernel, uint
 from ..jit.loops import run
 from .separator import ENTRY_ROUND, EXIT_ROUND, N_WORK_ROWS, minimum_vertex_cut
 
@@ -97,7 +97,7 @@ def _mark_separator(part: Subgraphs, n: int, use_cuts: bool, work: np.ndarray) -
     return size < 10 * math.sqrt(n)
 
 
-@kernel
+@compact
 def dissect(
     part: Subgraphs,
     parts: Subgraphs,

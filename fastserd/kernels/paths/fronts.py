@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit.compile import helper, kernel, uint
+from ..jit.compile import compact, helper, kernel, uint
 from .blocks import (
     GATHER,
     SCATTER,
@@ -109,7 +109,7 @@ def pairs_of_front(plan: AssemblyPlan, tape: Tape, f: int) -> FrontPairs:
     )
 
 
-@kernel
+@helper
 def extend_add(
     workspace: FrontalWorkspace, plan: AssemblyPlan, tape: Tape, f: int, front: Front, mode: int
 ) -> None:
@@ -214,7 +214,7 @@ def _panel_size(front: Front, n_remaining: int) -> int:
     return -(-n_remaining // n_panels)
 
 
-@kernel
+@compact
 def eliminate(
     workspace: FrontalWorkspace,
     plan: AssemblyPlan,

@@ -11,9 +11,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
 from ...kernels.paths import dissection
+from ...kernels.paths.tree import elimination_tree
 
 # A graph of up to this many states is ordered by minimum degree alone, which needs no kernel.
 _MAX_UNDISSECTED = 2000
+# So is one of up to five times as many, if that order takes at most this many multiplications per
+# state. Such a graph is almost a tree, as a town's streets are, and gains nothing from dissection.
+_FEW_MULTIPLICATIONS_PER_STATE = 120
 # A larger graph is dissected into parts of up to this many states.
 _MAX_LEAF_SIZE = 8
 # If this fraction of the states have the same degree, the graph is taken for a lattice. There the
@@ -47,10 +51,14 @@ def find_hubs(graph: sp.csr_array) -> np.ndarray:
     return degrees > max(64, 10 * np.median(degrees), np.sqrt(degrees.size))
 
 
+def _is_lattice(graph: sp.csr_array) -> bool:
+    degrees = np.diff(graph.indptr)
+    return bool(np.bincount(degrees, minlength=1).max() >= _MIN_LATTICE_FRACTION * degrees.size)
+
+
 def nested_dissection(graph: sp.csr_array, max_leaf_size: int) -> Dissection:
     """Dissect a symmetric pattern until its parts are small, or have no small separator."""
-    n, degrees = graph.shape[0], np.diff(graph.indptr)
-    is_lattice = np.bincount(degrees, minlength=1).max() >= _MIN_LATTICE_FRACTION * n
+    n, is_lattice = graph.shape[0], _is_lattice(graph)
     part = dissection.Subgraphs(
         graph.indptr.astype(np.int32), graph.indices.astype(np.int32), np.arange(n, dtype=np.int32)
     )
@@ -67,8 +75,29 @@ def nested_dissection(graph: sp.csr_array, max_leaf_size: int) -> Dissection:
 def fill_reducing_order(graph: sp.csr_array) -> np.ndarray:
     """Return the states of a symmetric pattern in the order in which to eliminate them."""
     n = graph.shape[0]
+    if n <= _MAX_UNDISSECTED:
+        return _order(graph, dissect=False)
+    if n <= 5 * _MAX_UNDISSECTED and not _is_lattice(graph):
+        order = _order(graph, dissect=False)
+        if _is_cheap(graph[order][:, order]):
+            return order
+    return _order(graph, dissect=True)
+
+
+def _is_cheap(ordered: sp.csr_array) -> bool:
+    """Return whether eliminating a symmetric pattern in its own order takes few multiplications."""
+    limit = int(_FEW_MULTIPLICATIONS_PER_STATE**0.5 * ordered.shape[0])  # more entries cost more
+    tree = elimination_tree(ordered.indptr, ordered.indices, limit)
+    return tree.n_entries <= limit and bool(
+        np.mean(tree.column_counts.astype(float) ** 2) <= _FEW_MULTIPLICATIONS_PER_STATE
+    )
+
+
+def _order(graph: sp.csr_array, dissect: bool) -> np.ndarray:
+    """Return the minimum degree order of the leaves of a dissection, or of the whole graph."""
+    n = graph.shape[0]
     # Hubs are put last, because minimum degree takes a time that is quadratic in a hub's degree.
-    if n > _MAX_UNDISSECTED:
+    if dissect:
         order, subtree_starts, starts = nested_dissection(graph, _MAX_LEAF_SIZE)
         sizes = np.diff(starts, append=n)
         node_of = np.empty(n, np.int64)
