@@ -77,6 +77,12 @@ PATHS = {
     "no neighbourhoods": {"models.goals.local._MIN_STATES": math.inf},
     "small guess": {"models.goals.values._KEPT_VALUES": 8 * 9},
     "information from some goals": {"models.goals.elimination._ROUGH_VALUES": 100},
+    "Hessians by differences": {"models.goals.elimination._MIN_STATES_FOR_DIFFERENCES": 0},
+    "districts": {
+        "models.goals.surrogate._MIN_STATES": 0,
+        "models.goals.surrogate._SHARE": 0.3,
+        "models.goals.surrogate._MIN_STEPS_PER_PARAMETER": 1,
+    },
     "no stacks": {"models.pool.members._STACK_STATES": 1},
     "small stacks": {"models.pool.members._STACK_STATES": 50},
     "members on threads": {"models.pool.members._THREADED_FROM": 0},

@@ -40,7 +40,7 @@ from .blocks import (
 
 MAX_PANEL_PIVOTS = 64
 # An extended front is updated in tiles of at most this shape. A plain front is a single tile.
-TILE_ROWS, TILE_COLUMNS = 48, 384
+TILE_ROWS, TILE_COLUMNS = 128, 384
 _UNLIMITED = 1 << 30
 # The safe range. While the nonzero entries of a panel lie between these powers of two, no product
 # of three of them underflows, and no adjoint overflows.

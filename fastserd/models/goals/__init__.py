@@ -10,7 +10,9 @@ Its likelihood (`likelihood.py`) is computed by one of three methods:
   `neighbourhoods.py`). This needs a large map on which every step has a cost, and otherwise leaves
   all to `batched.py`.
 - `elimination.py` gets the values for all goals from one sparse elimination (`edges.py`,
-  `telescoping.py`). This is much faster, but needs deterministic moves and discount 1.
+  `telescoping.py`). This is much faster, but needs deterministic moves and discount 1. On a large
+  network, a fit starts from one district (`surrogate.py`), and the Hessian comes from
+  `differences.py`.
 
 Predictions start from the origins and goals in `journeys.py`. `flows.py` gives their flows,
 `best.py` their values and most likely trips, and `sampling.py` random trips (with `exp_values.py`).

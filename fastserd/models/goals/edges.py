@@ -48,14 +48,29 @@ class RewardGraph:
         self.graph = graph = graph_of(problem.moves, problem.probabilities)
         self._feature_rows = graph.moves if problem.by_move else graph.sources[: graph.moves.size]
         self._last_states = np.append(graph.terminals, self.goals)
+        self.n_rewards = self._feature_rows.size + self._last_states.size
+        # (terminal rewards, d). The other features are not copied, because they can be large.
+        self._terminal_features: Any
         if problem.terminal_features is None:
-            terminal_features = np.zeros((self._last_states.size, problem.parameters.n_weights))
+            shape = self._last_states.size, problem.parameters.n_weights
+            zeros = sp.csr_array if sp.issparse(problem.features) else np.zeros
+            self._terminal_features = zeros(shape)
         else:
-            terminal_features = problem.terminal_features[self._last_states]
-        stack = sp.vstack if sp.issparse(problem.features) else np.vstack
-        # One row of features for each entry of the reward vector.
-        self.features: Any = stack([problem.features[self._feature_rows], terminal_features])
-        self.n_rewards = self.features.shape[0]
+            self._terminal_features = problem.terminal_features[self._last_states]
+
+    def features(self, indices: np.ndarray) -> Any:
+        """Return the features of the given entries of the reward vector, which must be sorted."""
+        of_edges, of_ends = np.split(indices, [np.searchsorted(indices, self._feature_rows.size)])
+        return _stack(
+            self._problem.features[self._feature_rows[of_edges]],
+            self._terminal_features[of_ends - self._feature_rows.size],
+        )
+
+    def gradient(self, of_rewards: np.ndarray) -> np.ndarray:
+        """Return the gradient in the reward weights, from that in the reward vector."""
+        features, n_edges = self._problem.features, self._feature_rows.size
+        of_rows = np.bincount(self._feature_rows, of_rewards[:n_edges], features.shape[0])
+        return of_rows @ features + of_rewards[n_edges:] @ self._terminal_features
 
     def rewards(self, theta: np.ndarray) -> np.ndarray:
         """Return the reward vector at theta."""
@@ -69,7 +84,8 @@ class RewardGraph:
             f"the Fisher information of {columns.size:,} weights",
             'Fix some parameters, or use optimizer="lbfgs".',
         )
-        chosen = self.features[:, columns].T
+        of_edges = self._problem.features[:, columns][self._feature_rows]
+        chosen = _stack(of_edges, self._terminal_features[:, columns]).T
         return np.ascontiguousarray(chosen.toarray() if sp.issparse(chosen) else chosen)
 
     def prepare_solver(self, states: np.ndarray, goal_indices: np.ndarray) -> RouteSolver:
@@ -87,15 +103,25 @@ class RewardGraph:
         try:
             return solver(rewards, directions, pair_weights)
         except DivergenceError as error:
-            indices = error.args
-            state, goal = map(self._problem.states.name, indices)
-            infinite = InfiniteValuesError(f"{state}, with the goal {goal},")
-            infinite.name_loop = lambda: self.loop_at(rewards, *indices).name
-            raise infinite from None
+            state, goal = error.args
+        # This is raised here, and has no name, so that it cannot keep the solver's memory alive.
+        raise self._infinite_values(rewards, state, goal)
+
+    def _infinite_values(self, rewards: np.ndarray, state: int, goal: int) -> InfiniteValuesError:
+        name = self._problem.states.name
+        error = InfiniteValuesError(f"{name(state)}, with the goal {name(goal)},")
+        error.name_loop = lambda: self.loop_at(rewards, state, goal).name
+        return error
 
     def loop_at(self, rewards: np.ndarray, state: int, goal: int) -> LoopConstraint:
         """Return a loop that explains why the values for a goal diverge at a state."""
         graph = self.graph
         frequencies, entropy = graph.gaining_loop(rewards, state, goal)
         name = name_cycle(graph.sources, graph.targets, frequencies, self._problem.states)
-        return LoopConstraint.of(frequencies, self.features[: frequencies.size], entropy, name)
+        features = self.features(np.arange(frequencies.size))
+        return LoopConstraint.of(frequencies, features, entropy, name)
+
+
+def _stack(upper: Any, lower: Any) -> Any:
+    """Return the rows of both matrices, as a CSR matrix if the first is sparse."""
+    return sp.vstack([upper, lower], "csr") if sp.issparse(upper) else np.vstack([upper, lower])

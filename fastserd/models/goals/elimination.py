@@ -24,7 +24,9 @@ from ..seam.likelihood import (
 from ..seam.model import ModelRecord
 from ..steps.likelihood import costly_weights
 from .batched import BatchedLikelihood
+from .differences import hessian_by_differences, is_clearly_positive_definite
 from .likelihood import GoalLikelihood
+from .surrogate import surrogate_problem
 from .telescoping import StepSums, TripEdges
 from .trips import Trips
 
@@ -32,6 +34,8 @@ from .trips import Trips
 # It is then estimated from about `_ROUGH_VALUES` values or more, of evenly spaced goals.
 _ROUGH_TOL = 1e-4
 _ROUGH_VALUES = 500
+# From this many states on, the Hessian comes from differences of gradients if those are accurate.
+_MIN_STATES_FOR_DIFFERENCES = 50_000
 
 
 class _Total:
@@ -73,6 +77,9 @@ class EliminationLikelihood(GoalLikelihood):
         self._edges: TripEdges = trips.derived["edges"]
         self._graph = self._edges.reward_graph
         self._finite_weights = np.empty(0)  # reward weights that are known to give finite values
+        # The last result of `_routes_with_flows`, with its total and its theta. A fit asks for it
+        # again at the estimate, both to confirm the maximum and to take differences from it.
+        self._last_routes: tuple[_Total, bytes, RouteValues] | None = None
         self.column_size = self._graph.n_rewards
         self._total()  # makes the first solver, which later ones reuse
 
@@ -97,6 +104,15 @@ class EliminationLikelihood(GoalLikelihood):
             self.observed.refuse(np.isin(self._edges.to_nodes, lost), self.problem.probabilities)
         return routes
 
+    def _routes_with_flows(self, theta: np.ndarray, rewards: np.ndarray) -> RouteValues:
+        """Return the values in the total and their gradient. `rewards` are those at theta."""
+        total, last = self._total(), self._last_routes
+        if last is not None and last[0] is total and last[1] == theta.tobytes():
+            return last[2]
+        routes = self._solve(total.sums, rewards, None, total.coefficients)
+        self._last_routes = total, theta.tobytes(), routes
+        return routes
+
     def value(self, theta: np.ndarray) -> float:
         return self._evaluate(theta, with_gradient=False)[0]
 
@@ -108,9 +124,10 @@ class EliminationLikelihood(GoalLikelihood):
     @one_blas_thread()
     def _evaluate(self, theta: np.ndarray, with_gradient: bool) -> tuple[float, np.ndarray]:
         edges, total, rewards = self._edges, self._total(), self._graph.rewards(theta)
-        routes = self._solve(
-            total.sums, rewards, None, total.coefficients if with_gradient else None
-        )
+        if with_gradient:
+            routes = self._routes_with_flows(theta, rewards)
+        else:
+            routes = self._solve(total.sums, rewards)
         value = total.edge_counts @ rewards + total.coefficients @ routes.values
         # The gradient with respect to each reward is its observed count minus its expected count.
         of_rewards = total.edge_counts + routes.flows
@@ -119,7 +136,7 @@ class EliminationLikelihood(GoalLikelihood):
             counts = self.observed.counts[edges.ambiguous]
             value += counts @ step_rewards
             of_rewards += counts @ posteriors
-        return float(value), of_rewards @ self._graph.features if with_gradient else np.empty(0)
+        return float(value), self._graph.gradient(of_rewards) if with_gradient else np.empty(0)
 
     def _by_step(self) -> StepSums:
         return self._edges.sums(sp.eye_array(self.observed.distinct.size, format="csr"))
@@ -185,42 +202,78 @@ class EliminationLikelihood(GoalLikelihood):
         return matrix
 
     def _negative_hessian(self, theta: np.ndarray, columns: np.ndarray, rough: bool) -> np.ndarray:
-        edges, total, rewards = self._edges, self._total(), self._graph.rewards(theta)
+        total, rewards = self._total(), self._graph.rewards(theta)
         directions = self._graph.directions(columns)
         solver, coefficients = total.subsample if rough else (total.sums.solver, total.coefficients)
+        parallel_variance = self._variance_over_parallel_edges(rewards, directions)
+        if solver is total.sums.solver and self.problem.states.size >= _MIN_STATES_FOR_DIFFERENCES:
+
+            def flows_at(moved: np.ndarray) -> np.ndarray:
+                return self._graph.solve(solver, moved, None, coefficients).flows
+
+            flows = self._routes_with_flows(theta, rewards).flows
+            with contextlib.suppress(*OUT_OF_BOUNDS):
+                hessian, errors = hessian_by_differences(flows_at, rewards, flows, directions)
+                if is_clearly_positive_definite(-hessian - parallel_variance, errors):
+                    return -hessian - parallel_variance
         routes = self._graph.solve(solver, rewards, directions, coefficients)
-        matrix = -(routes.curvature + routes.curvature.T) / 2
-        if edges.ambiguous.size:  # subtract the variance of the features over parallel edges
-            posteriors = edges.parallel_edges(rewards)[1].tocoo()
-            means = (posteriors @ directions.T).T
-            deviations = directions[:, posteriors.col] - means[:, posteriors.row]
-            counts = self.observed.counts[edges.ambiguous][posteriors.row]
-            matrix -= (deviations * posteriors.data * counts) @ deviations.T
+        matrix = -(routes.curvature + routes.curvature.T) / 2 - parallel_variance
         # A variance is a difference of two moments. One within their rounding error is zero.
         squared_means = routes.derivatives**2 @ np.abs(coefficients)
         significant = np.abs(np.diag(matrix)) > 1e-13 * squared_means
         return matrix * np.outer(significant, significant)
 
+    def _variance_over_parallel_edges(
+        self, rewards: np.ndarray, directions: np.ndarray
+    ) -> np.ndarray:
+        """Return the posterior covariance of the features, summed over the ambiguous steps."""
+        edges = self._edges
+        if not edges.ambiguous.size:
+            return np.zeros((len(directions),) * 2)
+        posteriors = edges.parallel_edges(rewards)[1].tocoo()
+        means = (posteriors @ directions.T).T
+        deviations = directions[:, posteriors.col] - means[:, posteriors.row]
+        counts = self.observed.counts[edges.ambiguous][posteriors.row]
+        return (deviations * posteriors.data * counts) @ deviations.T
+
+    def surrogate(self) -> "EliminationLikelihood | None":
+        # One that was made for the start is handed over, so that it is freed after its fit.
+        surrogate = self.observed.derived_from_weights.pop("surrogate", None)
+        if surrogate is not None:
+            return surrogate
+        problem = surrogate_problem(self.problem, self.observed, self._edges)
+        return None if problem is None else EliminationLikelihood(*problem)
+
     def initial_reward_weights(self, free: np.ndarray) -> np.ndarray:
         """Return weights that make each onward move costly, halved while that fits better."""
         graph = self._graph.graph
         onward = np.flatnonzero(np.isin(graph.targets, graph.sources[: graph.moves.size]))
-        trial = costly_weights(self._graph.features[onward], free, self.problem.actions.size)
-        best, best_value = trial, -np.inf
+        costly = costly_weights(self._graph.features(onward), free, self.problem.actions.size)
+        trials = [costly / 2**halvings for halvings in range(8)]
+        surrogate = self.observed.derived_from_weights["surrogate"] = self.surrogate()
+        if surrogate is not None:  # Only what fits it better is worth trying on the whole network.
+            trials = trials[: surrogate.count_improving(trials)]
+        n_improving = self.count_improving(trials) if len(trials) > 1 else 0
+        if not n_improving:
+            return costly
+        self._finite_weights = trials[n_improving - 1]
+        return self._finite_weights
+
+    def count_improving(self, trials: list[np.ndarray]) -> int:
+        """Return how many of the leading weights have a finite and rising log-likelihood."""
+        values = [-np.inf]
         with contextlib.suppress(*OUT_OF_BOUNDS):
-            for _ in range(8):
+            for trial in trials:
                 value = self.value(trial)
-                if value <= best_value:
+                if value <= values[-1]:
                     break
-                best, best_value = trial, value
-                self._finite_weights = best
-                trial = trial / 2
-        return best
+                values.append(value)
+        return len(values) - 1
 
     @one_blas_thread()
     def loops(self, theta: np.ndarray) -> list[LoopConstraint]:
         rewards = self._graph.rewards(theta)
-        if np.array_equal(theta, self._finite_weights):
+        if np.array_equal(theta, self._finite_weights) or self._graph.graph.contracts(rewards):
             return []
         try:
             self._total().sums.solver(rewards)

@@ -87,7 +87,7 @@ class NetworkModel(GoalModel):
         return GoalProblem(
             moves=moves,
             probabilities=np.ones(1),
-            features=table.features[rows],
+            features=table.features if (np.diff(rows) == 1).all() else table.features[rows],
             by_move=True,
             terminal_features=None,
             discount=float(self.discount),

@@ -57,7 +57,7 @@ class TripEdges:
         single = n_edges[step] == 1
         # (distinct steps, rewards): a 1 for the edge of each step that is not ambiguous.
         self.edge_of_step = sp.csr_array(
-            (np.ones(single.sum()), (step[single], edge[single])),
+            (np.ones(single.sum()), (step[single].astype(np.int32), edge[single].astype(np.int32))),
             (steps.size, self.reward_graph.n_rewards),
         )
         self.ambiguous, self._parallel_step = np.unique(step[~single], return_inverse=True)
@@ -65,16 +65,23 @@ class TripEdges:
         self._first_solver: tuple[np.ndarray, RouteSolver] | None = None
 
     @cached_property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """All nodes, and for each step the indices of those where it leads and where it starts."""
+        both = np.column_stack([self.to_nodes, self.from_nodes]).reshape(-1)
+        nodes, ends = np.unique(both, return_inverse=True)
+        return nodes, ends.astype(np.min_scalar_type(nodes.size))
+
     def _incidence(self) -> tuple[np.ndarray, sp.csr_array]:
-        """All nodes, and a matrix with +1 where each step leads and -1 where it starts."""
-        nodes, ends = np.unique(np.append(self.to_nodes, self.from_nodes), return_inverse=True)
-        n_steps = self.from_nodes.size
-        entries = np.repeat([1.0, -1.0], n_steps), (np.tile(np.arange(n_steps), 2), ends)
-        return nodes, sp.csr_array(entries, (n_steps, nodes.size))
+        """Return all nodes, and a matrix with +1 where each step leads and -1 where it starts."""
+        (nodes, ends), n_steps = self._ends, self.from_nodes.size
+        entries = np.tile([1.0, -1.0], n_steps), ends.astype(int), 2 * np.arange(n_steps + 1)
+        incidence = sp.csr_array(entries, (n_steps, nodes.size))
+        incidence.sum_duplicates()
+        return nodes, incidence
 
     def sums(self, counts: sp.csr_array) -> StepSums:
         """Return the sums with these counts of the distinct steps, after cancelling values."""
-        all_nodes, incidence = self._incidence
+        all_nodes, incidence = self._incidence()
         coefficients = counts @ incidence
         if (counts.data % 1).any():
             passing = counts @ abs(incidence)

@@ -94,7 +94,9 @@ class MoveChoices:
         move = np.append(move, every_move)
         keys = self._key(self._moves.states[move], np.append(next_state, unobserved))
         order = np.argsort(keys, kind="stable")
-        return keys[order], move[order], np.append(index, unobserved)[order]
+        index = np.append(index, unobserved)
+        narrow = np.int32 if max(self.size, index.max(initial=0)) < 2**31 else np.int64
+        return keys[order], move.astype(narrow)[order], index.astype(narrow)[order]
 
     def latent_pairs(
         self, states: np.ndarray, actions: np.ndarray, next_states: np.ndarray
@@ -106,7 +108,8 @@ class MoveChoices:
         found = first[inverse][step] + offset
         action = actions[step]
         fits = (action == UNOBSERVED) | (action == self._moves.actions[move[found]])
-        return LatentPairs(step[fits], move[found[fits]], index[found[fits]])
+        found = found[fits]
+        return LatentPairs(step[fits], move[found].astype(int), index[found].astype(int))
 
     def outcomes(self, choices: np.ndarray) -> Outcomes:
         return self._moves.outcomes(choices)

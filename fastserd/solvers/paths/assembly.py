@@ -112,7 +112,7 @@ class Assembly:
             starts, earlier, self.front_of, per_front, self._relative_indices, later_index
         )
         front = self.front_of[earlier]
-        by_front = np.argsort(front, kind="stable")
+        by_front = _stable_order(front)
         self.edge_order = order[by_front]
         earlier_index = (earlier - first_pivot[front]).astype(np.int32)[by_front]
         later_index = later_index[by_front]
@@ -121,7 +121,9 @@ class Assembly:
         self._edge_columns = np.where(source_is_earlier, later_index, earlier_index)
         layout[:, fronts.FIRST_EDGE] = starts_of(np.bincount(front, minlength=n_fronts))
 
-    def plan_pairs(self, origins: np.ndarray, goals: np.ndarray, chosen: np.ndarray) -> PairGroup:
+    def plan_pairs(
+        self, origins: np.ndarray, goals: np.ndarray, chosen: np.ndarray, threaded: bool = True
+    ) -> PairGroup:
         """Plan one elimination for the pairs (origins[i], goals[i]), with i in `chosen`.
 
         A pair whose states lie in different trees has no path, and is left out.
@@ -148,7 +150,7 @@ class Assembly:
         panel_entries = self.n_pivots * (2 * self.sizes - self.n_pivots + extra_columns)
         front_entries = self.sizes * (self.sizes + extra_columns)
         tasks, layout[:-1, fronts.OFFSET], stack_entries = schedule_fronts(
-            self.parent, self.first_descendant, self.sizes, panel_entries, front_entries
+            self.parent, self.first_descendant, self.sizes, panel_entries, front_entries, threaded
         )
 
         plan = AssemblyPlan(
@@ -177,6 +179,11 @@ def _inverse_permutation(order: np.ndarray) -> np.ndarray:
     return inverse
 
 
+def _stable_order(keys: np.ndarray) -> np.ndarray:
+    """Return the stable argsort of int64 keys below 2³¹. Sorting values is far faster in NumPy."""
+    return np.sort(keys << 32 | np.arange(keys.size)) & (2**32 - 1)
+
+
 def _earlier_neighbours(
     step_of: np.ndarray, sources: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -187,5 +194,5 @@ def _earlier_neighbours(
     """
     earlier = np.minimum(step_of[sources], step_of[targets])
     later = np.maximum(step_of[sources], step_of[targets])
-    order = np.argsort(later, kind="stable")
+    order = _stable_order(later)
     return starts_of(np.bincount(later, minlength=step_of.size)), earlier[order], order

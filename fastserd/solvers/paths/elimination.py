@@ -7,6 +7,7 @@ the kernels in `kernels/paths`, and runs them on threads.
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +61,14 @@ class Elimination:
         by_goal = np.argsort(assembly.step_of[goals], kind="stable")
         self._groups = list(self._split_pairs(by_goal))
 
+    @cached_property
+    def _serial_groups(self) -> list[PairGroup]:
+        """The same groups with a single task each, which needs smaller stacks."""
+        plan_pairs = partial(self._assembly.plan_pairs, self._origins, self._goals, threaded=False)
+        return [
+            plan_pairs(group.pairs) if len(group.tasks) > 1 else group for group in self._groups
+        ]
+
     def _split_pairs(self, chosen: np.ndarray) -> Iterator[PairGroup]:
         """Yield the chosen pairs in groups, halving them until each group's memory is moderate."""
         group = self._assembly.plan_pairs(self._origins, self._goals, chosen)
@@ -85,7 +94,7 @@ class Elimination:
         zero. Raises `DivergenceError` if a pivot is not above `min_pivot`.
         """
         edge_order = self._assembly.edge_order
-        mantissas, exponents = _edge_weights(rewards[edge_order])
+        edge_weights = _edge_weights(rewards[edge_order])
         if directions is None:
             directions = np.empty((0, edge_order.size))
         ordered_directions = directions[:, edge_order]
@@ -93,35 +102,35 @@ class Elimination:
         # The kernels' safe range leaves room only for derivatives of about the size of the values,
         # so each direction is scaled to a largest entry of 1.
         scales = np.abs(ordered_directions).max(axis=1, initial=1e-300)[:, None]
-        jobs = [
-            (group, direction_indices)
-            for group in self._groups
-            for direction_indices in _split_directions(group, k)
-        ]
+        splits = [_split_directions(group, k) for group in self._groups]
         # A pass has only one thread near the root, so on few cores two whole passes are faster.
         # They also take twice the memory, so huge ones with derivatives run one after the other.
         is_huge = k > 0 and max(map(_floats_per_plane, self._groups)) > _MAX_PASS_FLOATS
-        two_at_once = len(jobs) > 1 and 1 < usable_threads() < 4 and not is_huge
+        two_at_once = sum(map(len, splits)) > 1 and 1 < usable_threads() < 4 and not is_huge
+        groups = self._serial_groups if two_at_once else self._groups
+        jobs = [
+            (group, part) for group, split in zip(groups, splits, strict=True) for part in split
+        ]
 
         def run_pass(job: tuple[PairGroup, np.ndarray]) -> tuple[np.ndarray, Any, Any]:
             """Return the planes of log Z, the flows, and the scaled rows of the curvature."""
             group, direction_indices = job
-            d_mantissas = mantissas * (
-                ordered_directions[direction_indices] / scales[direction_indices]
-            )
-            weights = np.vstack([mantissas, d_mantissas, exponents])
+            weights = edge_weights  # Passes only read it, so they can share it.
+            if direction_indices.size:
+                mantissas, exponents = edge_weights
+                scaled = ordered_directions[direction_indices] / scales[direction_indices]
+                weights = np.vstack([mantissas, mantissas * scaled, exponents])
             with _EliminationPass(
                 self._assembly,
                 group,
                 weights,
                 keep_panels=pair_weights is not None,
-                threaded=not two_at_once,
             ) as one_pass:
                 logs = one_pass.forward(min_pivot)
                 if pair_weights is None:
                     return logs, 0.0, 0.0
                 flows = one_pass.backward(pair_weights[group.pairs], logs)
-            return logs, flows[0].copy(), flows[1:] @ ordered_directions.T
+            return logs, flows[0].copy() if k else flows[0], flows[1:] @ ordered_directions.T
 
         n_pairs = self._origins.size
         sums = PathSums(
@@ -150,19 +159,21 @@ class Elimination:
         return sums
 
 
-def _edge_weights(rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return exp(rewards) as mantissas and powers of two. `rewards` is overwritten.
+def _edge_weights(rewards: np.ndarray) -> np.ndarray:
+    """Return exp(rewards) as mantissas and powers of two, (2, E). `rewards` is overwritten.
 
     Only extreme rewards get an exponent other than zero, so that most fronts stay plain.
     """
     extreme = np.flatnonzero((rewards < -150) | (rewards > 15))
-    exponents = np.zeros(rewards.size)
+    weights = np.zeros((2, rewards.size))
+    mantissas, exponents = weights
     # A reward below -1e290 counts as -inf. It gets the exponent 0 and the mantissa 0.
     finite_rewards = np.where(rewards[extreme] > -1e290, rewards[extreme], 0)
     exponents[extreme] = np.rint(finite_rewards / np.log(2))
     remainders = np.clip(rewards[extreme] - exponents[extreme] * np.log(2), -1, 1)
     rewards[extreme] = np.where(exponents[extreme] != 0, remainders, -np.inf)
-    return np.exp(rewards), exponents
+    np.exp(rewards, out=mantissas)
+    return weights
 
 
 def _floats_per_plane(group: PairGroup) -> int:
@@ -190,13 +201,12 @@ class _EliminationPass:
         weights: np.ndarray,
         *,
         keep_panels: bool,
-        threaded: bool,
     ) -> None:
         self._assembly = assembly
         self._group = group
         self._weights = weights
         self._keep_panels = keep_panels
-        self._threaded = threaded and usable_threads() > 1
+        self._threaded = usable_threads() > 1
         stored_planes, n_edges = weights.shape
         n_pairs = group.pairs.size
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
 from ...files.memory import fits_in_memory
 from ...problem.mdp.moves import Moves
@@ -103,6 +104,18 @@ class Graph:
     def _reversed(self) -> sp.csr_array:
         """The adjacency matrix with every edge reversed."""
         return adjacency_matrix(self.targets, self.sources, self.n_states + 1)
+
+    def contracts(self, rewards: np.ndarray) -> bool:
+        """Return whether the weights of each state's edges add up to clearly less than 1.
+
+        That proves all path sums finite. `rewards` begins with the edge rewards.
+        """
+        weights = np.exp(np.minimum(rewards[: self.moves.size], 0))
+        return bool(np.bincount(self.sources[: self.moves.size], weights).max(initial=0) < 0.99)
+
+    def nearest_states(self, state: int, count: int) -> np.ndarray:
+        """Return up to `count` states from which `state` is reached in the fewest steps."""
+        return breadth_first_order(self._reversed, state, return_predecessors=False)[:count]
 
     def edges_towards(self, goals: np.ndarray) -> np.ndarray:
         """Return the mask of the edges after which one of the goals or the sink is reachable."""
@@ -197,7 +210,8 @@ class RouteSolver:
                 rewards, self._usable_edges, directions, pair_weights, _MIN_SHARED_PIVOT
             )
         except DivergenceError:
-            return self._goal_by_goal(rewards, directions, pair_weights)
+            pass  # Leaving this block frees the memory of the failed pass.
+        return self._goal_by_goal(rewards, directions, pair_weights)
 
     def _goal_by_goal(
         self, rewards: np.ndarray, directions: np.ndarray, pair_weights: np.ndarray | None

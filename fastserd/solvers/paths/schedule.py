@@ -20,14 +20,17 @@ def schedule_fronts(
     sizes: np.ndarray,
     panel_entries: np.ndarray,
     front_entries: np.ndarray,
+    threaded: bool = True,
 ) -> tuple[list[np.ndarray], np.ndarray, int]:
     """Return the fronts of each task, each front's offset in the stacks, and the stacks' size.
 
     Each argument has one entry per front, in postorder. Task 0 has the fronts near the root. Every
-    other task has whole subtrees, which do not depend on any other task.
+    other task has whole subtrees, which do not depend on any other task. Unless `threaded`, task 0
+    has all fronts.
     """
     costs = panel_entries * (sizes + _ENTRY_OVERHEAD) + _FRONT_OVERHEAD
-    task_of = _divide_among_threads(parent, first_descendant, costs)
+    max_threads = numba.config.NUMBA_NUM_THREADS if threaded else 1
+    task_of = _divide_among_threads(parent, first_descendant, costs, max_threads)
     tasks = [np.flatnonzero(task_of == i) for i in range(task_of.max() + 1)]
 
     # Each task has its own pair of stacks. A front and its parent lie on different ones, so the
@@ -43,7 +46,7 @@ def schedule_fronts(
 
 
 def _divide_among_threads(
-    parent: np.ndarray, first_descendant: np.ndarray, costs: np.ndarray
+    parent: np.ndarray, first_descendant: np.ndarray, costs: np.ndarray, max_threads: int
 ) -> np.ndarray:
     """Return the task of each front: 0 near the root, or else the one with its whole subtree.
 
@@ -52,7 +55,7 @@ def _divide_among_threads(
     children, and the fastest of these divisions is kept. What a front computes does not depend
     on its task.
     """
-    n_threads = min(numba.config.NUMBA_NUM_THREADS, int(costs.sum() // _MIN_THREAD_COST))
+    n_threads = min(max_threads, int(costs.sum() // _MIN_THREAD_COST))
     task_of = np.zeros(costs.size, np.int64)
     if n_threads <= 1:
         return task_of
