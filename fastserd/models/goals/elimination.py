@@ -43,8 +43,9 @@ class _Total:
 
     def __init__(self, edges: TripEdges, counts: np.ndarray, n_states: int) -> None:
         self._edges, self._n_states = edges, n_states
-        self.sums = edges.sums(sp.csr_array(counts[None]))
-        self.coefficients = self.sums.coefficients.toarray()[0]
+        sums = edges.sums(sp.csr_array(counts[None]))
+        self.nodes, self.solver = sums.nodes, sums.solver
+        self.coefficients = sums.coefficients.toarray()[0]
         self.edge_counts = counts @ edges.edge_of_step
         # The last accurate information, with its theta and columns. A fit asks for it at the
         # estimate, and then each kind of standard error asks again.
@@ -53,13 +54,13 @@ class _Total:
     @cached_property
     def subsample(self) -> tuple[RouteSolver, np.ndarray]:
         """A solver for some of the goals, and their coefficients scaled up to stand for all."""
-        nodes, coefficients = self.sums.nodes, self.coefficients
+        nodes, coefficients = self.nodes, self.coefficients
         if nodes.size >= 4 * _ROUGH_VALUES:
             chosen = nodes // self._n_states % (nodes.size // (2 * _ROUGH_VALUES)) == 0
             if coefficients[chosen].any():
                 scale = np.abs(coefficients).sum() / np.abs(coefficients[chosen]).sum()
                 return self._edges.prepare_solver(nodes[chosen]), coefficients[chosen] * scale
-        return self.sums.solver, coefficients
+        return self.solver, coefficients
 
 
 class EliminationLikelihood(GoalLikelihood):
@@ -92,7 +93,7 @@ class EliminationLikelihood(GoalLikelihood):
     @one_blas_thread()
     def _solve(
         self,
-        sums: StepSums,
+        sums: StepSums | _Total,
         rewards: np.ndarray,
         directions: np.ndarray | None = None,
         coefficients: np.ndarray | None = None,
@@ -109,7 +110,7 @@ class EliminationLikelihood(GoalLikelihood):
         total, last = self._total(), self._last_routes
         if last is not None and last[0] is total and last[1] == theta.tobytes():
             return last[2]
-        routes = self._solve(total.sums, rewards, None, total.coefficients)
+        routes = self._solve(total, rewards, None, total.coefficients)
         self._last_routes = total, theta.tobytes(), routes
         return routes
 
@@ -127,7 +128,7 @@ class EliminationLikelihood(GoalLikelihood):
         if with_gradient:
             routes = self._routes_with_flows(theta, rewards)
         else:
-            routes = self._solve(total.sums, rewards)
+            routes = self._solve(total, rewards)
         value = total.edge_counts @ rewards + total.coefficients @ routes.values
         # The gradient with respect to each reward is its observed count minus its expected count.
         of_rewards = total.edge_counts + routes.flows
@@ -203,33 +204,33 @@ class EliminationLikelihood(GoalLikelihood):
 
     def _negative_hessian(self, theta: np.ndarray, columns: np.ndarray, rough: bool) -> np.ndarray:
         total, rewards = self._total(), self._graph.rewards(theta)
-        directions = self._graph.directions(columns)
-        solver, coefficients = total.subsample if rough else (total.sums.solver, total.coefficients)
-        parallel_variance = self._variance_over_parallel_edges(rewards, directions)
-        if solver is total.sums.solver and self.problem.states.size >= _MIN_STATES_FOR_DIFFERENCES:
+        solver, coefficients = total.subsample if rough else (total.solver, total.coefficients)
+        parallel_variance = self._variance_over_parallel_edges(rewards, columns)
+        if solver is total.solver and self.problem.states.size >= _MIN_STATES_FOR_DIFFERENCES:
 
             def flows_at(moved: np.ndarray) -> np.ndarray:
                 return self._graph.solve(solver, moved, None, coefficients).flows
 
             flows = self._routes_with_flows(theta, rewards).flows
             with contextlib.suppress(*OUT_OF_BOUNDS):
-                hessian, errors = hessian_by_differences(flows_at, rewards, flows, directions)
+                hessian, errors = hessian_by_differences(
+                    self._graph, flows_at, rewards, flows, columns
+                )
                 if is_clearly_positive_definite(-hessian - parallel_variance, errors):
                     return -hessian - parallel_variance
-        routes = self._graph.solve(solver, rewards, directions, coefficients)
+        routes = self._graph.solve(solver, rewards, self._graph.directions(columns), coefficients)
         matrix = -(routes.curvature + routes.curvature.T) / 2 - parallel_variance
         # A variance is a difference of two moments. One within their rounding error is zero.
         squared_means = routes.derivatives**2 @ np.abs(coefficients)
         significant = np.abs(np.diag(matrix)) > 1e-13 * squared_means
         return matrix * np.outer(significant, significant)
 
-    def _variance_over_parallel_edges(
-        self, rewards: np.ndarray, directions: np.ndarray
-    ) -> np.ndarray:
+    def _variance_over_parallel_edges(self, rewards: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the posterior covariance of the features, summed over the ambiguous steps."""
         edges = self._edges
         if not edges.ambiguous.size:
-            return np.zeros((len(directions),) * 2)
+            return np.zeros((columns.size, columns.size))
+        directions = self._graph.directions(columns)
         posteriors = edges.parallel_edges(rewards)[1].tocoo()
         means = (posteriors @ directions.T).T
         deviations = directions[:, posteriors.col] - means[:, posteriors.row]
@@ -276,7 +277,7 @@ class EliminationLikelihood(GoalLikelihood):
         if np.array_equal(theta, self._finite_weights) or self._graph.graph.contracts(rewards):
             return []
         try:
-            self._total().sums.solver(rewards)
+            self._total().solver(rewards)
         except DivergenceError as error:
             return [self._graph.loop_at(rewards, *error.args)]
         return []
