@@ -6,7 +6,7 @@ uses `match_outcomes` to find the outcomes that explain an observed step.
 
 import numpy as np
 
-from ..jit.compile import compact, uint
+from ..jit.compile import compact, kernel, uint
 from ..jit.prefetch import prefetch
 from .rows import Rows, outcomes, task_range
 
@@ -16,7 +16,7 @@ COLOURS, UNVISITED, SKIPPED = 32, -1, -2
 _1, _2, _8, _16 = map(uint, (1, 2, 8, 16))
 
 
-@compact
+@kernel
 def transpose(matrix: tuple, order: np.ndarray, new_numbers: np.ndarray, out: tuple) -> None:
     """Write the transpose of a CSR pattern to `out`, with sorted rows, by a counting sort.
 
@@ -58,7 +58,7 @@ def count_crossings(
     return count
 
 
-@compact
+@kernel
 def breadth_first_search(
     by_row: tuple, by_column: tuple, first: int, marks: np.ndarray, queue: np.ndarray
 ) -> tuple:
