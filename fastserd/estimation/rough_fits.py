@@ -94,9 +94,11 @@ def start_from_surrogate(
         return Start(evaluate_start(), None)
     # If the surrogate is off by far less than it has gained, the whole problem has gained too.
     if abs(found.value - fitted.point.value) >= 0.25 * fitted.gain:
+        guess = posterior.likelihood.guess
         start = evaluate_start()
         if start.value >= found.value:
             return Start(start, None)
+        posterior.likelihood.guess = guess  # The next solve is near `found`.
     return Start(found, _POLICY_FACTOR * fitted.policy_information)
 
 

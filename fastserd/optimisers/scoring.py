@@ -138,6 +138,9 @@ def fisher_scoring(
                     curvature = approximation(point)
                     for secant in secants:
                         curvature = _damped_bfgs_update(curvature, *secant)
+            elif predicted_gain < point.error and trial.error < point.error:
+                # The step may have failed only because the gradient that chose it was too rough.
+                point = objective.try_at(point.x, predicted_gain) or point
 
         length = float(np.linalg.norm(step))
         if ratio < 0.25:

@@ -51,10 +51,10 @@ _MAX_SHARED_ERROR = 100
 # The residuals at the visited states are also far below the largest one, and their effects on the
 # gradient mostly cancel. So the largest may exceed the policy's error by this factor, as long as it
 # stays too small to change the policy much.
-_PEAK_FACTOR, _MAX_PEAK = 100, 1e-3
+_PEAK_FACTOR, _MAX_PEAK = 10, 1e-3
 # The adjoint's residual enters the gradient multiplied by the derivatives of the values, which are
 # large. So a rough evaluation allows it only this share of the policy's error.
-_ADJOINT_SHARE = 0.2
+_ADJOINT_SHARE = 0.05
 # A fit asks for the information where it has just asked for the gradient. A solution with up to
 # this many pairs of a state and an action is kept for that.
 _MAX_KEPT_PAIRS = 2**16
