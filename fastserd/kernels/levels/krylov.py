@@ -6,10 +6,10 @@ blocks, and the entries between blocks. Eisenstat's identity gives the precondit
 
     (I + L)⁻¹ M (I + U)⁻¹ p = t + (I + L)⁻¹ (p + (D - 2 I) t + E t),   t = (I + U)⁻¹ p.
 
-Three things differ from that file. The entries of E are stored negated, like those of L and U. The
-step length ω has a lower limit. And most of the fill that the factors drop is subtracted from the
-diagonal. The factors are then almost exact on a smooth vector, which is the kind of error that
-converges last.
+Three things differ from that file. The entries of E are stored negated, like those of L and U. For
+Mᵀ, the step length ω has a lower limit. And most of the fill that the factors drop is subtracted
+from the diagonal. The factors are then almost exact on a smooth vector, which is the kind of error
+that converges last.
 
 Arrays of float32 are stored by position (see `layout.py`), and `c` is the number of a slice.
 """
@@ -337,9 +337,10 @@ def _run_phase(
 def _min_omega(sums: np.ndarray) -> float:
     """Return the lower limit on the step length ω, from the sums of the product with R.
 
-    Where a residual drifts along the chain, moving it on barely shrinks its 2-norm. The minimising
-    ω is then tiny, and BiCGSTAB stagnates. As in the remedy of Sleijpen and van der Vorst, the step
-    must therefore change the residual by `_MIN_CHANGE` of its norm, or have `_SUFFICIENT_OMEGA`.
+    In a system in Mᵀ, the residual is mass that drifts along the chain. Moving it on barely shrinks
+    its 2-norm, so the minimising ω is tiny, and BiCGSTAB stagnates. As in the remedy of Sleijpen
+    and van der Vorst, the step must therefore change the residual by `_MIN_CHANGE` of its norm, or
+    have `_SUFFICIENT_OMEGA`.
     """
     product_square = residual_square = 0.0
     for block in range(sums.shape[0]):
@@ -357,6 +358,7 @@ def bicgstab(
     scalars: np.ndarray,
     sums: np.ndarray,
     reduction: float,
+    transposed: bool,
     passes: tuple[int, int, int],
 ) -> tuple[int, bool]:
     """Run some passes of BiCGSTAB, and return the next pass and whether the solve is over.
@@ -365,7 +367,7 @@ def bicgstab(
     `first` to `last` - 1, and `limit` bounds the whole solve. A solve starts at pass START with
     zero `scalars`. At the limit, or once scalars[NORM] has shrunk by the factor `reduction`, it
     adds its solution to the outputs of `system`. After a breakdown it stops and adds nothing.
-    `sums` is work space (blocks, 5).
+    `sums` is work space (blocks, 5), and `transposed` says whether the system is one in Mᵀ.
     """
     count, finishing = passes[0], False
     while count < passes[1] or finishing:
@@ -374,7 +376,8 @@ def bicgstab(
             phase = FINISH
         for task in prange(levels.blocks):
             _run_phase(levels, factors, work, system, scalars, sums, phase, np.int64(task))
-        if finishing or not update_scalars(scalars, sums, phase, _min_omega(sums)):
+        min_omega = _min_omega(sums) if transposed else -np.inf
+        if finishing or not update_scalars(scalars, sums, phase, min_omega):
             return count, True
         if phase % 2 == 0:
             finishing = count >= passes[2] or scalars[NORM] <= reduction * scalars[FIRST_NORM]

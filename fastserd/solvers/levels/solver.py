@@ -84,12 +84,14 @@ class LevelSolver:
         scalars, sums = np.zeros(N_SCALARS), np.zeros((self.levels.blocks, 5))
         if last:
             scalars[FIRST_NORM] = _PRECONDITIONED_RATIO * b_norm / unit
-        state = self.levels, self.factors, self.vectors, system, scalars, sums, reduction
+        state = self.levels, self.factors, self.vectors, system, scalars, sums
         passes_per_call = max(4, 4 * WORK_PER_CALL // self.levels.sources.size)
         done, finished = krylov.START, False
         while not finished:
             passes = done, done + passes_per_call, 4 * max_iter
-            done, finished = krylov.bicgstab(self.work, *state, passes, passes=passes_per_call)
+            done, finished = krylov.bicgstab(
+                self.work, *state, reduction, self._transposed, passes, passes=passes_per_call
+            )
         self.iterations += (done + 2) // 4
         finite = bool(np.isfinite(scalars).all())
         if not finite:

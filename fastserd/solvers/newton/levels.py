@@ -26,6 +26,9 @@ _FLOAT32_EPS = float(np.finfo(np.float32).eps)
 # have their own successors, nearly all of those are zero, so their number is limited.
 _MAX_LANES_PER_OUTCOME = 24
 _MAX_RESIDUAL = 1e20  # keeps the values far from overflow in float32
+# One step can often reach a residual above this. For a smaller one, rounding in float32 and the
+# curvature of T call for another step, however accurate this one is.
+_ROUGH_TARGET = 1e-8
 
 
 def step_solver_for(bellman: Bellman) -> Iterative | LevelSolver:
@@ -129,8 +132,9 @@ class _Linearisation:
         solver = self.solver
         limit = solver.iterations + self._budget
         reduction = self.reduction(norm, target)
+        last = self._bellman.target > _ROUGH_TARGET and reduction <= target / norm
         finite = solver.add_solution(
-            b, norm, reduction, self._budget, v, self._split_values, last=reduction <= target / norm
+            b, norm, reduction, self._budget, v, self._split_values, last=last
         )
         # At discount 1, a solve that uses its whole budget may have met an improper policy.
         return finite and (self._bellman.discount < 1 or solver.iterations < limit)
