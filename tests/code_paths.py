@@ -83,6 +83,10 @@ PATHS = {
         "models.goals.surrogate._SHARE": 0.3,
         "models.goals.surrogate._MIN_STEPS_PER_PARAMETER": 1,
     },
+    "small trellises": {
+        "models.hidden.unroll._NODES_PER_PIECE": 8,
+        "models.hidden.unroll._CANDIDATES_PER_RUN": 10,
+    },
     "no stacks": {"models.pool.members._STACK_STATES": 1},
     "small stacks": {"models.pool.members._STACK_STATES": 50},
     "members on threads": {"models.pool.members._THREADED_FROM": 0},

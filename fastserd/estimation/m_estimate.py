@@ -42,6 +42,7 @@ def m_estimate(
     boltzmann = mdp.dynamics
     check_type(boltzmann, "dynamics", BoltzmannDynamics)
     check_type(demos, "demos", Demonstrations)
+    record_of(demos).require_exact("m_estimate")
     counts = ObservedSteps.in_process(record_of(mdp), record_of(demos)).outcome_counts()
     return boltzmann.with_parameters(m_energies(boltzmann, counts, as_positive(weight, "weight")))
 

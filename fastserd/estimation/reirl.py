@@ -152,6 +152,7 @@ def _estimate(
 def _demonstrated(model: PolicyModel, demos: Demonstrations) -> tuple[_Trajectories, np.ndarray]:
     """Return the trajectories that have a step with a positive weight, and their weights."""
     observed, source = model.observe(demos), record_of(demos)
+    source.require_exact("reirl")
     if not source.timed:
         raise ValueError("reirl needs whole trajectories: pass from_steps its episodes")
     used = observed.weights > 0

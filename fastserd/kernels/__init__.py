@@ -7,6 +7,7 @@
 - `levels/`: Newton's method for one large problem in float32, with a state in each SIMD lane.
 - `batch/`: many problems with the same structure, with a problem in each SIMD lane.
 - `paths/`: sums over paths in a network, by multifrontal elimination.
+- `hidden/`: sums over the hidden paths that can explain noisy or missing readings.
 - `simd/` and `jit/`: the tools that kernels are built with: vector types, compilation, threads.
 
 Shapes are written with S states, A actions and N parameters. Names such as `_1` are unsigned

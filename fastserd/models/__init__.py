@@ -12,6 +12,8 @@ Start with `seam/`, which defines all that the layers above may ask of a model.
     An MDP in which all trajectories follow a single policy. This is the model of the paper.
 `goals/`
     MDPs and road networks in which each trip follows the policy for its own goal.
+`hidden/`
+    Demonstrations whose states were not seen exactly, for a model of any kind.
 `pool/`
     Many models of any kind with one theta.
 `model.py`, `estimable.py`

@@ -12,7 +12,7 @@ import numpy as np
 from ..problem.demonstrations.rejection import find_rejected
 from ..problem.demonstrations.steps import Steps
 from .infinite import with_finite_values
-from .seam.likelihood import NO_GUESS, OutOfBoundsError
+from .seam.likelihood import OutOfBoundsError
 from .seam.model import ModelRecord
 
 
@@ -20,7 +20,7 @@ def rejected_trajectories(model: ModelRecord, steps: Steps) -> dict[int, str]:
     """Return the reason for each trajectory that does not match the model, or is impossible."""
 
     def evaluate(remaining: Steps) -> None:
-        likelihood = model.likelihood(model.match(remaining), NO_GUESS)
+        likelihood = model.bind_steps(remaining)
         # Whether a step is possible does not depend on the reward, so any finite values will do.
         theta, d = model.parameters.defaults.copy(), model.parameters.n_weights
         free = np.ones(theta.size, bool)

@@ -1,15 +1,17 @@
 """The public methods that `Model` and `Pool` share, and the `WarmStart` that they take."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..problem.checks import as_floats, check_choice, check_shape, check_type
+from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.dynamics.transitions import Transitions
-from ..problem.records import Wrapper
+from ..problem.records import Wrapper, wrap
+from .hidden.best import most_likely_steps
 from .infinite import with_advice
 from .seam.dynamics import parameters_of
 from .seam.likelihood import NO_GUESS, Guess
@@ -130,6 +132,7 @@ class Estimable(Wrapper[F]):
         """Return Σ log π(s, a) + log P(s'|s, a) over the steps: Eq. 11 without the start term.
 
         An action that was not observed is summed over, as are outcomes that lead to the same state.
+        Hidden states are summed over too, and the result then includes the readings' likelihoods.
 
         Parameters
         ----------
@@ -179,6 +182,30 @@ class Estimable(Wrapper[F]):
         answer = at_theta(self._record, theta, likelihood.value_and_grad)
         keep_guess(warm_start, likelihood.guess)
         return answer
+
+    def most_likely(self, theta: ArrayLike, demos: Any) -> Any:
+        """Return the demonstrations with everything that was hidden filled in.
+
+        Each trajectory gets the states and actions that together are most likely at theta, given
+        all that was seen of it. For GPS fixes this is map matching under the model. Goals, weights
+        and persons are kept. A pool takes and returns demonstrations in the form of its models.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> moves = {"state": [0, 0, 1, 2], "next_state": [1, 2, 3, 3], "km": [2, 1, 1, 1]}
+        >>> demos = fs.Demonstrations([[0, None, 3]])
+        >>> fs.Model.from_network(moves).most_likely([-1.0], demos)[0][0].tolist()
+        [0, 2, 3]
+        """
+        record = self._record
+
+        def fill_in(checked: np.ndarray) -> Iterator[Demonstrations]:
+            for i, own in enumerate(record.split(demos)):
+                own_theta = checked[record.member_indices[i]]
+                yield wrap(Demonstrations, most_likely_steps(record.member(i), own_theta, own))
+
+        return at_theta(record, theta, lambda checked: record.collect(fill_in(checked)))
 
 
 def pack(parameters: Parameters, given: dict[str, Any]) -> np.ndarray:

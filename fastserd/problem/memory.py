@@ -14,11 +14,13 @@ from ..files.memory import require_memory
 from ..files.tables.frame_types import frame_like, is_frame
 from .checks import as_floats, as_numbers, check_choice, check_shape, check_type, read_only
 from .demonstrations.demonstrations import Demonstrations
-from .demonstrations.matching import match_goals, match_steps
+from .demonstrations.likelihoods import steps_of_readings
+from .demonstrations.matching import match_detection, match_goals, match_readings, match_steps
+from .demonstrations.readings import Detection
 from .demonstrations.steps import UNOBSERVED, Steps
 from .dynamics.boltzmann import Dynamics
 from .dynamics.custom import as_dynamics, as_given
-from .dynamics.layout import starts_of
+from .dynamics.layout import expand_runs, starts_of
 from .dynamics.transitions import Transitions
 from .mdp.goals import Goals
 from .mdp.history import HistoryStates, possible_steps
@@ -149,7 +151,7 @@ class Memory(Wrapper[HistoryStates]):
         ----------
         demos : Demonstrations
             If actions are remembered, an unobserved action must be the only one that can lead to
-            its step's next state.
+            its step's next state, unless some states are hidden too.
 
         Examples
         --------
@@ -163,10 +165,14 @@ class Memory(Wrapper[HistoryStates]):
         history, steps = self._record, record_of(demos)
         original = history.original
         states, actions, targets = match_steps(steps, original.states, original.actions)
+        if steps.hidden:
+            return wrap(Demonstrations, self._hidden_steps(steps, actions))
         terminated = original.terminal[states]
         if original.goals is not None:
-            in_goal, goals = _translate_goals(original, original.goals, steps, states)
-            terminated = terminated | in_goal
+            codes, goals = _translate_goals(original, original.goals, steps)
+            distinct, goal_of_step = np.unique(codes.repeat(steps.lengths), return_inverse=True)
+            regions = original.goals.regions_for(distinct, original.states)
+            terminated = terminated | regions.contain(goal_of_step, states)
             steps = replace(steps, goals=goals, goal_labels=self._goal_names())
         is_padding = terminated & ((targets == states) | (targets == UNOBSERVED))
         remembered = actions
@@ -185,9 +191,47 @@ class Memory(Wrapper[HistoryStates]):
             state_labels=self.mdp.state_labels,
             action_labels=original.action_labels,
             trip_ends=None,
+            readings=None,
+            first_readings=None,
         )
         kept = ~is_padding
         return wrap(Demonstrations, steps.select_steps(kept, starts_of(kept)[steps.bounds]))
+
+    def _hidden_steps(self, steps: Steps, actions: np.ndarray) -> Steps:
+        """Return steps with hidden states, in which a reading allows whatever is remembered."""
+        original, current = self._record.original, self._record.current
+        readings = match_readings(steps, original.states)
+        by_state, first = np.argsort(current, kind="stable"), starts_of(np.bincount(current))
+        sizes = np.diff(first)[readings.states]
+        require_memory(40 * int(sizes.sum()), "the readings in the new states", "Use fewer.")
+        candidate, k = expand_runs(sizes)
+        readings = replace(
+            readings,
+            starts=starts_of(sizes)[readings.starts],
+            states=by_state[first[readings.states[candidate]] + k].astype(np.int32),
+            log_likelihoods=readings.log_likelihoods[candidate],
+            n_states=current.size,
+            n_start_states=original.n_states,
+        )
+        own = steps_of_readings(readings, steps.lengths, actions)
+        if original.goals is not None:
+            goals = _translate_goals(original, original.goals, steps)[1]
+            steps = replace(steps, goals=goals, goal_labels=self._goal_names())
+        detection = steps.detection
+        if detection is not None:
+            detection = Detection(match_detection(detection, original.states)[current])
+        return replace(
+            steps,
+            states=own.states,
+            actions=actions,
+            next_states=own.next_states,
+            state_labels=self.mdp.state_labels,
+            action_labels=original.action_labels,
+            trip_ends=None,
+            readings=readings,
+            first_readings=own.first_readings,
+            detection=detection,
+        )
 
     def forget(self, amounts: ArrayLike) -> np.ndarray:
         """Return visits or flows of the new states, added up for each original state.
@@ -225,12 +269,9 @@ class Memory(Wrapper[HistoryStates]):
 
 
 def _translate_goals(
-    original: Process, goals: Goals, steps: Steps, states: np.ndarray
+    original: Process, goals: Goals, steps: Steps
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mask of the steps that start in their goal, and each trajectory's new goal.
-
-    A new goal is the number of a region of the new MDP. `states` has the state of each step.
-    """
+    """Return the code of each trajectory's goal, and its number among the new MDP's regions."""
     steps.check_goals(used=True)
     codes = match_goals(steps, original.states, goals)
     first_code = original.n_states if goals.names else 0  # the code that becomes region 0
@@ -240,9 +281,7 @@ def _translate_goals(
             f"a trajectory's goal is {original.name_state(codes[has_no_region][0])}; with named "
             "regions, Memory needs every goal to be one of them"
         )
-    distinct, goal_of_step = np.unique(np.repeat(codes, steps.lengths), return_inverse=True)
-    in_goal = goals.regions_for(distinct, original.states).contain(goal_of_step, states)
-    return in_goal, np.where(codes == UNOBSERVED, UNOBSERVED, codes - first_code)
+    return codes, np.where(codes == UNOBSERVED, UNOBSERVED, codes - first_code)
 
 
 def _infer_actions(

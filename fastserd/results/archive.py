@@ -17,7 +17,7 @@ from ..problem.records import record_of
 from .fitted import Fitted
 
 _KIND = "result"
-_NEWEST_VERSION = 3
+_NEWEST_VERSION = 4
 
 
 def write_fit(fit: Fitted, path: FilePath) -> None:
@@ -37,8 +37,12 @@ def write_fit(fit: Fitted, path: FilePath) -> None:
         "limits": np.array(estimate.limits, np.int8),
     }
     # Use the oldest format that holds the fit, so that as many releases as possible open it.
-    is_newer = whole.has_weights_or_persons or any(x.endswith("move_actions") for x in arrays)
-    write_archive(path, _KIND, 3 if is_newer else 2, meta, arrays)
+    version = 2
+    if whole.has_weights_or_persons or any(x.endswith("move_actions") for x in arrays):
+        version = 3
+    if any(steps.hidden or steps.readings for steps in map(record_of, whole.member_demos)):
+        version = 4
+    write_archive(path, _KIND, version, meta, arrays)
 
 
 def read_fit(path: FilePath) -> Fitted:

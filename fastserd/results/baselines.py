@@ -5,10 +5,11 @@ context. The contexts are none (the uniform policy), the state, the previous sta
 too. All baselines use the estimated dynamics of the fit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..models.steps.choices import choices_by_state, uniform_policy
 from ..models.steps.distinct import DistinctSteps
 from ..models.steps.likelihood import StepLikelihood
 from ..problem.demonstrations.steps import UNOBSERVED
@@ -82,6 +83,21 @@ def baseline_log_likelihoods(train: CountedChoices, test: CountedChoices) -> lis
             policy = (taken + pseudo_counts) / (visits + n_options / 2)
         totals.append(log_likelihood(policy))
     return totals
+
+
+def baselines_of_hidden(train: Any, test: Any, theta: np.ndarray) -> tuple[float, float]:
+    """Return the log-likelihoods of `test` under the uniform policy and the counts by state.
+
+    Either likelihood may have hidden states, so the counts come from expectation maximisation.
+    """
+    choices = train.distinct.choices
+    state, choice, _ = choices_by_state(choices)
+    uniform, n_options = uniform_policy(choices), np.bincount(state)[state]
+    policy = uniform.copy()
+    for _ in range(_EM_ROUNDS):
+        counts = train.under_policy(theta, policy)[1][choice]
+        policy[choice] = (counts + 0.5) / (np.bincount(state, counts)[state] + n_options / 2)
+    return test.under_policy(theta, uniform)[0], test.under_policy(theta, policy)[0]
 
 
 class UnusedMoves(NamedTuple):

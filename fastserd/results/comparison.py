@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 from scipy.special import chdtrc
 
-from ..models.seam.likelihood import OUT_OF_BOUNDS
+from ..models.seam.likelihood import OUT_OF_BOUNDS, digest
 from ..models.seam.model import FitPoint, NotNestedError
+from ..models.steps.likelihood import as_used
 from ..problem.checks import check_type
+from ..problem.demonstrations.steps import Steps
+from ..problem.demonstrations.storage import serialise_steps
 from ..problem.records import record_of
 from .fitted import Fitted
 from .result import Result
@@ -96,9 +100,19 @@ def _check_demonstrations(restricted: Fitted, full: Fitted) -> None:
                 raise ValueError(
                     f"the two fits are to different demonstrations: their {column} differ"
                 )
+        if not _same_readings(record_of(one), record_of(other)):
+            raise ValueError("the two fits are to different demonstrations: their readings differ")
         ours, theirs = [np.repeat(x.weights, record_of(x).lengths) for x in (one, other)]
         if not np.array_equal(ours, theirs):
             raise ValueError("the two fits are to different demonstrations: their weights differ")
+
+
+def _same_readings(one: Steps, other: Steps) -> bool:
+    """Return whether the same is hidden in both, and the same was recorded in its place."""
+    if not (one.hidden or other.hidden):
+        return True
+    bare = (as_used(replace(x, weights=None), False, False) for x in (one, other))
+    return len({digest(*serialise_steps(steps)) for steps in bare}) == 1
 
 
 def _rank(fit: Fitted) -> int:

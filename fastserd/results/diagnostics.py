@@ -14,6 +14,8 @@ from .fitted import Fitted
 
 # With more parameters, checking that the discount is identified would take longer than the fit.
 _MAX_PARAMETERS = 2000
+# Beyond this multiple of the given noise, a position's candidates miss a noticeable part of it.
+_MAX_NOISE_RATIO = 1.6
 
 
 def describe_divergence(fit: Fitted) -> str:
@@ -51,6 +53,17 @@ def fit_warnings(fit: Fitted, max_iter: int) -> Iterator[str]:
     if status is not Status.INTERRUPTED and fit.independent.size <= _MAX_PARAMETERS:
         with contextlib.suppress(TooLargeError, *OUT_OF_BOUNDS):
             yield from _discount_warnings(fit)
+            yield from _noise_warnings(fit)
+
+
+def _noise_warnings(fit: Fitted) -> Iterator[str]:
+    for noise in fit.noise_estimates():
+        if noise.value > _MAX_NOISE_RATIO * noise.given:
+            yield (
+                f"the noise{fit.parameters.suffix_of(noise.member)} is estimated as "
+                f"{noise.value:.3g}, far above the {noise.given:.3g} that chose each position's "
+                "candidate cells, so it may be larger still; make the grid again with more noise"
+            )
 
 
 def _discount_warnings(fit: Fitted) -> Iterator[str]:

@@ -58,7 +58,7 @@ def sections(
     name_outcome: NameOutcome = name_by_indices,
     max_rows: int | None = None,
 ) -> Iterator[Section]:
-    """Yield the sections in theta's order. Dynamics appear as probabilities."""
+    """Yield the sections in theta's order, and then any noise. Dynamics appear as probabilities."""
     parameters, models = fit.parameters, fit.parameters.transition_models
     for block, span in parameters.blocks.items():
         in_block = [k for k, model in enumerate(models) if model.block == block]
@@ -69,6 +69,13 @@ def sections(
         if indices and not in_block:
             rows = [_parameter_row(fit, block, i, errors) for i in indices[:max_rows]]
             yield Section(rows, len(indices), of_probabilities=False)
+    rows = []
+    for noise in fit.noise_estimates():
+        error = None if errors is None else errors.of_noises[noise.member]
+        name = "noise" + parameters.suffix_of(noise.member)
+        rows.append(_with_interval(Row("noise", name, noise.value, error), in_unit_interval=False))
+    if rows:
+        yield Section(rows[:max_rows], len(rows), of_probabilities=False)
 
 
 def as_columns(

@@ -1,6 +1,6 @@
 """The record of a `Result`: a finished fit, as errors, tests, summaries and files take it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from ..estimation.limits import Limits
 from ..estimation.prior import Prior
 from ..estimation.run import Estimate
-from ..models.seam.likelihood import Likelihood
+from ..models.seam.likelihood import Likelihood, NoiseEstimate
 from ..models.seam.model import Connection, Fittable
 from ..models.seam.parameters import SHARED, Parameters
 from ..problem.demonstrations.demonstrations import Demonstrations
@@ -83,7 +83,27 @@ class Fitted(Record):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * self.independent.size - 2 * self.estimate.log_likelihood
+        return 2 * self.n_free - 2 * self.estimate.log_likelihood
+
+    @property
+    def n_free(self) -> int:
+        """The number of parameters that were fitted: `independent`, and each learned noise."""
+        return self.independent.size + self._n_noises
+
+    @property
+    def _n_noises(self) -> int:
+        all_readings = (record_of(demos).readings for demos in self.member_demos)
+        return sum(x is not None and x.learned_noise is not None for x in all_readings)
+
+    def noise_estimates(self, columns: np.ndarray | None = None) -> list[NoiseEstimate]:
+        """Return each learned noise, with its derivatives in `columns` of the whole fit's theta."""
+        if not self._n_noises:
+            return []
+        columns = np.empty(0, int) if columns is None else columns
+        estimates = self.whole.likelihood().noise_estimates(self.whole.estimate.theta, columns)
+        if self.parent is None:
+            return estimates
+        return [x._replace(member=0) for x in estimates if x.member == self.parent.position]
 
     @cached_property
     def covariances(self) -> dict[str, Any]:
@@ -125,7 +145,7 @@ class Fitted(Record):
 
         def of_dynamics(block: str) -> Any:
             pairs = zip(parameters.transition_models, of_models, strict=True)
-            return self._collect({model.member: x for model, x in pairs if model.block == block})
+            return self.collect({model.member: x for model, x in pairs if model.block == block})
 
         discounts = {
             None if parameters.owners[i] == SHARED else int(parameters.owners[i]): of_theta[..., i][
@@ -137,10 +157,10 @@ class Fitted(Record):
             "reward_weights": of_theta[..., : parameters.n_weights],
             "dynamics": of_dynamics("dynamics"),
             "belief": of_dynamics("belief" if "belief" in parameters.blocks else "dynamics"),
-            "discount": self._collect(discounts),
+            "discount": self.collect(discounts),
         }
 
-    def _collect(self, by_member: dict[int | None, Any]) -> Any:
+    def collect(self, by_member: Mapping[Any, Any]) -> Any:
         """Return the shared value, whose key is None, or else every member's value or None."""
         if not by_member or None in by_member:
             return by_member.get(None)

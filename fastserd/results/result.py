@@ -95,6 +95,14 @@ class Result(Wrapper[Fitted]):
         return self._record.record.discount_at(self.theta)
 
     @cached_property
+    def noise(self) -> Any:
+        """The estimated standard deviation of the positions, or None if it is not learned.
+
+        For a pool, each member has its own, and this is a list or dict of them.
+        """
+        return self._record.collect({x.member: x.value for x in self._record.noise_estimates()})
+
+    @cached_property
     def solution(self) -> Any:
         """The agent's `Solution` at the estimate; for a pool, each member's."""
         warm_start = WarmStart()
@@ -113,9 +121,9 @@ class Result(Wrapper[Fitted]):
     def n_free(self) -> int:
         """The number of parameters fitted, less the free constant of each row of energies.
 
-        Parameters that are not identified are counted too.
+        Parameters that are not identified are counted too, and so is a learned noise.
         """
-        return self._record.independent.size
+        return self._record.n_free
 
     @property
     def aic(self) -> float:
@@ -134,11 +142,14 @@ class Result(Wrapper[Fitted]):
             person's steps are more alike than the model says, and takes weights as sampling
             weights. Without persons, each trajectory is a person.
 
+            With hidden states, F is the information of what was seen, and "bhhh" uses the scores
+            of whole trajectories.
+
         Returns
         -------
         An object with `reward_weights` (d,), `dynamics` and `belief` (G, K) for the probabilities,
-        and `discount`; None for what is not learned. The error is 0 for a fixed parameter, and inf
-        for one that is not identified or has no maximum.
+        `discount` and `noise`; None for what is not learned. The error is 0 for a fixed parameter,
+        and inf for one that is not identified or has no maximum.
         """
         return errors_of(self._record, kind).public(self._record)
 
@@ -181,7 +192,8 @@ class Result(Wrapper[Fitted]):
         The baselines choose uniformly; by the fitted demonstrations' counts in each state; and by
         their counts for each state and previous state, and goal if that helps. They share the
         estimated dynamics. A fit that loses to one by more than 0.005 warns, with the likely cause.
-        Steps count with the weights of their trajectories.
+        Steps count with the weights of their trajectories. With hidden states, the baselines
+        sum over the same paths as the fit, and `counts_with_memory` equals `counts`.
 
         Returns
         -------

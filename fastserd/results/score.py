@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .baselines import CountedChoices, UnusedMoves, baseline_log_likelihoods, unused_moves
+from ..problem.records import record_of
+from .baselines import (
+    CountedChoices,
+    UnusedMoves,
+    baseline_log_likelihoods,
+    baselines_of_hidden,
+    unused_moves,
+)
 from .fitted import Fitted
 
 # Log-likelihoods per step that differ by no more than this are called level.
@@ -76,17 +83,20 @@ def held_out_score(fit: Fitted, held_out: Any) -> Score:
         member, theta = record.member(i), fit.estimate.theta[indices]
         train: Any = member.bind(train_demos)
         test: Any = member.bind(test_demos)
-        fitted, train_pairs = test.value(theta), CountedChoices.of(train, theta)
-        uniform, counts, *finer = baseline_log_likelihoods(
-            train_pairs, CountedChoices.of(test, theta)
-        )
+        fitted = test.value(theta)
+        if record_of(train_demos).hidden or record_of(test_demos).hidden:
+            uniform, counts = baselines_of_hidden(train, test, theta)
+            finer = [counts] * (1 if member.step_space.goals is None else 2)
+        else:
+            train_pairs, test_pairs = (CountedChoices.of(x, theta) for x in (train, test))
+            uniform, counts, *finer = baseline_log_likelihoods(train_pairs, test_pairs)
+            unused.append(unused_moves(train, train_pairs))
         totals += fitted, uniform, counts, max(finer)
         with_history += finer[0]
         has_goals |= len(finer) > 1
         n_steps += test.sizes.n_steps
         test_weight += test.sizes.total_weight
         train_weight += train.sizes.total_weight
-        unused.append(unused_moves(train, train_pairs))
     fitted, uniform, counts, with_memory = (totals / test_weight).tolist()
     score = Score(fitted, uniform, counts, with_memory, n_steps, verdict="")
     evidence = _Evidence(

@@ -14,7 +14,7 @@ from .fitted import Fitted
 from .uncertainty import ErrorArrays, errors_of
 
 _MAX_ROWS = 200  # in one section
-_TITLES = {"reward_weights": "reward weight", "discount": "planning"}
+_TITLES = {"reward_weights": "reward weight", "discount": "planning", "noise": "positions"}
 
 
 def errors_or_reason(fit: Fitted, kind: str) -> ErrorArrays | str:
@@ -35,6 +35,8 @@ def heading(fit: Fitted) -> str:
     problem.append(f"{sizes.n_actions:,} actions")
     data = [f"{sizes.n_trajectories:,} trajectories"]
     data.append(f"{sum(own.states.size for own in steps):,} steps")
+    if any(own.hidden for own in steps):
+        data[-1] += " with hidden states"
     if any(own.persons is not None for own in steps):
         persons = np.concatenate([own.persons for own in steps if own.persons is not None])
         data.append(f"{np.unique(persons).size:,} persons")
@@ -45,7 +47,7 @@ def heading(fit: Fitted) -> str:
     return (
         f"{', '.join(problem)}; {', '.join(data)}\n"
         f"log-likelihood {estimate.log_likelihood:.3f}, AIC {fit.aic:.3f}, "
-        f"{fit.independent.size:,} free parameters; "
+        f"{fit.n_free:,} free parameters; "
         f"{outcome} after {estimate.iterations} iterations"
     )
 

@@ -27,13 +27,14 @@ class StandardErrors:
     dynamics, belief : ndarray (G, K), or None for `Transitions`
         The errors of the probabilities, by the delta method. If the members of a pool each have
         their own, this is a list or dict of them.
-    discount : float, or None if it is not learned
+    discount, noise : float, or None if it is not learned
     """
 
     reward_weights: np.ndarray
     dynamics: Any
     belief: Any
     discount: Any = None
+    noise: Any = None
 
 
 class ErrorArrays(NamedTuple):
@@ -41,10 +42,12 @@ class ErrorArrays(NamedTuple):
 
     of_theta: np.ndarray  # not computed for the parameters of transition models
     of_probabilities: list[np.ndarray]  # (G, K) for each transition model
+    of_noises: dict[int, float]  # by the position of the member
 
     def public(self, fit: Fitted) -> StandardErrors:
         """Return them by block, in the form of the fit's model."""
-        return StandardErrors(**fit.by_block(self.of_theta, self.of_probabilities))
+        by_block = fit.by_block(self.of_theta, self.of_probabilities)
+        return StandardErrors(**by_block, noise=fit.collect(self.of_noises))
 
 
 class Spectrum:
@@ -170,7 +173,13 @@ def errors_of(fit: Fitted, kind: str) -> ErrorArrays:
     of_theta, plain = np.zeros(parameters.size), np.flatnonzero(is_plain)
     of_theta[plain] = errors(_selection(fit)[plain], plain.shape)
     of_theta[fit.estimate.limits.no_standard_error] = np.inf
-    return ErrorArrays(of_theta, of_probabilities)
+    of_noises = {}
+    for noise in fit.noise_estimates(fit.whole.interior):
+        through_theta = (
+            0.0 if covariance is None else np.linalg.norm(noise.gradient @ covariance.root)
+        )
+        of_noises[noise.member] = float(np.hypot(noise.error, through_theta))
+    return ErrorArrays(of_theta, of_probabilities, of_noises)
 
 
 def _selection(fit: Fitted) -> sp.csr_array:

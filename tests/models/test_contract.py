@@ -101,6 +101,25 @@ def network(discount=1.0):
     return model, theta, twins.without_actions(demos)
 
 
+def noisy(make):
+    """Return the problem of `make`, with readings that confuse each state with two others."""
+    model, theta, demos = make()
+    n, rng = model.mdp.n_states, np.random.default_rng(4)
+    confusion = 0.8 * np.eye(n) + 0.1 * (np.eye(n, k=1) + np.eye(n, k=-1))
+    confusion /= confusion.sum(axis=1, keepdims=True)
+    rows = [confusion.T[[rng.choice(n, p=confusion[s]) for s in states]] for states, _ in demos]
+    goals = None if model.mdp.goals is None else demos.goals
+    return model, theta, fs.Demonstrations.from_likelihoods(rows, [a for _, a in demos], goals)
+
+
+def thinned(make):
+    """Return the problem of `make`, in which 60% of the states on the way were recorded."""
+    model, theta, demos = make()
+    rng = np.random.default_rng(5)
+    kept = [[s[0], *s[1:-1][rng.random(len(s) - 2) < 0.6], s[-1]] for s, _ in demos]
+    return model, theta, fs.Demonstrations(kept, detection=0.6)
+
+
 def pool():
     """Members 0 and 2 form a stack around a member of another kind."""
     models, _, demos = zip(single(0), batched_goals(), single(1), strict=True)
@@ -129,6 +148,8 @@ KINDS = {
     "discounted network": lambda: network(0.95),
     "pool": pool,
     "separate pool": pool_with_separate_parameters,
+    "noisy readings": lambda: noisy(single),
+    "thinned trips": lambda: thinned(network),
     "toy": lambda: lapsing_problem(n=N),
 }
 
@@ -216,6 +237,8 @@ def test_integer_weights_equal_repeats(case):
 
 
 def test_each_step_can_have_its_own_weight(case):
+    if record_of(case.record.split(case.demos)[0]).hidden:
+        pytest.skip("with hidden states, only whole trajectories have weights")
     likelihood = case.record.bind(case.demos)
     n_steps = likelihood.sample().lengths.sum()
     share = np.random.default_rng(3).random(n_steps)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 import fastserd as fs
+from fastserd.models.seam.dynamics import step_space_of
 from fastserd.models.seam.model import ModelRecord
 from fastserd.models.seam.parameters import ParameterBlock, Parameters, Scales
 from fastserd.models.steps.information import (
@@ -45,6 +46,10 @@ class LapsingModel(ModelRecord):
     def parameters(self):
         scales = Scales.between(self.features.min(axis=(0, 1)), self.features.max(axis=(0, 1)))
         return Parameters.declare(scales, blocks=[ParameterBlock("lapse", np.array([-2.0]))])
+
+    @property
+    def step_space(self):
+        return step_space_of(self.process)
 
     def match(self, steps):
         return ObservedSteps.in_process(self.process, steps)

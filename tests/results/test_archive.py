@@ -82,7 +82,7 @@ def test_an_archive_with_wrong_content_is_refused(tmp_path, kind):
             write_archive(tmp_path / "wrong", "result", 1, meta, rest | wrong)
             with pytest.raises(ValueError, match="wrong is damaged"):
                 fs.load(tmp_path / "wrong")
-    write_archive(tmp_path / "newer", "result", 4, meta, arrays)
+    write_archive(tmp_path / "newer", "result", 5, meta, arrays)
     with pytest.raises(ValueError, match="newer"):
         fs.load(tmp_path / "newer")
 

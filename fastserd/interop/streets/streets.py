@@ -93,6 +93,7 @@ class Streets:
         """
         check_type(demos, "demos", Demonstrations)
         steps, problem, links = record_of(demos), record_of(self.model).goal_problem, self._links
+        steps.require_exact("streets.paths")
         states, _, next_states = match_steps(steps, problem.states, problem.actions)
         paths = []
         for start, stop in pairwise(steps.bounds.tolist()):

@@ -1,5 +1,6 @@
 """Presents a model with deterministic moves to the elimination solver, as a graph with rewards."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from ...solvers.batch.blocks import count_blocks
 from ...solvers.errors import InfiniteValuesError
 from ...solvers.paths.elimination import DivergenceError
 from ...solvers.paths.routes import RouteSolver, RouteValues, graph_of
+from ...tasks.blas import one_blas_thread
 from ..seam.likelihood import LoopConstraint
+from ..steps.likelihood import costly_weights
 from .problem import GoalProblem
 
 # About how long a solve and its adjoint take in batches, for each outcome and block of goals.
@@ -112,6 +115,23 @@ class RewardGraph:
         error = InfiniteValuesError(f"{name(state)}, with the goal {name(goal)},")
         error.name_loop = lambda: self.loop_at(rewards, state, goal).name
         return error
+
+    def costly_weights(self, free: np.ndarray) -> np.ndarray:
+        """Return reward weights that make each move costly, unless it leads to a dead end."""
+        graph = self.graph
+        onward = np.flatnonzero(np.isin(graph.targets, graph.sources[: graph.moves.size]))
+        return costly_weights(self.features(onward), free, self._problem.actions.size)
+
+    @one_blas_thread()
+    def loops(self, solver: Callable[[], RouteSolver], theta: np.ndarray) -> list[LoopConstraint]:
+        """Return `Likelihood.loops`. `solver` is called only if an elimination is needed."""
+        rewards = self.rewards(theta)
+        try:
+            if not self.graph.contracts(rewards):
+                solver()(rewards)
+        except DivergenceError as error:
+            return [self.loop_at(rewards, *error.args)]
+        return []
 
     def loop_at(self, rewards: np.ndarray, state: int, goal: int) -> LoopConstraint:
         """Return a loop that explains why the values for a goal diverge at a state."""

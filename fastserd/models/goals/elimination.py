@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ...solvers.paths.elimination import DivergenceError
 from ...solvers.paths.routes import RouteSolver, RouteValues
 from ...tasks.blas import one_blas_thread
 from ..seam.likelihood import (
@@ -22,7 +21,7 @@ from ..seam.likelihood import (
     require_information_memory,
 )
 from ..seam.model import ModelRecord
-from ..steps.likelihood import costly_weights
+from ..steps.likelihood import count_improving
 from .batched import BatchedLikelihood
 from .differences import hessian_by_differences, is_clearly_positive_definite
 from .likelihood import GoalLikelihood
@@ -247,37 +246,18 @@ class EliminationLikelihood(GoalLikelihood):
 
     def initial_reward_weights(self, free: np.ndarray) -> np.ndarray:
         """Return weights that make each onward move costly, halved while that fits better."""
-        graph = self._graph.graph
-        onward = np.flatnonzero(np.isin(graph.targets, graph.sources[: graph.moves.size]))
-        costly = costly_weights(self._graph.features(onward), free, self.problem.actions.size)
+        costly = self._graph.costly_weights(free)
         trials = [costly / 2**halvings for halvings in range(8)]
         surrogate = self.observed.derived_from_weights["surrogate"] = self.surrogate()
         if surrogate is not None:  # Only what fits it better is worth trying on the whole network.
-            trials = trials[: surrogate.count_improving(trials)]
-        n_improving = self.count_improving(trials) if len(trials) > 1 else 0
+            trials = trials[: count_improving(surrogate.value, trials)]
+        n_improving = count_improving(self.value, trials) if len(trials) > 1 else 0
         if not n_improving:
             return costly
         self._finite_weights = trials[n_improving - 1]
         return self._finite_weights
 
-    def count_improving(self, trials: list[np.ndarray]) -> int:
-        """Return how many of the leading weights have a finite and rising log-likelihood."""
-        values = [-np.inf]
-        with contextlib.suppress(*OUT_OF_BOUNDS):
-            for trial in trials:
-                value = self.value(trial)
-                if value <= values[-1]:
-                    break
-                values.append(value)
-        return len(values) - 1
-
-    @one_blas_thread()
     def loops(self, theta: np.ndarray) -> list[LoopConstraint]:
-        rewards = self._graph.rewards(theta)
-        if np.array_equal(theta, self._finite_weights) or self._graph.graph.contracts(rewards):
+        if np.array_equal(theta, self._finite_weights):
             return []
-        try:
-            self._total().solver(rewards)
-        except DivergenceError as error:
-            return [self._graph.loop_at(rewards, *error.args)]
-        return []
+        return self._graph.loops(lambda: self._total().solver, theta)

@@ -36,6 +36,7 @@ def goal_probabilities(
     prior = as_weights(prior, "prior", G=shape[1:], NG=shape)
     if not prior.any(axis=-1).all():
         raise ValueError("prior is all zeros for a trajectory; some goal must be possible")
+    steps.require_exact("goal_probabilities")
     steps = with_id_labels(steps, problem.states)
     with np.errstate(divide="ignore"):
         log_joint = np.log(prior) + _log_likelihoods(problem, theta, steps, codes)[:, columns]

@@ -99,7 +99,9 @@ def as_trips(
 ) -> Steps:
     """Return one trip per journey, given each step's journey, move and next state in time order."""
     order = np.argsort(trips, kind="stable")
-    goals, goal_labels = _goals_for_demonstrations(problem, journeys)
+    goals, goal_labels = problem.goals.for_demonstrations(
+        journeys.codes, journeys.goals, problem.states
+    )
     return Steps(
         problem.moves.states[moves[order]],
         problem.moves.actions[moves[order]].astype(np.int64),
@@ -110,19 +112,3 @@ def as_trips(
         goals=goals,
         goal_labels=goal_labels,
     )
-
-
-def _goals_for_demonstrations(
-    problem: GoalProblem, journeys: Journeys
-) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """Return the `goals` and `goal_labels` of `Steps`."""
-    n_states, labels, names = problem.states.size, problem.states.labels, problem.goals.names
-    if not (labels or names):
-        return journeys.codes[journeys.goals], None
-
-    def label(code: int) -> str:
-        if code >= n_states:
-            return names[code - n_states]
-        return labels[code] if labels else str(code)
-
-    return journeys.goals, tuple(map(label, journeys.codes))

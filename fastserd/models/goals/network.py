@@ -20,7 +20,7 @@ from ...problem.dynamics.layout import expand_runs, starts_of
 from ...problem.dynamics.transitions import from_entries
 from ...problem.labels import Axis
 from ...problem.mdp.mdp import MDP
-from ...problem.mdp.moves import Moves
+from ...problem.mdp.moves import Moves, StepSpace
 from ...problem.tables.network import NetworkTable
 from ...solvers.values import Values
 from ..seam.likelihood import NO_GUESS, Arrays, Guess, Meta
@@ -95,6 +95,12 @@ class NetworkModel(GoalModel):
             states=table.states.with_ids(),
             actions=Axis("action", int(actions.max()) + 1, table.action_labels).with_ids(),
         )
+
+    @property
+    def step_space(self) -> StepSpace:
+        problem = self.goal_problem
+        axes = problem.states, problem.actions
+        return StepSpace(problem.moves, np.ones(1, bool), *axes, None, problem.goals)
 
     @cached_property
     def _padded_mdp(self) -> MDP:

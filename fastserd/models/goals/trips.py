@@ -49,7 +49,8 @@ class Trips(ObservedSteps):
             layers = goal * problem.horizon + steps.times_within(problem.horizon)
         terminated = arrived | problem.moves.terminal[states]
         super().__init__(problem.choices, steps, matched, layers, terminated)
-        self._refuse_unreachable(problem, goal, states, next_states)
+        if not steps.hypothetical:
+            self._refuse_unreachable(problem, goal, states, next_states)
 
     def _refuse_unreachable(
         self, problem: GoalProblem, goal: np.ndarray, states: np.ndarray, next_states: np.ndarray

@@ -11,9 +11,10 @@ from ...problem.checks import as_labels, check_shape
 from ...problem.dynamics.boltzmann import BoltzmannDynamics
 from ...problem.dynamics.custom import as_dynamics, as_given
 from ...problem.mdp.mdp import MDP
+from ...problem.mdp.moves import StepSpace
 from ...problem.mdp.process import Process
 from ...problem.records import record_of, wrap
-from ..seam.dynamics import with_parameters
+from ..seam.dynamics import step_space_of, with_parameters
 from ..seam.likelihood import Arrays, CountsByModel, Meta
 from ..seam.model import FitPoint, ModelRecord, RewardSpaces
 from ..seam.parameters import ParameterBlock, Parameters
@@ -87,6 +88,10 @@ class MDPModel(ModelRecord):
     def dynamics_block(self) -> slice:
         """The slice of theta for the true dynamics."""
         return self.parameters.blocks["dynamics"]
+
+    @property
+    def step_space(self) -> StepSpace:
+        return step_space_of(self.world)
 
     def at(self, theta: np.ndarray) -> tuple[Process, Process]:
         """Return the process that the agent plans with at theta, and the one that it moves in."""

@@ -17,6 +17,7 @@ from ..seam.likelihood import (
     Likelihood,
     LoopConstraint,
     Meta,
+    NoiseEstimate,
     OutcomeCounts,
     Sample,
     Sizes,
@@ -47,6 +48,7 @@ class PoolLikelihood(Likelihood):
             column_size=max(x.column_size for x in sizes),  # few members are worked on at once
             undiscounted=any(x.undiscounted for x in sizes),
             columns_per_evaluation=min(x.columns_per_evaluation for x in sizes),
+            learned_noises=sum(x.learned_noises for x in sizes),
         )
 
     @property
@@ -122,6 +124,19 @@ class PoolLikelihood(Likelihood):
 
     def score_products(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._sum_of_matrices("score_products", theta, columns)
+
+    def noise_estimates(self, theta: np.ndarray, columns: np.ndarray) -> list[NoiseEstimate]:
+        def arguments(i: int) -> tuple[Any, ...] | None:
+            own_columns = np.flatnonzero(np.isin(self._indices[i], columns))
+            is_learned = self._members.sizes[i].learned_noises
+            return (theta[self._indices[i]], own_columns) if is_learned else None
+
+        estimates = []
+        for i, (own,) in self._members.call_stacks("noise_estimates", arguments).items():
+            gradient = np.zeros(theta.size)
+            gradient[self._indices[i][np.isin(self._indices[i], columns)]] = own.gradient
+            estimates.append(own._replace(gradient=gradient[columns], member=i))
+        return estimates
 
     def _trajectories_by_stack(self, stacks: Iterable[int]) -> list[np.ndarray]:
         """Return the pool's numbers for the trajectories of each stack."""

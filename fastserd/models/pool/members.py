@@ -100,7 +100,7 @@ class LocalMembers(Members):
         self._members = members
         self._stacks = {stack.members[0]: stack for stack in stacks}
         self.sizes = [member.sizes for member in members]
-        self.lengths = [member.observed.source.states.size for member in members]
+        self.lengths = [int(member.sample().lengths.sum()) for member in members]
 
     @classmethod
     def stacked(

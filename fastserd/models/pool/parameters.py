@@ -41,6 +41,9 @@ class PoolParameters(Parameters):
     def owners(self) -> np.ndarray:
         return _owners(self.member_indices, self.size)
 
+    def suffix_of(self, member: int) -> str:
+        return _suffix(self.keys, member)
+
     def for_all_copies(self, block: str, values: np.ndarray) -> np.ndarray:
         positions = self.positions_in_block[self.blocks[block]]
         if values.size != positions.size and values.size == positions.max(initial=0) + 1:

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from ...problem.dynamics.boltzmann import BoltzmannDynamics
 from ...problem.dynamics.transitions import Transitions
-from ...problem.mdp.process import Process
+from ...problem.mdp.moves import StepSpace
+from ...problem.mdp.process import Process, moves_of
 
 # A probability below this is too small to divide by, and counts as zero.
 SMALLEST_PROBABILITY = 1e-250
@@ -32,6 +33,17 @@ def possible_outcomes(dynamics: Any) -> np.ndarray:
     if isinstance(dynamics, BoltzmannDynamics):
         return dynamics.energies > -np.inf
     return dynamics.probabilities > 0
+
+
+def step_space_of(process: Process) -> StepSpace:
+    """Return the steps of a process. In a user's own class of dynamics, any outcome may occur."""
+    possible = np.ones(process.probabilities.size, bool)
+    if isinstance(process.dynamics, BoltzmannDynamics):
+        possible = possible_outcomes(process.dynamics).reshape(-1)
+    elif isinstance(process.dynamics, Transitions):
+        possible = process.probabilities > 0
+    axes = process.states, process.actions
+    return StepSpace(moves_of(process), possible, *axes, process.horizon, process.goals)
 
 
 def chain_rule(dynamics: Any, probability_gradient: np.ndarray) -> np.ndarray:

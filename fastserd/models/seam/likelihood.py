@@ -9,6 +9,7 @@ import copy
 import hashlib
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -57,6 +58,7 @@ class Sizes(NamedTuple):
     column_size: int  # the number of floats that one column of the Fisher information needs
     undiscounted: bool  # discount 1 and no horizon, where some rewards give infinite values
     columns_per_evaluation: float  # low-accuracy Fisher columns that cost as much as one gradient
+    learned_noises: int = 0  # how many `NoiseEstimate`s the likelihood maximises over by itself
 
     @property
     def mean_weight(self) -> float:
@@ -88,6 +90,7 @@ class Guess:
     iterations: int = 0  # the BiCGSTAB iterations of all evaluations so far, for benchmarks
     members: tuple["Guess", ...] = ()  # in a pool, one guess per member or stack of members
     neighbourhoods: Any = None  # with goals on a large map, the states near each goal's trips
+    noise: Any = None  # where the search for the noise of positions ended
 
 
 NO_GUESS = Guess()
@@ -118,6 +121,16 @@ class LoopConstraint(NamedTuple):
         if not ((frequencies > 1e-6 * frequencies.max()) @ sizes).any():
             means[:] = 0.0
         return cls(means, entropy, name)
+
+
+class NoiseEstimate(NamedTuple):
+    """The standard deviation of positions that fits best at some theta."""
+
+    value: float
+    given: float  # the one that the user started from
+    error: float  # its standard error if theta were known
+    gradient: np.ndarray  # its derivatives in theta[columns]
+    member: int = 0  # the position of its member in a pool
 
 
 class OutcomeCounts(NamedTuple):
@@ -217,6 +230,17 @@ class Likelihood(ABC):
     def outcome_counts(self) -> CountsByModel:
         """Return the observed transitions for each transition model that counting can estimate."""
         return {}
+
+    def noise_estimates(self, theta: np.ndarray, columns: np.ndarray) -> list[NoiseEstimate]:
+        """Return an estimate for each set of demonstrations whose noise is learned."""
+        return []
+
+    def stack_key(self) -> Hashable | None:
+        """Return a key that is equal for likelihoods which can be joined, or None if this cannot.
+
+        A pool joins small members with `StepLikelihood.stack`, so that one call serves them all.
+        """
+        return None
 
     def surrogate(self) -> "Likelihood | None":
         """Return a far cheaper approximation of this likelihood, or None if there is none.

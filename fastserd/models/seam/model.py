@@ -19,6 +19,7 @@ from ...problem.demonstrations.rejection import find_rejected
 from ...problem.demonstrations.steps import Steps, TrajectoryError
 from ...problem.demonstrations.storage import serialise_steps
 from ...problem.mdp.mdp import MDP
+from ...problem.mdp.moves import StepSpace
 from ...problem.records import Record, record_of
 from ...solvers.values import Values
 from .likelihood import NO_GUESS, Arrays, Guess, Likelihood, Meta
@@ -169,26 +170,49 @@ class ModelRecord(Fittable):
     def likelihood(self, observed: Any, guess: Guess) -> Likelihood:
         """Return the likelihood of what `match` returned."""
 
+    @property
+    def step_space(self) -> StepSpace:
+        """The steps that can occur. With this, a kind of model can sum over hidden states."""
+        raise self._lacks("a way to sum over hidden states")
+
+    # `hidden/` is built on this class, so the next two methods import it only when they run.
+
+    def _match_any(self, steps: Steps) -> Any:
+        """Return `match` of exact steps, or the `HiddenSteps` of steps with hidden states."""
+        from ..hidden.observed import HiddenSteps
+
+        return HiddenSteps(self, steps) if steps.hidden else self.match(steps)
+
+    def bind_steps(self, steps: Steps, guess: Guess = NO_GUESS, observed: Any = None) -> Likelihood:
+        """Return the likelihood of any steps. They are matched now, unless that is `observed`."""
+        from ..hidden.likelihood import HiddenLikelihood
+
+        observed = observed or self._match_any(steps)
+        if steps.hidden:
+            return HiddenLikelihood(self, observed, guess)
+        return self.likelihood(observed, guess)
+
     @cached_property
     def _matched(self) -> "weakref.WeakKeyDictionary[Demonstrations, Any]":
         return weakref.WeakKeyDictionary()
 
     def observe(self, demos: Demonstrations) -> Any:
-        """Return `match` of the demonstrations, which is computed once while they exist."""
+        """Return the demonstrations matched to the model. That is done once while they exist."""
         check_type(demos, "demos", Demonstrations)
         if demos not in self._matched:
             try:
-                self._matched[demos] = self.match(record_of(demos))
+                self._matched[demos] = self._match_any(record_of(demos))
             except TrajectoryError as error:
                 # Other trajectories may fail a later check.
-                errors = find_rejected(self.match, record_of(demos))
+                errors = find_rejected(self._match_any, record_of(demos))
                 with contextlib.suppress(ValueError):
                     error.count_as(sum(found.trajectories.size for found in errors))
                 raise
         return self._matched[demos]
 
     def bind(self, demos: Demonstrations, guess: Guess = NO_GUESS) -> Likelihood:
-        return self.likelihood(self.observe(demos), guess)
+        observed = self.observe(demos)
+        return self.bind_steps(record_of(demos), guess, observed)
 
     # A single model is a pool of one.
 

@@ -209,6 +209,10 @@ class Parameters(Record):
         """For each entry, the position of the one member that uses it, or `SHARED`."""
         return np.full(self.size, SHARED)
 
+    def suffix_of(self, member: int) -> str:
+        """Return what follows the name of something that only this member has."""
+        return ""
+
     def for_all_copies(self, block: str, values: np.ndarray) -> np.ndarray:
         """Repeat one member's values of a block for all members that have a copy of it."""
         return values

@@ -37,6 +37,21 @@ class Choices(Protocol):
     def outcomes(self, choices: np.ndarray) -> Outcomes:
         """Return every outcome of the given choices."""
 
+    def actions_of(self, choices: np.ndarray) -> np.ndarray:
+        """Return the action of each of the given choices."""
+
+
+def choices_by_state(choices: Choices) -> LatentPairs:
+    """Return all allowed choices, with their states in the place of steps."""
+    states = np.arange(choices.states.size)
+    return choices.latent_pairs(states, *np.full((2, states.size), UNOBSERVED))
+
+
+def uniform_policy(choices: Choices) -> np.ndarray:
+    """Return the probability of each choice if all that are allowed in a state are as likely."""
+    state, choice, _ = choices_by_state(choices)
+    return np.bincount(choice, 1 / np.bincount(state)[state], choices.size)
+
 
 class PairChoices:
     """Choice s * A + a is action a in state s, whether or not it is allowed."""
@@ -65,6 +80,9 @@ class PairChoices:
 
     def outcomes(self, choices: np.ndarray) -> Outcomes:
         return self._layout.outcomes(choices)
+
+    def actions_of(self, choices: np.ndarray) -> np.ndarray:
+        return choices % self.actions.size
 
 
 class MoveChoices:
@@ -113,3 +131,6 @@ class MoveChoices:
 
     def outcomes(self, choices: np.ndarray) -> Outcomes:
         return self._moves.outcomes(choices)
+
+    def actions_of(self, choices: np.ndarray) -> np.ndarray:
+        return self._moves.actions[choices]

@@ -111,6 +111,17 @@ class DistinctSteps:
             totals = np.add.reduceat(terms, starts)  # at least 1, or 0 for an impossible step
             return largest + np.log(totals), terms / np.maximum(totals, 1.0)[self.latent.step]
 
+    def under(self, policy: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `marginalise` for a policy (choices,) that is the same in all layers."""
+        with np.errstate(divide="ignore"):
+            log_policy = np.log(policy[self.latent.choice])
+        return self.marginalise(log_policy, self.outcome_probabilities(probabilities))
+
+    def choice_counts(self, counts: np.ndarray, posteriors: np.ndarray) -> np.ndarray:
+        """Return how often each choice is expected to have been made, given the steps' counts."""
+        of_pairs = counts[self.latent.step] * posteriors
+        return np.bincount(self.latent.choice, of_pairs, self.choices.size)
+
     def _outcome_derivatives(self, masses: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """Return the derivative of mass * log P(outcome) in P(outcome), for each latent pair."""
         entries = self.outcome_probabilities(probabilities)

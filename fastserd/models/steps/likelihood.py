@@ -1,16 +1,29 @@
 """The base class of one model's likelihood, which is a weighted sum over its distinct steps."""
 
+import contextlib
 import copy
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from ..seam.likelihood import NO_GUESS, Arrays, Guess, Likelihood, Meta, Sample, Sizes, digest
+from ...problem.demonstrations.steps import Steps
+from ..seam.likelihood import (
+    NO_GUESS,
+    OUT_OF_BOUNDS,
+    Arrays,
+    Guess,
+    Likelihood,
+    Meta,
+    Sample,
+    Sizes,
+    digest,
+)
 from ..seam.model import ModelRecord
+from .distinct import DistinctSteps
 from .observed import ObservedSteps
 
 
@@ -66,14 +79,10 @@ class StepLikelihood(Likelihood):
 
     def sample(self) -> Sample:
         steps = self.observed.source
-        n = steps.n_trajectories
-        return Sample(
-            lengths=steps.lengths,
-            weights=np.ones(n) if steps.weights is None else steps.weights,
-            persons=np.full(n, "") if steps.persons is None else steps.persons,
-            informative=np.bincount(steps.trajectory_of(self.observed.counted), minlength=n) > 0,
-            members=np.zeros(n, int),
+        counted = np.bincount(
+            steps.trajectory_of(self.observed.counted), None, steps.n_trajectories
         )
+        return sample_of(steps, informative=counted > 0)
 
     def weighted(self, step_weights: np.ndarray) -> "StepLikelihood":
         other = copy.copy(self)
@@ -94,21 +103,20 @@ class StepLikelihood(Likelihood):
         return scores.T @ (self.observed.counts[:, None] * scores)
 
     def fingerprint(self, meta: Meta, arrays: Arrays) -> str:
-        # What does not enter the likelihood must not make a checkpoint look like another fit's.
-        steps = replace(self.observed.source, persons=None)
-        if not self.has_horizon:
-            steps = replace(steps, times=None)
-        if self.observed.trajectory_goals is None:
-            steps = replace(steps, goals=None, goal_labels=None, goal_error=None, trip_ends=None)
-        own_meta, own_arrays = self.model.serialise_with(steps)
-        return digest(meta | own_meta, arrays | own_arrays)
+        has_goals = self.observed.trajectory_goals is not None
+        steps = as_used(self.observed.source, self.has_horizon, has_goals)
+        return fingerprint_of(self.model, steps, meta, arrays)
 
-    def stack_key(self) -> Hashable | None:
-        """Return a key that is equal for likelihoods which `stack` can join, or None if it cannot.
+    @property
+    def distinct(self) -> DistinctSteps:
+        """The distinct steps."""
+        return self.observed.distinct
 
-        A pool joins small members in this way, so that Python makes one call for all of them.
-        """
-        return None
+    def under_policy(self, theta: np.ndarray, policy: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and each choice's expected count, under a policy (choices,)."""
+        values, posteriors = self.distinct.under(policy, self.true_probabilities(theta))
+        counts = self.observed.counts
+        return float(counts @ values), self.distinct.choice_counts(counts, posteriors)
 
     def stack(self, members: Sequence[Any]) -> "StepLikelihood":
         """Return one likelihood with the trajectories of `members`, which have this `stack_key`.
@@ -116,6 +124,40 @@ class StepLikelihood(Likelihood):
         Its steps are the members' counted steps, in order.
         """
         raise NotImplementedError
+
+
+def sample_of(steps: Steps, informative: np.ndarray) -> Sample:
+    """Return how the trajectories of a single model were sampled."""
+    n = steps.n_trajectories
+    weights = np.ones(n) if steps.weights is None else steps.weights
+    persons = np.full(n, "") if steps.persons is None else steps.persons
+    return Sample(steps.lengths, weights, persons, informative, members=np.zeros(n, int))
+
+
+def as_used(steps: Steps, has_horizon: bool, has_goals: bool) -> Steps:
+    """Return the steps without what does not enter the likelihood of such a model."""
+    steps = replace(steps, persons=None, times=steps.times if has_horizon else None)
+    if has_goals:
+        return steps
+    return replace(steps, goals=None, goal_labels=None, goal_error=None, trip_ends=None)
+
+
+def fingerprint_of(model: ModelRecord, steps: Steps, meta: Meta, arrays: Arrays) -> str:
+    """Return `Likelihood.fingerprint`, given the steps `as_used`."""
+    own_meta, own_arrays = model.serialise_with(steps)
+    return digest(meta | own_meta, arrays | own_arrays)
+
+
+def count_improving(value: Callable[[np.ndarray], float], trials: list[np.ndarray]) -> int:
+    """Return for how many of the leading trials `value` is finite and rising."""
+    values = [-np.inf]
+    with contextlib.suppress(*OUT_OF_BOUNDS):
+        for trial in trials:
+            found = value(trial)
+            if found <= values[-1]:
+                break
+            values.append(found)
+    return len(values) - 1
 
 
 def costly_weights(features: Any, free: np.ndarray, n_actions: int) -> np.ndarray:

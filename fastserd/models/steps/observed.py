@@ -169,7 +169,7 @@ class ObservedSteps:
 
         With the true `probabilities`, the error can say whether the policy rules the step out.
         """
-        if impossible.any():
+        if not self.source.hypothetical and impossible.any():
 
             def explain(step: int) -> str:
                 index = self.distinct_index[np.searchsorted(self.counted, step)]

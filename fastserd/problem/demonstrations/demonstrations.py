@@ -13,6 +13,7 @@ from ...files.tables.table import Table
 from ..checks import read_only
 from ..records import Wrapper, record_of, wrap
 from ..tables.steps import STEP_ROLES, as_options, check_mapping, read_steps
+from .likelihoods import read_likelihoods, with_detection
 from .lists import read_single_steps, read_trajectories, with_trajectory_data
 from .steps import UNOBSERVED, Labels, Steps, check_total_weight
 
@@ -27,14 +28,14 @@ class Demonstrations(Wrapper[Steps]):
     ----------
     trajectories : iterable of (states, actions), or of states alone
         `states` is as long as `actions`, or one longer with the last state reached. An action
-        that was not observed is None, and `actions=None` means that none was. States and actions
-        are whole numbers from 0, or labels such as strings and tuples.
+        that was not observed is None, and `actions=None` means that none was. A state that was not
+        seen is None too. States and actions are whole numbers from 0, or labels such as strings
+        and tuples.
 
         A list of steps, `[(s, a), (s, a), ...]`, is not a trajectory: pass `tuple(zip(*steps))`.
         Beware of exactly two such steps, which have the shape of (states, actions).
 
-        Existing `Demonstrations` are taken too. They keep the goals, weights and persons that are
-        not given here.
+        Existing `Demonstrations` are taken too. They keep whatever is not given here.
     goals : iterable, optional
         For an MDP with goals, where each trajectory was going: a state, a label or a region's
         name. By default, and for an entry that is None, it is where the trajectory ends.
@@ -45,6 +46,10 @@ class Demonstrations(Wrapper[Steps]):
         Who made each trajectory, as a number or a label; 7, 7.0 and "7" are one person. Sandwich
         errors and the bootstrap take whole persons as their units. By default each trajectory is
         a person of its own.
+    detection : float or array_like (S,), optional
+        The probability that a state on the way was recorded. A trajectory then lists only its
+        recorded states, and how many lie between them is unknown. The first and the last are
+        always recorded. An action is the one that was taken in its recorded state.
 
     Examples
     --------
@@ -65,12 +70,54 @@ class Demonstrations(Wrapper[Steps]):
         *,
         weights: ArrayLike | None = None,
         persons: Iterable[Any] | None = None,
+        detection: Any = None,
     ) -> None:
         if isinstance(trajectories, Demonstrations):  # one by one, they would lose their labels
             steps = record_of(trajectories)
         else:
             steps = read_trajectories(trajectories)
+        steps = with_detection(steps, detection)
         self._set(_record=with_trajectory_data(steps, goals, weights, persons))
+
+    @classmethod
+    def from_likelihoods(
+        cls,
+        likelihoods: Iterable[Any],
+        actions: Iterable[Any] | None = None,
+        goals: Iterable[Any] | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        persons: Iterable[Any] | None = None,
+    ) -> "Demonstrations":
+        """Make demonstrations from readings that leave each state uncertain.
+
+        The likelihood of a trajectory is the sum over all its possible paths of Π π P, times the
+        likelihood of each reading in the path's state. The work grows with the nonzero entries, so
+        set negligible ones to zero.
+
+        Parameters
+        ----------
+        likelihoods : iterable of dense or sparse arrays, each (steps + 1, S)
+            Row t has the likelihood of reading t in each state. Row 0 includes whatever is believed
+            of the start. A row of ones is a state that was not seen. The columns of a data frame
+            are matched to the states by label.
+        actions : iterable, optional
+            For each trajectory, its actions as for `Demonstrations`, or None.
+        goals : iterable, optional
+            By default a trip's goal is the state in which it ends, which is then uncertain too.
+        weights, persons
+            As for `Demonstrations`.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> swap = fs.MDP(fs.Transitions.from_dense([[[1, 0], [0, 1]], [[0, 1], [1, 0]]]))
+        >>> demos = fs.Demonstrations.from_likelihoods([[[1, 0], [0.2, 0.6]]])
+        >>> round(fs.Model(swap, [[0], [1]]).log_likelihood([0.0], demos), 3)  # ln 0.4
+        -0.916
+        """
+        steps = read_likelihoods(likelihoods, actions)
+        return wrap(cls, with_trajectory_data(steps, goals, weights, persons))
 
     @classmethod
     def from_steps(
@@ -195,7 +242,7 @@ class Demonstrations(Wrapper[Steps]):
 
     @property
     def states(self) -> np.ndarray:
-        """The state of every step, trajectory after trajectory, (n_steps,)."""
+        """The state of every step, trajectory after trajectory, or -1 if hidden, (n_steps,)."""
         return read_only(self._record.states)
 
     @property
@@ -212,8 +259,9 @@ class Demonstrations(Wrapper[Steps]):
     def goals(self) -> np.ndarray:
         """Each trajectory's goal, as a number or a label, (len(demos),).
 
-        Where none was given it is the last observed state, or -1 for a trajectory without a step.
-        The pieces of a trip that was cut at a gap share the goal of the whole trip.
+        Where none was given it is the last observed state, or -1 if that is hidden or the
+        trajectory has no step. The pieces of a trip that was cut at a gap share the goal of the
+        whole trip.
         """
         steps = self._record
         steps.check_goals(used=True)
@@ -273,11 +321,15 @@ def _states_and_actions(steps: Steps, trajectory: int) -> tuple[np.ndarray, np.n
             f"{steps.name_step(start + int(gaps.argmax()))} does not lead to the state after it, "
             "so this is not a (states, actions) pair; use the flat attributes"
         )
-    actions = steps.actions[start:stop].copy()
-    if (actions == UNOBSERVED).any():
-        actions = np.where(actions == UNOBSERVED, None, actions)  # type: ignore[call-overload]
-    last = targets[-1:]
-    return np.concatenate([states, last[last != UNOBSERVED]]), actions
+    last = targets[-1:] if steps.hidden else targets[-1:][targets[-1:] != UNOBSERVED]
+    return _with_none(np.concatenate([states, last])), _with_none(steps.actions[start:stop].copy())
+
+
+def _with_none(numbers: np.ndarray) -> np.ndarray:
+    """Return the numbers with None in place of `UNOBSERVED`."""
+    if (numbers == UNOBSERVED).any():
+        return np.where(numbers == UNOBSERVED, None, numbers)  # type: ignore[call-overload]
+    return numbers
 
 
 def _as_labels(numbers: np.ndarray, labels: Labels) -> np.ndarray:

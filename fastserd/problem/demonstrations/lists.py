@@ -49,7 +49,7 @@ def read_trajectories(trajectories: Any) -> Steps:
             stacklevel=3,
         )
     given_states = {f"{name}: states": pair[0] for name, pair in pairs.items()}
-    states, state_labels = _encode(given_states, signed=True)
+    states, state_labels = _encode(given_states, optional=True, signed=True)
     given_actions = {
         f"{name}: actions": _all_unobserved(visited.size - 1) if pair[1] is None else pair[1]
         for (name, pair), visited in zip(pairs.items(), states, strict=True)
@@ -73,6 +73,25 @@ def read_trajectories(trajectories: Any) -> Steps:
         action_labels=action_labels,
         reading=_READ_AS_PAIRS if ambiguous else "",
     )
+
+
+def read_actions(actions: Any, lengths: np.ndarray) -> tuple[np.ndarray, Labels]:
+    """Read one list of actions, or None, for each of the trajectories that have these lengths."""
+    if actions is None:
+        return np.full(lengths.sum(), UNOBSERVED), None
+    given = list(actions) if _is_sequence(actions) else []
+    if len(given) != lengths.size:
+        raise ValueError(
+            f"actions must have one list, or None, for each of the {lengths.size} trajectories"
+        )
+    columns = {
+        f"actions[{i}]": _all_unobserved(length) if own is None else own
+        for i, (own, length) in enumerate(zip(given, lengths.tolist(), strict=True))
+    }
+    taken, labels = _encode(columns, optional=True)
+    for name, own, length in zip(columns, taken, lengths.tolist(), strict=True):
+        check_shape(own, name, steps=(length,))
+    return np.concatenate(taken), labels
 
 
 def read_single_steps(

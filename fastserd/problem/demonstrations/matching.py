@@ -15,6 +15,7 @@ import numpy as np
 from ..labels import NOT_FOUND, Axis
 from ..mdp.goals import Goals
 from ..mdp.moves import regions_of
+from .readings import Detection, Readings
 from .steps import UNOBSERVED, Labels, Steps, TrajectoryError
 
 
@@ -23,9 +24,10 @@ def with_id_labels(steps: Steps, states: Axis) -> Steps:
 
     Call this before matching: ids such as OpenStreetMap's look like numbers when they are read.
     """
-    if not states.ids:
+    if not states.ids or steps.hypothetical:
         return steps
-    if steps.state_labels is None:
+    # The columns of likelihoods are positions, even where the problem's states have ids.
+    if steps.state_labels is None and steps.readings is None:
         (sources, targets, ends), labels = _as_labels(
             steps.states, steps.next_states, steps.trip_ends
         )
@@ -53,8 +55,11 @@ def match_steps(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the state, the action and the next state of each step, in the problem's numbering.
 
-    Raises `TrajectoryError` for a state or an action that the problem does not have.
+    Raises `TrajectoryError` for a state or an action that the problem does not have. What was not
+    observed stays `UNOBSERVED`.
     """
+    if steps.hypothetical:
+        return steps.states, steps.actions, steps.next_states
 
     def match(what: str, given: np.ndarray, labels: Labels, axis: Axis) -> np.ndarray:
         if axis is actions and axis.ids and labels is None:
@@ -75,19 +80,64 @@ def match_steps(
     )
 
 
+def match_readings(steps: Steps, states: Axis) -> Readings:
+    """Return `steps.own_readings()` in the problem's numbering, once `match_steps` has passed."""
+    readings, labels = steps.own_readings(), steps.state_labels
+    if labels is None:
+        if readings.n_states not in (None, states.size):
+            raise ValueError(
+                f"the readings are for {readings.n_states:,} states, and the model has "
+                f"{states.size:,}. If its states remember, pass memory.demonstrations(demos)"
+            )
+        return readings
+    numbers = _renumber(readings.states, labels, states, "states")
+    if numbers.max(initial=0) >= states.size:
+        unknown = _describe_unknown(readings.states[numbers.argmax()], labels, states)
+        raise ValueError(f"among the readings, a state {unknown}")
+    return replace(readings, states=numbers.astype(np.int32))
+
+
+def match_detection(detection: Detection, states: Axis) -> np.ndarray:
+    """Return the probability of detection in each of the problem's states, (S,)."""
+    probabilities, labels = detection
+    if labels is not None:
+        probabilities = _detection_by_label(probabilities, labels, states)
+    elif probabilities.size not in (1, states.size):
+        raise ValueError(
+            f"detection has {probabilities.size:,} entries, and the model has {states.size:,} "
+            "states; give one number, or one for each state"
+        )
+    return np.broadcast_to(probabilities, states.size)
+
+
+def _detection_by_label(values: np.ndarray, labels: tuple[str, ...], states: Axis) -> np.ndarray:
+    """Return the probabilities of detection that are given by label, in the order of `states`."""
+    numbers = _renumber(np.arange(len(labels)), labels, states, "states")
+    if numbers.max() >= states.size:
+        raise ValueError(f"a key of detection {states.describe_unknown(labels[numbers.argmax()])}")
+    aligned = np.full(states.size, np.nan)
+    aligned[numbers] = values
+    if np.isnan(aligned).any():
+        raise ValueError(f"detection has no entry for {states.name(np.isnan(aligned).argmax())}")
+    return aligned
+
+
 def match_goals(steps: Steps, states: Axis, goals: Goals) -> np.ndarray:
     """Return the code of each trajectory's goal, or `UNOBSERVED` if the trajectory has no step.
 
     A trajectory that was given no goal has the last state of its trip as its goal. If the problem
-    has named regions, its goal is the region that holds this state.
+    has named regions, its goal is the region that holds this state. If that state is hidden, the
+    goal is `UNOBSERVED` too.
     """
+    if steps.hypothetical and steps.goals is not None:
+        return steps.goals
     has_steps = steps.lengths > 0
     if steps.goals is None:
         codes = np.full(steps.n_trajectories, UNOBSERVED)
     else:
         given = np.where(has_steps, steps.goals, UNOBSERVED)
         codes = _match_given_goals(steps, given, states, goals)
-    missing = np.flatnonzero(has_steps & (codes == UNOBSERVED))
+    missing = np.flatnonzero((codes == UNOBSERVED) & (steps.ends != UNOBSERVED) & has_steps)
     if not missing.size:
         return codes
     single_steps = not steps.timed and steps.trip_ends is None and steps.lengths.max() == 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..dynamics.layout import expand_runs, starts_of
 from ..records import Record
+from .readings import Detection, Readings
 
 UNOBSERVED = -1
 # The largest weight of a trajectory lies between the inverse of this and this. A reward may be
@@ -27,7 +28,7 @@ class Steps(Record):
     goals, so a message about those is stored here, and is given only when a problem needs them.
     """
 
-    states: np.ndarray  # (n,)
+    states: np.ndarray  # (n,), which is UNOBSERVED where a state is hidden
     actions: np.ndarray  # (n,), which may be UNOBSERVED
     next_states: np.ndarray  # (n,), which may be UNOBSERVED
     bounds: np.ndarray  # (N + 1,): trajectory i has the steps from bounds[i] up to bounds[i + 1]
@@ -46,6 +47,34 @@ class Steps(Record):
     reading: str = ""  # for error messages: how input with two possible meanings was read
     weights: np.ndarray | None = None  # (N,) float64: how much each trajectory counts
     persons: np.ndarray | None = None  # (N,) str: the identifier of each trajectory's person
+    # If states were seen with noise: the readings, and the number of each trajectory's first, (N,).
+    # A trajectory has one reading before each step and one after its last.
+    readings: Readings | None = None
+    first_readings: np.ndarray | None = None
+    # If set, a step leads from one recorded state to the next, and may stand for many steps.
+    detection: Detection | None = None
+    # Whether these are the steps that hidden trajectories may have taken. They are then in the
+    # problem's numbering, and one that is impossible is no error.
+    hypothetical: bool = False
+
+    @cached_property
+    def hidden(self) -> bool:
+        """Whether the likelihood must sum over the states that the agent may have visited."""
+        has_unseen = self.states.min(initial=0) == UNOBSERVED
+        return bool(has_unseen or self.detection or (self.readings and not self.readings.are_plain))
+
+    def own_readings(self) -> Readings:
+        """Return the readings of all trajectories in order: one more than its steps for each."""
+        trajectory, position = expand_runs(self.lengths + 1)
+        if self.readings is not None and self.first_readings is not None:
+            chosen = self.first_readings[trajectory] + position
+            is_whole = np.array_equal(chosen, np.arange(self.readings.starts.size - 1))
+            return self.readings if is_whole else self.readings.take(chosen)
+        states = np.full(trajectory.size, UNOBSERVED)
+        before = np.flatnonzero(position < self.lengths[trajectory])
+        states[before + 1] = self.next_states
+        states[before] = self.states
+        return Readings.of_states(states)
 
     @property
     def n_trajectories(self) -> int:
@@ -65,7 +94,10 @@ class Steps(Record):
         last_steps = self.bounds[1:][has_steps] - 1
         reached = self.next_states[last_steps]
         ends = np.full(self.n_trajectories, UNOBSERVED)
-        ends[has_steps] = np.where(reached == UNOBSERVED, self.states[last_steps], reached)
+        not_seen = reached == UNOBSERVED
+        if self.readings is not None and self.first_readings is not None:
+            not_seen = self.readings.sizes[(self.first_readings + self.lengths)[has_steps]] == 0
+        ends[has_steps] = np.where(not_seen, self.states[last_steps], reached)
         return ends
 
     def check_goals(self, used: bool) -> None:
@@ -77,6 +109,14 @@ class Steps(Record):
                 "the demonstrations have goals, and they are not used: the MDP has none. To use "
                 "them, pass MDP(..., goals=True), or --goals at the command line",
                 stacklevel=2,
+            )
+
+    def require_exact(self, what: str) -> None:
+        """Raise if some states are hidden, as `what` cannot work with those."""
+        if self.hidden:
+            raise ValueError(
+                f"{what} needs exact states, and these demonstrations have hidden ones; "
+                "model.most_likely(theta, demos) fills them in"
             )
 
     def times_within(self, horizon: int) -> np.ndarray:
@@ -115,6 +155,7 @@ class Steps(Record):
             trip_ends=_select(self.trip_ends, chosen),
             weights=_select(self.weights, chosen),
             persons=_select(self.persons, chosen),
+            first_readings=_select(self.first_readings, chosen),
         )
 
     def select_steps(self, chosen: np.ndarray, bounds: np.ndarray) -> "Steps":

@@ -3,19 +3,24 @@
 Where a table's rows came from, and the warnings from reading it, are not stored.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..checks import as_indices, as_labels, check_shape
+from ..checks import as_count, as_floats, as_indices, as_labels, as_positive, check_shape
 from ..dynamics.layout import starts_of
 from ..records import wrap
 from .demonstrations import Demonstrations
+from .likelihoods import with_detection
+from .readings import Readings
 from .steps import UNOBSERVED, Steps
 
 # These fields of `Steps` are stored only when they are set. The arrays get the prefix "demos_".
 _OPTIONAL_ARRAYS = "times", "goals", "trip_ends", "weights"
 _OPTIONAL_VALUES = {"goal_labels": "demos_goal_labels", "goal_error": "demos_goal_fault"}
+# The fields of `Readings` that are single numbers or None, and how each is checked.
+_READINGS_VALUES = {"n_states": as_count, "learned_noise": as_positive, "n_start_states": as_count}
 
 
 def serialise_steps(steps: Steps) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -40,6 +45,13 @@ def serialise_steps(steps: Steps) -> tuple[dict[str, Any], dict[str, np.ndarray]
     if steps.persons is not None:
         labels, arrays["demos_persons"] = np.unique(steps.persons, return_inverse=True)
         meta["demos_person_labels"] = labels.tolist()
+    if steps.detection is not None:
+        arrays["demos_detection"], meta["demos_detection_labels"] = steps.detection
+    if steps.readings is not None:
+        readings = steps.own_readings()
+        meta["readings"] = {name: getattr(readings, name) for name in _READINGS_VALUES}
+        arrays["readings_sizes"], arrays["readings_states"] = readings.sizes, readings.states
+        arrays["readings_log_likelihoods"] = readings.log_likelihoods
     return meta, arrays
 
 
@@ -69,7 +81,7 @@ def deserialise_demonstrations(
         raise ValueError("the trajectories' lengths must add up to their steps, and to more than 0")
     goal_error = meta.get("demos_goal_fault")
     steps = Steps(
-        states=column("states", n_steps, "state", may_be_unobserved=False),
+        states=column("states", n_steps, "state"),
         actions=column("actions", n_steps, "action"),
         next_states=column("next_states", n_steps, "state"),
         bounds=starts_of(lengths),
@@ -82,6 +94,12 @@ def deserialise_demonstrations(
         goal_error=None if goal_error is None else str(goal_error),
         trip_ends=column("demos_trip_ends", lengths.size, "state"),
     )
+    if "readings" in meta:
+        steps = _with_readings(steps, meta["readings"], arrays)
+    if "demos_detection" in arrays:
+        detection, keys = arrays["demos_detection"], meta["demos_detection_labels"]
+        by_label = detection if keys is None else dict(zip(keys, detection, strict=True))
+        steps = with_detection(steps, by_label)
     persons = column("demos_persons", lengths.size, "person", may_be_unobserved=False)
     # The constructor checks the weights and the persons.
     return Demonstrations(
@@ -89,3 +107,26 @@ def deserialise_demonstrations(
         weights=arrays.get("demos_weights"),
         persons=None if persons is None else np.array(labels["person"])[persons],
     )
+
+
+def _with_readings(steps: Steps, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Steps:
+    """Return the steps with the readings that were stored."""
+    values: dict[str, Any] = {
+        name: None if meta[name] is None else check(meta[name], name)
+        for name, check in _READINGS_VALUES.items()
+    }
+    sizes = as_indices(arrays["readings_sizes"], "readings_sizes")
+    check_shape(sizes, "readings_sizes", R=(steps.states.size + steps.n_trajectories,))
+    limit = (
+        len(steps.state_labels) if steps.state_labels else as_count(meta["n_states"], "n_states")
+    )
+    states = as_indices(arrays["readings_states"], "readings_states", limit)
+    log_likelihoods = as_floats(arrays["readings_log_likelihoods"], "readings_log_likelihoods")
+    check_shape(states, "readings_states", n=(int(sizes.sum()),))
+    check_shape(log_likelihoods, "readings_log_likelihoods", n=states.shape)
+    keys = np.sort(np.repeat(np.arange(sizes.size) * limit, sizes) + states)
+    if (keys[1:] == keys[:-1]).any():
+        raise ValueError("readings_states has the same state twice in one reading")
+    readings = Readings(starts_of(sizes), states.astype(np.int32), log_likelihoods, **values)
+    first_readings = steps.bounds[:-1] + np.arange(steps.n_trajectories)
+    return replace(steps, readings=readings, first_readings=first_readings)

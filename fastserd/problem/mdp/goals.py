@@ -51,6 +51,20 @@ class Goals(NamedTuple):
             return f"region {self.names[code - states.size]!r}"
         return states.name(code)
 
+    def for_demonstrations(
+        self, codes: np.ndarray, indices: np.ndarray, states: Axis
+    ) -> tuple[np.ndarray, tuple[str, ...] | None]:
+        """Return the `goals` and `goal_labels` of `Steps` for codes[indices]; -1 means none."""
+        if not (states.labels or self.names):
+            return np.append(codes, -1)[indices], None
+
+        def label(code: int) -> str:
+            if code >= states.size:
+                return self.names[code - states.size]
+            return states.labels[code] if states.labels else str(code)
+
+        return indices, tuple(map(label, codes))
+
     def list_names(self) -> str:
         """Return the names of the first few regions, for a message."""
         listed = ", ".join(map(repr, self.names[:_MAX_NAMES_LISTED]))

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dynamics.layout import Outcomes, expand_runs, starts_of
+from ..labels import Axis
 from ..records import Record
 
 
@@ -84,6 +85,17 @@ class Regions(NamedTuple):
         return np.isin(
             states.astype(int) * self.size + chosen, members.astype(int) * self.size + owner
         )
+
+
+class StepSpace(NamedTuple):
+    """What a trajectory in a model can consist of, whatever the model's parameters are."""
+
+    moves: Moves  # with the outcomes of the true dynamics
+    possible: np.ndarray  # the mask of the flat probabilities that can be positive
+    states: Axis
+    actions: Axis
+    horizon: int | None
+    goals: Any  # `Goals`, or None if trajectories have none
 
 
 def regions_of(sets: Sequence[ArrayLike]) -> Regions:

@@ -15,7 +15,6 @@ from .ordering import symmetric_pattern
 
 # A landmark costs two searches of the whole graph, so there is one for each 32 goals, up to 8.
 _GOALS_PER_LANDMARK, _MAX_LANDMARKS = 32, 8
-_MAX_BELLMAN_FORD_ROUNDS = 100
 
 
 class Paths(NamedTuple):
@@ -102,15 +101,15 @@ class ShortestPaths:
 
 
 def without_negative_costs(
-    n_nodes: int, sources: np.ndarray, targets: np.ndarray, costs: np.ndarray
+    n_nodes: int, sources: np.ndarray, targets: np.ndarray, costs: np.ndarray, max_rounds: int = 100
 ) -> np.ndarray | None:
     """Return costs of 0 or more that have the same shortest paths between any two nodes.
 
     This is Johnson's reweighting, with potentials from the Bellman-Ford algorithm. The result is
-    None if that does not finish soon, as happens if a cycle has a negative cost.
+    None if that does not finish in `max_rounds`, as happens if a cycle has a negative cost.
     """
     potentials = np.zeros(n_nodes)
-    for _ in range(_MAX_BELLMAN_FORD_ROUNDS):
+    for _ in range(max_rounds):
         through_edge = costs + potentials[targets]
         shorter = np.flatnonzero(through_edge < potentials[sources])
         if not shorter.size:

@@ -1,0 +1,6 @@
+"""Sums over the hidden paths that can explain some readings. Start with `trellis.py`.
+
+- `trellis.py`: the graph of those paths, as arrays.
+- `unroll.py`: builds it for readings that are one step apart.
+- `passes.py`: the forward-backward algorithm and the Viterbi algorithm on it.
+"""
