@@ -20,7 +20,7 @@ def rejected_trajectories(model: ModelRecord, steps: Steps) -> dict[int, str]:
     """Return the reason for each trajectory that does not match the model, or is impossible."""
 
     def evaluate(remaining: Steps) -> None:
-        likelihood = model.bind_steps(remaining)
+        likelihood = model.bind_matched(model.match_any(remaining))
         # Whether a step is possible does not depend on the reward, so any finite values will do.
         theta, d = model.parameters.defaults.copy(), model.parameters.n_weights
         free = np.ones(theta.size, bool)

@@ -11,7 +11,6 @@ from ..problem.checks import as_floats, check_choice, check_shape, check_type
 from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.dynamics.transitions import Transitions
 from ..problem.records import Wrapper, wrap
-from .hidden.best import most_likely_steps
 from .infinite import with_advice
 from .seam.dynamics import parameters_of
 from .seam.likelihood import NO_GUESS, Guess
@@ -203,7 +202,7 @@ class Estimable(Wrapper[F]):
         def fill_in(checked: np.ndarray) -> Iterator[Demonstrations]:
             for i, own in enumerate(record.split(demos)):
                 own_theta = checked[record.member_indices[i]]
-                yield wrap(Demonstrations, most_likely_steps(record.member(i), own_theta, own))
+                yield wrap(Demonstrations, record.member(i).most_likely(own_theta, own))
 
         return at_theta(record, theta, lambda checked: record.collect(fill_in(checked)))
 

@@ -80,7 +80,8 @@ def held_out_score(fit: Fitted, held_out: Any) -> Score:
     with_history, has_goals = 0.0, False
     parts = zip(fit.member_demos, record.split(held_out), record.member_indices, strict=True)
     for i, (train_demos, test_demos, indices) in enumerate(parts):
-        member, theta = record.member(i), fit.estimate.theta[indices]
+        member: Any = record.member(i)
+        theta = fit.estimate.theta[indices]
         train: Any = member.bind(train_demos)
         test: Any = member.bind(test_demos)
         fitted = test.value(theta)

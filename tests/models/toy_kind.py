@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import expit, softmax
 
 import fastserd as fs
+from fastserd.models.hidden.model import StepModel
 from fastserd.models.seam.dynamics import step_space_of
-from fastserd.models.seam.model import ModelRecord
 from fastserd.models.seam.parameters import ParameterBlock, Parameters, Scales
 from fastserd.models.steps.information import (
     PolicyScores,
@@ -32,7 +32,7 @@ def lapsing_model(transitions, features):
 
 
 @dataclass(frozen=True, eq=False)
-class LapsingModel(ModelRecord):
+class LapsingModel(StepModel):
     transitions: np.ndarray
     features: np.ndarray
 

@@ -17,6 +17,7 @@ import numpy as np
 from ...files.memory import fits_in_memory
 from ...kernels.simd.vectors import WIDTH
 from ...problem.demonstrations.steps import UNOBSERVED
+from ...problem.dynamics.layout import sorted_union
 from ...solvers.batch.blocks import count_blocks
 from ...tasks.parallel import map_on_threads
 from ..mdp.model import MDPModel
@@ -33,7 +34,7 @@ from .batched import BatchedLikelihood
 from .exits import Costs, allowed_leaving, expected_visits, leaving
 from .neighbourhoods import BoundFinder, Neighbourhoods, TooWideError, bounds_at
 from .problem import GoalProblem
-from .stack import Stack, StateGraph, sorted_union
+from .stack import Stack, StateGraph
 
 T = TypeVar("T")
 

@@ -1,18 +1,22 @@
 """The records of models with goals: their common base class, and that for an MDP."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ...problem.demonstrations.steps import Steps
+from ...problem.mdp.moves import Regions
 from ...solvers.values import Values
+from ..hidden.model import StepModel
+from ..hidden.terms import MakeTerms
 from ..mdp.model import MDPModel
 from ..seam.likelihood import NO_GUESS, Guess
 from ..seam.model import ModelRecord
 from ..single.likelihood import solve_at
 from ..single.model import PolicyModel
 from .batched import BatchedLikelihood
+from .edge_terms import EdgeTerms
 from .edges import can_eliminate
 from .elimination import EliminationLikelihood
 from .likelihood import GoalLikelihood
@@ -21,7 +25,7 @@ from .problem import GoalProblem
 from .trips import Trips
 
 
-class GoalModel(ModelRecord):
+class GoalModel(StepModel):
     """A model that defines `goal_problem`, and gets its likelihood from that."""
 
     def match(self, steps: Steps) -> Trips:
@@ -33,6 +37,10 @@ class GoalModel(ModelRecord):
         if suits_neighbourhoods(self.goal_problem):
             return LocalLikelihood(self, observed, guess)
         return BatchedLikelihood(self, observed, guess)
+
+    def telescoping_terms(self, goals: Regions) -> MakeTerms | None:
+        problem = self.goal_problem
+        return partial(EdgeTerms, problem) if can_eliminate(problem, goals) else None
 
 
 class GoalMDPModel(GoalModel, MDPModel):

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from ...problem.demonstrations.steps import UNOBSERVED
+from ...problem.dynamics.layout import sorted_union
 from ...solvers.forward import solve_to_residual
 from ...solvers.values import Values
 from ..mdp.model import MDPModel
 from .exits import Costs, ExitCheck, allowed_leaving, expected_visits, raised, too_low_by
-from .stack import Stack, StateGraph, sorted_union
+from .stack import Stack, StateGraph
 from .trips import Trips
 
 # A stack that outgrows this many states is split, so that it stays in the cache, and so that goals

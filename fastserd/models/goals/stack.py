@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ...kernels.structure.neighbours import states_within
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
-from ...problem.dynamics.layout import Layout, expand_runs
+from ...problem.dynamics.layout import Layout, expand_runs, sorted_union
 from ...problem.records import Record
 from ...solvers.paths.ordering import symmetric_pattern
 from ..mdp.features import Features
@@ -55,12 +55,6 @@ class StateGraph(NamedTuple):
                 count = states_within(*pattern, states[own], radii[own], is_found, found)
                 parts.append(goals[own[0]] * n + found[:count])
         return np.concatenate(parts)
-
-
-def sorted_union(*arrays: np.ndarray) -> np.ndarray:
-    """Return the distinct entries of all arrays. Sorting is faster than NumPy's hashing."""
-    entries = np.sort(np.concatenate(arrays), kind="stable")  # This merges sorted runs.
-    return entries[np.append(True, entries[1:] != entries[:-1])]
 
 
 @dataclass(frozen=True, eq=False)

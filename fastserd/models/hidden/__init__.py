@@ -5,12 +5,12 @@ The likelihood of such a trajectory is a sum over paths, and the weight of a pat
 that of fully seen steps, each weighted by how often it is expected to have occurred. So a model
 supplies only the values and the weighted derivatives of steps. Start with `likelihood.py`.
 
+- `model.py`: the base class through which a kind of model gets all this.
 - `observed.py`: hidden demonstrations matched to a model. It builds their trellises with
   `unroll.py` if the readings are one step apart, and with `gaps.py` if the steps between them are
   not counted. `space.py` lists the possible steps, `variants.py` the possible goals, and
   `numbering.py` the terms.
-- `terms.py`: the values and derivatives of the terms, from a model's own likelihood. With
-  deterministic moves at discount 1, `edge_terms.py` needs far fewer soft values for that.
+- `terms.py`: the values and derivatives of the terms, from a model's own likelihood.
 - `paths.py`: the sums over paths, given the terms. `passes.py` runs their kernels.
 - `noise.py`: estimates the noise of positions. `information.py`: the information of what was seen.
 - `best.py`: the most likely paths.

@@ -1,26 +1,26 @@
 """The most likely states and actions of trajectories, given what was seen of them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.demonstrations.matching import match_goals, with_id_labels
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
 from ...problem.dynamics.layout import expand_runs, starts_of
 from ...problem.mdp.moves import StepSpace
-from ...problem.records import record_of
 from ..seam.likelihood import NO_GUESS
-from ..seam.model import ModelRecord
 from .likelihood import HiddenLikelihood
 from .observed import HiddenSteps
 from .terms import largest_of_each
 
 
-def most_likely_steps(model: ModelRecord, theta: np.ndarray, demos: Demonstrations) -> Steps:
-    """Return the trajectories with all that is hidden filled in, in the model's numbering."""
-    hidden, steps, space = model.observe(demos), record_of(demos), model.step_space
-    given = steps
+def most_likely_steps(model: Any, theta: np.ndarray, steps: Steps, hidden: Any) -> Steps:
+    """Return the trajectories with all that is hidden filled in, in the model's numbering.
+
+    `hidden` is what the model, a `StepModel`, has matched the steps to.
+    """
+    given, space = steps, model.step_space
     if not steps.hidden:  # Only actions and last states can be missing.
         given = _unbroken_pieces(space, steps)
         hidden = HiddenSteps(model, replace(given, weights=None))

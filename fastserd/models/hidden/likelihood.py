@@ -246,6 +246,8 @@ class HiddenLikelihood(Likelihood):
         return self.terms.loops(theta)
 
     def fingerprint(self, meta: Meta, arrays: Arrays) -> str:
-        space = self.model.step_space
-        steps = as_used(self._source, space.horizon is not None, space.goals is not None)
+        hypothetical = self.hidden.term_list.steps
+        steps = as_used(
+            self._source, hypothetical.times is not None, hypothetical.goals is not None
+        )
         return fingerprint_of(self.model, steps, meta, arrays)

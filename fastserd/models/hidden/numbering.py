@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.demonstrations.steps import Steps
-from ..goals.stack import sorted_union
+from ...problem.dynamics.layout import sorted_union
 from .space import PossibleSteps
 from .variants import MatchedReadings
 

@@ -1,6 +1,8 @@
 """Demonstrations with hidden states, matched to a model."""
 
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +11,7 @@ from ...problem.demonstrations.matching import match_detection
 from ...problem.demonstrations.rejection import NoStepsError
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
 from ...problem.dynamics.layout import expand_runs
-from ..goals.edges import can_eliminate
 from ..seam.likelihood import ImpossibleStepError
-from ..seam.model import ModelRecord
-from .edge_terms import EdgeTerms
 from .gaps import link_recorded
 from .numbering import TermKeys, TermList
 from .passes import Passes
@@ -35,12 +34,13 @@ class HiddenSteps:
     terms: Terms
     by_step: bool  # whether each path has exactly one arc for each demonstrated step
 
-    def __init__(self, model: ModelRecord, steps: Steps) -> None:
+    def __init__(self, model: Any, steps: Steps) -> None:
+        """Match the steps to a `StepModel`."""
         space = model.step_space
         self.matched = matched = MatchedReadings.of(space, steps)
         possible = PossibleSteps.of(space, by_action=bool((matched.actions != UNOBSERVED).any()))
-        telescope = space.goals is not None and can_eliminate(model.goal_problem, matched.regions)
-        keys = TermKeys(possible, matched, space.horizon, telescope)
+        telescoping = model.telescoping_terms(matched.regions)
+        keys = TermKeys(possible, matched, space.horizon, telescope=telescoping is not None)
         self.by_step = steps.detection is None
         if steps.detection is None:
             pieces, reached = unroll_readings(possible, matched)
@@ -53,10 +53,7 @@ class HiddenSteps:
             self.paths = HiddenPaths(matched, Passes([trellises], by_level=False), gaps)
         if not self.term_list.steps.states.size:
             raise NoStepsError("the demonstrations have no step outside a terminal state")
-        if telescope:
-            self.terms = EdgeTerms(model.goal_problem, self.term_list)
-        else:
-            self.terms = StepTerms(model, self.term_list)
+        self.terms = (telescoping or partial(StepTerms, model))(self.term_list)
 
 
 def _refuse_unexplained(

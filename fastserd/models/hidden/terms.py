@@ -1,6 +1,7 @@
 """The values and the derivatives of terms: their interface, and the terms of any kind of model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -68,6 +69,9 @@ class Terms(ABC):
     def outcome_counts(self, counts: np.ndarray) -> CountsByModel:
         """Return the transitions that these counts stand for, if the dynamics have parameters."""
         return {}
+
+
+MakeTerms = Callable[[TermList], Terms]
 
 
 class StepTerms(Terms):

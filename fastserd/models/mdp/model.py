@@ -14,6 +14,7 @@ from ...problem.mdp.mdp import MDP
 from ...problem.mdp.moves import StepSpace
 from ...problem.mdp.process import Process
 from ...problem.records import record_of, wrap
+from ..hidden.model import StepModel
 from ..seam.dynamics import step_space_of, with_parameters
 from ..seam.likelihood import Arrays, CountsByModel, Meta
 from ..seam.model import FitPoint, ModelRecord, RewardSpaces
@@ -25,7 +26,7 @@ from .storage import serialise_model
 
 
 @dataclass(frozen=True, eq=False)
-class MDPModel(ModelRecord):
+class MDPModel(StepModel):
     """An agent with a linear reward, which plans in `believed` and moves in `world`.
 
     Theta holds the reward weights, the belief's parameters if it is separate, the parameters of the

@@ -19,7 +19,6 @@ from ...problem.demonstrations.rejection import find_rejected
 from ...problem.demonstrations.steps import Steps, TrajectoryError
 from ...problem.demonstrations.storage import serialise_steps
 from ...problem.mdp.mdp import MDP
-from ...problem.mdp.moves import StepSpace
 from ...problem.records import Record, record_of
 from ...solvers.values import Values
 from .likelihood import NO_GUESS, Arrays, Guess, Likelihood, Meta
@@ -170,26 +169,14 @@ class ModelRecord(Fittable):
     def likelihood(self, observed: Any, guess: Guess) -> Likelihood:
         """Return the likelihood of what `match` returned."""
 
-    @property
-    def step_space(self) -> StepSpace:
-        """The steps that can occur. With this, a kind of model can sum over hidden states."""
-        raise self._lacks("a way to sum over hidden states")
-
-    # `hidden/` is built on this class, so the next two methods import it only when they run.
-
-    def _match_any(self, steps: Steps) -> Any:
-        """Return `match` of exact steps, or the `HiddenSteps` of steps with hidden states."""
-        from ..hidden.observed import HiddenSteps
-
-        return HiddenSteps(self, steps) if steps.hidden else self.match(steps)
-
-    def bind_steps(self, steps: Steps, guess: Guess = NO_GUESS, observed: Any = None) -> Likelihood:
-        """Return the likelihood of any steps. They are matched now, unless that is `observed`."""
-        from ..hidden.likelihood import HiddenLikelihood
-
-        observed = observed or self._match_any(steps)
+    def match_any(self, steps: Steps) -> Any:
+        """Return `match`, for steps that may have hidden states. See `hidden/model.py`."""
         if steps.hidden:
-            return HiddenLikelihood(self, observed, guess)
+            raise self._lacks("a way to sum over hidden states")
+        return self.match(steps)
+
+    def bind_matched(self, observed: Any, guess: Guess = NO_GUESS) -> Likelihood:
+        """Return the likelihood of what `match_any` returned."""
         return self.likelihood(observed, guess)
 
     @cached_property
@@ -201,18 +188,17 @@ class ModelRecord(Fittable):
         check_type(demos, "demos", Demonstrations)
         if demos not in self._matched:
             try:
-                self._matched[demos] = self._match_any(record_of(demos))
+                self._matched[demos] = self.match_any(record_of(demos))
             except TrajectoryError as error:
                 # Other trajectories may fail a later check.
-                errors = find_rejected(self._match_any, record_of(demos))
+                errors = find_rejected(self.match_any, record_of(demos))
                 with contextlib.suppress(ValueError):
                     error.count_as(sum(found.trajectories.size for found in errors))
                 raise
         return self._matched[demos]
 
     def bind(self, demos: Demonstrations, guess: Guess = NO_GUESS) -> Likelihood:
-        observed = self.observe(demos)
-        return self.bind_steps(record_of(demos), guess, observed)
+        return self.bind_matched(self.observe(demos), guess)
 
     # A single model is a pool of one.
 
@@ -306,6 +292,10 @@ class ModelRecord(Fittable):
         """Return the soft Q-gradient; see `Model.q_gradient`."""
         self.solve(theta)  # where there is no single policy, this says what to do instead
         raise self._lacks("a Q-gradient")
+
+    def most_likely(self, theta: np.ndarray, demos: Demonstrations) -> Steps:
+        """Return the demonstrations with all that is hidden filled in."""
+        raise self._lacks("a way to sum over hidden states")
 
     @property
     def goal_problem(self) -> Any:

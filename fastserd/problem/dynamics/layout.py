@@ -41,6 +41,12 @@ def expand_runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return run, np.arange(run.size) - starts_of(lengths)[run]
 
 
+def sorted_union(*arrays: np.ndarray) -> np.ndarray:
+    """Return the distinct entries of all arrays. Sorting is faster than NumPy's hashing."""
+    entries = np.sort(np.concatenate(arrays), kind="stable")  # This merges sorted runs.
+    return entries[np.append(True, entries[1:] != entries[:-1])]
+
+
 class Layout(Frozen):
     """The `Rows` of the given dynamics, with a cache for what the solvers derive from them.
 

@@ -1,4 +1,4 @@
-"""The terms of a model with deterministic moves at discount 1, in which most values cancel.
+"""The terms of hidden paths over deterministic moves at discount 1, where most values cancel.
 
 There a step has the log-probability r + V(s') - V(s), so a path has the sum of its rewards, minus
 the value of its first state and plus that of its last. A step's term is then its reward, whatever
@@ -10,12 +10,12 @@ import scipy.sparse as sp
 
 from ...solvers.paths.routes import RouteValues
 from ...tasks.blas import one_blas_thread
-from ..goals.edges import RewardGraph
-from ..goals.problem import GoalProblem
+from ..hidden.numbering import TermList
+from ..hidden.terms import Terms, largest_of_each
 from ..seam.likelihood import LoopConstraint
 from ..steps.distinct import DistinctSteps
-from .numbering import TermList
-from .terms import Terms, largest_of_each
+from .edges import RewardGraph
+from .problem import GoalProblem
 
 
 class EdgeTerms(Terms):
