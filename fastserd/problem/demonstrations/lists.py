@@ -75,7 +75,9 @@ def read_trajectories(trajectories: Any) -> Steps:
     )
 
 
-def read_actions(actions: Any, lengths: np.ndarray) -> tuple[np.ndarray, Labels]:
+def read_actions(
+    actions: Any, lengths: np.ndarray, name: str = "actions"
+) -> tuple[np.ndarray, Labels]:
     """Read one list of actions, or None, for each of the trajectories that have these lengths."""
     if actions is None:
         return np.full(lengths.sum(), UNOBSERVED), None
@@ -85,12 +87,12 @@ def read_actions(actions: Any, lengths: np.ndarray) -> tuple[np.ndarray, Labels]
             f"actions must have one list, or None, for each of the {lengths.size} trajectories"
         )
     columns = {
-        f"actions[{i}]": _all_unobserved(length) if own is None else own
+        f"{name}[{i}]": _all_unobserved(length) if own is None else own
         for i, (own, length) in enumerate(zip(given, lengths.tolist(), strict=True))
     }
     taken, labels = _encode(columns, optional=True)
-    for name, own, length in zip(columns, taken, lengths.tolist(), strict=True):
-        check_shape(own, name, steps=(length,))
+    for column, own, length in zip(columns, taken, lengths.tolist(), strict=True):
+        check_shape(own, column, steps=(length,))
     return np.concatenate(taken), labels
 
 

@@ -170,9 +170,11 @@ def index_of_median(values: np.ndarray) -> int:
     return int(np.argpartition(values, middle)[middle])
 
 
-def describe_stride(stride: float, unit: str) -> str:
-    """Return the warning that the median rise of an uneven clock counts as one step."""
+def describe_stride(stride: float, unit: str, shortest: bool = False) -> str:
+    """Return the warning that a clock's median rise, or its shortest common one, is one step."""
     usual = f"{stride:.6g} {unit}".strip()
+    if shortest:
+        return f"the shortest common interval is {usual}, which is taken as one step"
     return f"steps mostly rise by {usual}, which is taken as one step"
 
 

@@ -19,6 +19,8 @@ from ...files.tables.names import as_text, empty_cells, read_names, read_texts
 from ...files.tables.readers import read_csv
 from ...files.tables.table import Table
 from ..checks import as_numbers, first_index
+from ..demonstrations.lists import read_actions
+from ..demonstrations.steps import UNOBSERVED, Labels
 from .degrees import DEGREE_NAMES, check_degrees, named_as_degrees, with_geometry_as_columns
 from .episodes import ROLES_ON_REQUEST, read_persons, read_weights, sort_rows
 from .unused_times import warn_of_unused_times
@@ -51,6 +53,16 @@ class Positions(NamedTuple):
     in_degrees: bool = False  # whether x and y are longitude and latitude
     clock: Clock | None = None  # the time of each position, if a table gave it
     table: Table | None = None  # the table that was read, without its cells and in this order
+    # If some tracks came with actions: the one taken at each position, which may be UNOBSERVED, and
+    # whether each track has them.
+    actions: np.ndarray | None = None
+    acted: np.ndarray | None = None
+    action_labels: Labels = None
+
+    @property
+    def noise_option(self) -> str:
+        """How a message names the option that gives the noise."""
+        return "--noise" if self.table is not None and self.table.options.flags else "noise="
 
     @property
     def lost(self) -> np.ndarray:
@@ -91,7 +103,12 @@ def as_positions(tracks: Any, columns: Mapping[str, str | None] | None) -> Posit
 
 
 def _from_arrays(tracks: list[Any], names: np.ndarray | None) -> Positions:
-    """Return the positions of tracks that are each an (n, 2) array, or a frame of two columns."""
+    """Return the positions of tracks that are each an (n, 2) array, or a frame of two columns.
+
+    A track may also be a pair of those and its actions.
+    """
+    actions = [track[1] if _is_pair(track) else None for track in tracks]
+    tracks = [track[0] if _is_pair(track) else track for track in tracks]
     arrays = [_as_points(track, f"tracks[{i}]") for i, track in enumerate(tracks)]
     in_degrees = False
     for i, track in enumerate(tracks):
@@ -104,9 +121,28 @@ def _from_arrays(tracks: list[Any], names: np.ndarray | None) -> Positions:
         track_of=np.repeat(np.arange(len(arrays)), [len(array) for array in arrays]),
         names=np.arange(len(arrays)) if names is None else names,
     )
+    if any(own is not None for own in actions):
+        sizes = np.array([len(array) for array in arrays])
+        lengths = np.maximum(sizes - 1, 0)
+        taken, action_labels = read_actions(actions, lengths, "the actions of tracks")
+        positions = positions._replace(
+            actions=np.insert(taken, np.cumsum(lengths)[sizes > 0], UNOBSERVED),
+            acted=np.array([own is not None for own in actions]),
+            action_labels=action_labels,
+        )
     return positions._replace(
         in_degrees=in_degrees and check_degrees(positions.points, positions.where)
     )
+
+
+def _is_pair(track: Any) -> bool:
+    """Return whether a track is (positions, actions), and not two positions."""
+    if not isinstance(track, tuple | list) or len(track) != 2:
+        return False
+    first = track[0]
+    if isinstance(first, tuple | list):
+        return not first or isinstance(first[0], tuple | list | np.ndarray)
+    return is_frame(first) or np.ndim(first) == 2
 
 
 def _is_column(value: Any) -> bool:

@@ -10,6 +10,20 @@ from ..checks import as_floats, as_numbers
 from ..coordinates import LocalProjection
 from ..dynamics.layout import expand_runs
 
+# The label of each action, and its shift along x and y.
+MOVES = {
+    "stay": (0, 0),
+    "north": (0, 1),
+    "east": (1, 0),
+    "south": (0, -1),
+    "west": (-1, 0),
+    "northeast": (1, 1),
+    "southeast": (1, -1),
+    "southwest": (-1, -1),
+    "northwest": (-1, 1),
+}
+SHIFTS = np.array(list(MOVES.values()))
+
 _BYTES_PER_CELL = 600
 _BYTES_PER_STEP = 150
 # Positions are rounded to this many decimals of a cell. Otherwise 0.3 / 0.1 is 2.9999999999999996,
@@ -99,15 +113,18 @@ class GridCells(NamedTuple):
         return mask.reshape(-1)
 
 
-def cells_covering(points: np.ndarray, size: float, extent: Any) -> GridCells:
-    """Return the cells that fill `extent`, or without one the fewest that hold the points."""
+def cells_covering(points: np.ndarray, size: float, extent: Any, margin: float = 0) -> GridCells:
+    """Return the cells that fill `extent`, or without one the fewest that hold the points.
+
+    A point may lie up to `margin` cells outside the extent.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         if extent is None:
             corner = size * np.floor(np.round(points.min(axis=0) / size, _DECIMALS))
             farthest = np.round((points.max(axis=0) - corner) / size, _DECIMALS)
             counts = np.floor(np.maximum(farthest, 0)) + 1
         else:
-            corner, far_corner = _corners_of(extent, points)
+            corner, far_corner = _corners_of(extent, points, margin * size)
             counts = _cells_to_span(far_corner - corner, size)
         counts = np.where(np.isfinite(corner + counts), counts, np.inf)
     return _checked_cells(corner, np.full(2, size), counts, points, _MEMORY_ADVICE)
@@ -119,23 +136,26 @@ def size_is_in_degrees(points: np.ndarray, size: float, extent: Any) -> bool:
     That is so if the area is at least a third of `size` degrees wide. Read as metres, such a size
     would need tens of thousands of cells along one side.
     """
-    corners = points if extent is None else np.array(_corners_of(extent, points))
+    corners = points if extent is None else np.array(_corners_of(extent, points, np.inf))
     return bool(size <= 10 and 3 * np.ptp(corners, axis=0).max() >= size)
 
 
-def cells_covering_degrees(points: np.ndarray, metres: float, extent: Any) -> GridCells:
+def cells_covering_degrees(
+    points: np.ndarray, metres: float, extent: Any, margin: float = 0
+) -> GridCells:
     """Return cells of this many `metres` that cover `extent`, or the longitudes and latitudes.
 
     Their borders are meridians and parallels, so a rectangle in degrees is a rectangle of cells.
     They are square at the grid's middle latitude. Without an extent, the westernmost and the
-    southernmost position lie in the middle of their cells.
+    southernmost position lie in the middle of their cells. `margin` is as for `cells_covering`.
     """
     if extent is None:
         low, high = points.min(axis=0), points.max(axis=0)
-        margin = _sides_in_degrees(metres, low[1]) / 2
-        low = np.floor((low - margin) / _DEGREE_QUANTUM) * _DEGREE_QUANTUM
+        half_cell = _sides_in_degrees(metres, low[1]) / 2
+        low = np.floor((low - half_cell) / _DEGREE_QUANTUM) * _DEGREE_QUANTUM
     else:
-        low, high = _corners_of(extent, points)
+        sides = _sides_in_degrees(metres, np.median(points[:, 1])) if margin else 0
+        low, high = _corners_of(extent, points, margin * sides)
     height = _sides_in_degrees(metres, low[1])[1]
     top = low[1] + height * _cells_to_span(high[1] - low[1], height)
     width = _sides_in_degrees(metres, (low[1] + top) / 2)[0]
@@ -183,13 +203,13 @@ def _checked_cells(
     return GridCells(corner, size, int(counts[0]), int(counts[1]))
 
 
-def _corners_of(extent: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lowest and the highest corner of a user's extent, which must hold the points."""
+def _corners_of(extent: Any, points: np.ndarray, margin: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and highest corner of an extent. Points may be `margin` outside of it."""
     bounds = as_floats(extent, "extent")
     if bounds.shape != (4,) or (bounds[::2] >= bounds[1::2]).any():
         raise ValueError(f"extent must be (x_min, x_max, y_min, y_max), not {bounds.tolist()}")
     low, high = bounds[::2], bounds[1::2]
-    outside = ((points < low) | (points > high)).any(axis=1)
+    outside = ((points < low - margin) | (points > high + margin)).any(axis=1)
     if outside.any():
         raise ValueError(
             f"the position {points[np.argmax(outside)].tolist()} is outside the extent "

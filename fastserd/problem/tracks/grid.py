@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,32 +14,21 @@ from ..demonstrations.steps import UNOBSERVED, Steps, check_total_weight
 from ..dynamics.transitions import Transitions
 from ..mdp.mdp import MDP
 from ..records import record_of, wrap
-from ..tables.episodes import run_starts
-from ..tables.tracks import as_positions
+from ..tables.tracks import Positions, as_positions
+from .candidates import margin_of
 from .cells import (
-    CellPath,
+    MOVES,
+    SHIFTS,
     GridCells,
     cells_covering,
     cells_covering_degrees,
     size_is_in_degrees,
     trace_path,
 )
-from .notes import note_of_dropped_steps, note_of_jumps, note_of_large_cells
-from .segments import Tracks, join_positions
-
-# The label of each action, and its shift along x and y.
-_MOVES = {
-    "stay": (0, 0),
-    "north": (0, 1),
-    "east": (1, 0),
-    "south": (0, -1),
-    "west": (-1, 0),
-    "northeast": (1, 1),
-    "southeast": (1, -1),
-    "southwest": (-1, -1),
-    "northwest": (-1, 1),
-}
-_SHIFTS = np.array(list(_MOVES.values()))
+from .exact import exact_steps
+from .noisy import NoisyGrid, noisy_steps
+from .notes import note_of_jumps, note_of_large_cells
+from .segments import Tracks, join_positions, observed_tracks
 
 
 class _GridFields(NamedTuple):
@@ -59,7 +49,7 @@ class Grid(_GridFields):
     @property
     def moves(self) -> np.ndarray:
         """How many cells each action goes along x and y, (A, 2)."""
-        return _SHIFTS[: self.mdp.n_actions].copy()
+        return SHIFTS[: self.mdp.n_actions].copy()
 
     def cell_of(self, positions: ArrayLike) -> np.ndarray:
         """Return the state whose cell holds each position. `centres[state]` leads back.
@@ -100,6 +90,8 @@ def grid_from_tracks(
     walls: Any = None,
     goals: bool | Mapping[Any, Any] | None = None,
     columns: Mapping[str, str | None] | None = None,
+    noise: float | None = None,
+    learn_noise: bool = False,
 ) -> Grid:
     """Lay a grid over tracks of positions, and turn them into demonstrations on it.
 
@@ -112,6 +104,11 @@ def grid_from_tracks(
     between the two positions; with four neighbours, one for each cell that it enters. A
     warning names the jumps that invent many steps, and the tracks that lose positions or steps.
 
+    With `noise`, the cells are hidden, and a fit sums over all paths that can explain the
+    positions. A lost position is then an unseen state. One step takes the shortest common
+    interval, and a longer interval has unseen steps, so tracks may have different rates. A track
+    is cut only at a gap of more than 32 steps and twice its usual interval, or more than 100.
+
     Positions are degrees if their columns are named like `lon` and `lat`, or if the CRS of a
     GeoDataFrame says so. Then `cell_size` is in metres, and the cells are square on the ground.
     Everything else stays in longitude and latitude: `extent`, areas, `centres` and `cell_of`.
@@ -120,6 +117,8 @@ def grid_from_tracks(
     ----------
     tracks : iterable of array_like, each (n, 2), or a dict of them; or a table's path or frame
         Positions (x, y) at regular times. NaN is a lost position, at which the track is cut.
+        With `noise`, a track may also be a pair (positions, actions) with one action fewer than
+        positions. They are numbers or labels of the MDP that will be fitted, or None if unseen.
         A table has the columns `x`, `y`, `track` and, to order its rows, `frame` or `time`.
         A GeoDataFrame of points needs no `x` and `y`.
     cell_size : float
@@ -139,6 +138,13 @@ def grid_from_tracks(
     columns : dict, optional
         A table's own names for `x`, `y`, `episode` (the track) and `step` (the time). It may
         also name a column for each track's `weight` and `person`, which are not read otherwise.
+    noise : float, optional
+        The standard deviation of a position about its cell's centre, per axis, in the units of
+        `cell_size`. For real tracks it includes the spread within a cell, which is 0.29 cells. A
+        position may then lie a little outside `extent` or in a wall, and a goal is uncertain too.
+    learn_noise : bool
+        Estimate the noise in a fit, as `result.noise`. `noise` then only decides which cells are
+        considered, so it should not be much too small.
 
     Returns
     -------
@@ -154,11 +160,15 @@ def grid_from_tracks(
     >>> grid = fs.grid_from_tracks([[], [(0.5, 0.5), (0.7, 0.4), (2.5, 1.2)]], cell_size=1)
     >>> grid.shape, grid.demos[0][0].tolist(), grid.tracks.tolist()
     ((2, 3), [0, 0, 1, 2, 5], [1])
+    >>> lost = float("nan"), float("nan")
+    >>> fs.grid_from_tracks([[(0.5, 0.5), lost, (2.4, 0.7)]], cell_size=1, noise=0.4).demos
+    Demonstrations(1 trajectories, 2 steps)
     """
     size = as_positive(cell_size, "cell_size")
     if not isinstance(neighbours, int | np.integer) or neighbours not in (4, 8):
         raise ValueError(f"neighbours must be 4 or 8, not {neighbours!r}")
-    observed, notes = join_positions(as_positions(tracks, columns))
+    noise = _checked_noise(noise, learn_noise, size)
+    observed, notes = _observed(as_positions(tracks, columns), noise)
     cover: Callable[..., GridCells] = cells_covering
     if observed.positions.in_degrees and size_is_in_degrees(observed.points, size, extent):
         notes.append(
@@ -168,22 +178,72 @@ def grid_from_tracks(
         )
     elif observed.positions.in_degrees:
         cover = cells_covering_degrees
-    cells = cover(observed.points, size, extent)
-    path = trace_path(cells, observed.points, observed.joined, diagonal=neighbours == 8)
-    _warn(notes + note_of_large_cells(observed, cells) + note_of_jumps(observed, path))
+    cells = cover(observed.points, size, extent, 0 if noise is None else margin_of(noise, size))
+    _warn(notes + note_of_large_cells(observed, cells))
     is_wall = cells.mask_of([] if walls is None else walls, "walls")
     has_walls = walls is not None and np.size(walls) > 0
     if observed.positions.in_degrees and has_walls and not is_wall.any():
         _warn([f"no wall covers a cell; walls are in degrees, like the extent {cells.extent}"])
     if isinstance(goals, Mapping):
         goals = {name: cells.mask_of(x, f"goals[{name!r}]") & ~is_wall for name, x in goals.items()}
-    mdp = _grid_mdp(cells, neighbours + 1, is_wall, discount, goals)
-    steps, track_of, notes = _steps_on_grid(mdp, cells, observed, path, is_wall)
+    mdp, successors = _grid_mdp(cells, neighbours + 1, is_wall, discount, goals)
+    exits = tuple(mdp.goals) if isinstance(mdp.goals, dict) else None
+    goal_at = None if mdp.goals is None else _goal_of_each_cell(mdp)
+    if noise is None:
+        path = trace_path(cells, observed.points, observed.joined, diagonal=neighbours == 8)
+        _warn(note_of_jumps(observed, path))
+        steps, track_of, notes = exact_steps(mdp.allowed, goal_at, cells, observed, path, is_wall)
+    else:
+        noisy, notes = NoisyGrid(cells, size, is_wall, successors, goal_at, bool(exits)), []
+        steps, track_of = noisy_steps(noisy, observed.positions, noise, learn_noise, notes)
+    steps = _with_track_data(replace(steps, goal_labels=exits), observed.positions, track_of)
     _warn(notes)
     shape = cells.rows, cells.columns
     grid = Grid(mdp, wrap(Demonstrations, steps), read_only(cells.centres), shape, cells.extent)
     grid.tracks = read_only(observed.positions.names[track_of])
     return grid
+
+
+def _checked_noise(noise: Any, learn_noise: Any, cell_size: float) -> float | None:
+    """Return the noise as a number, or None if the positions are exact."""
+    if not isinstance(learn_noise, bool | np.bool_):
+        raise TypeError(f"learn_noise must be True or False, not {learn_noise!r}")
+    if noise is None:
+        if learn_noise:
+            raise ValueError("learn_noise needs a first guess of the noise; give noise= too")
+        return None
+    deviation = as_positive(noise, "noise")
+    if not 1e-6 <= deviation / cell_size <= 1e6:
+        raise ValueError(
+            f"noise={deviation:g} is {deviation / cell_size:g} cells; it must be from 1e-6 to 1e6 "
+            "cells, in the units of cell_size"
+        )
+    return deviation
+
+
+def _observed(positions: Positions, noise: float | None) -> tuple[Tracks, list[str]]:
+    """Return the positions that were not lost, and warnings about where tracks are cut."""
+    if noise is not None:
+        tracks = observed_tracks(positions, np.flatnonzero(~positions.lost))
+        if not tracks.joined.any():
+            raise ValueError("there is no step: no track has two positions")
+        return tracks, []
+    if positions.actions is not None:
+        raise ValueError(
+            "tracks can have actions only with noise=. For exact positions, lay the grid without "
+            "the actions, and pass (grid.cell_of(positions), actions) to Demonstrations"
+        )
+    return join_positions(positions)
+
+
+def _with_track_data(steps: Steps, positions: Positions, track_of: np.ndarray) -> Steps:
+    """Give each trajectory the weight and the person of its track."""
+    if positions.weights is not None:
+        check_total_weight(positions.weights[track_of], "the weights of the tracks that have steps")
+        steps = replace(steps, weights=positions.weights[track_of])
+    if positions.persons is not None:
+        steps = replace(steps, persons=positions.persons[track_of])
+    return steps
 
 
 def _warn(notes: list[str]) -> None:
@@ -194,111 +254,20 @@ def _warn(notes: list[str]) -> None:
 
 def _grid_mdp(
     cells: GridCells, n_actions: int, is_wall: np.ndarray, discount: float, goals: Any
-) -> MDP:
-    """Return the MDP whose states are the cells, and whose actions are the first of `_MOVES`."""
+) -> tuple[MDP, np.ndarray]:
+    """Return the MDP of the cells and the first `MOVES`, and where each action leads, (S, A)."""
     free = np.pad(~is_wall.reshape(cells.rows, cells.columns), 1)  # with a wall around the grid
     x, y = cells.indices.T[:, :, None] + 1
-    dx, dy = _SHIFTS[:n_actions].T
+    dx, dy = SHIFTS[:n_actions].T
     # A diagonal move may cut the corner of one wall, but may not pass between two.
     allowed = free[y, x] & free[y + dy, x + dx] & (free[y, x + dx] | free[y + dy, x])
     allowed[:, 0] = True  # staying, so that a wall has an action too
     states = np.arange(is_wall.size)[:, None]
     targets = (states + allowed * (dy * cells.columns + dx))[:, :, None]
     dynamics = Transitions.from_neighbours(targets, np.ones(targets.shape))
-    labels = list(_MOVES)[:n_actions]
-    return MDP(dynamics, discount, allowed=allowed, action_labels=labels, goals=goals)
-
-
-def _steps_on_grid(
-    mdp: MDP, cells: GridCells, tracks: Tracks, path: CellPath, is_wall: np.ndarray
-) -> tuple[Steps, np.ndarray, list[str]]:
-    """Return the steps of the tracks that the MDP allows. Each unbroken run is a trajectory.
-
-    Also returns the track of each trajectory, and warnings about what was left out.
-    """
-    positions = tracks.positions
-    action_of_shift = np.zeros((3, 3), np.int64)  # a shift of -1 indexes from the end
-    action_of_shift[tuple(_SHIFTS.T)] = np.arange(len(_SHIFTS))
-    kept = mdp.allowed[path.states, action_of_shift[tuple(path.shifts.T)]] & ~is_wall[path.states]
-    notes = note_of_dropped_steps(
-        tracks,
-        path,
-        ~kept,
-        "touches a wall, and is cut there",
-        "make the walls or the cells smaller",
-    )
-    goals = None
-    if mdp.goals is not None:
-        visited = cells.number(cells.indices_at(cells.scaled(tracks.points)))
-        free = ~is_wall[visited]
-        last_cells = np.zeros(positions.names.size, np.int64)
-        last_cells[tracks.track_of[free]] = visited[free]  # a track's last assignment stays
-        goals, kept, more_notes = _apply_goals(mdp, tracks, path, last_cells, kept)
-        notes += more_notes
-    if not kept.any():
-        raise ValueError("there is no step: all lie in walls or in their goals, or have no exit")
-
-    chosen = np.flatnonzero(kept)
-    segments = path.segments[chosen]
-    # In an unbroken run no step was dropped, and the segments start at consecutive positions.
-    starts = run_starts((np.diff(chosen) <= 1) & (np.diff(segments) <= 1))
-    track_of = tracks.track_of[segments[starts]]
-    steps = Steps(
-        states=path.states[chosen],
-        actions=np.full(chosen.size, UNOBSERVED),
-        next_states=path.states[chosen] + cells.number(path.shifts[chosen]),
-        bounds=np.append(starts, chosen.size),
-        goals=None if goals is None else goals[track_of],
-        goal_labels=tuple(mdp.goals) if isinstance(mdp.goals, dict) else None,
-        weights=None if positions.weights is None else positions.weights[track_of],
-        persons=None if positions.persons is None else positions.persons[track_of],
-    )
-    if steps.weights is not None:
-        check_total_weight(steps.weights, "the weights of the tracks that have steps")
-    return steps, track_of, notes
-
-
-def _apply_goals(
-    mdp: MDP, tracks: Tracks, path: CellPath, last_cells: np.ndarray, kept: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Give each track its last cell as its goal, or the exit that holds that cell.
-
-    Returns the goals, the mask `kept` without the steps that start in their goal or have none, and
-    warnings.
-    """
-    track_of = tracks.track_of[path.segments]  # for each step
-    goal_at = _goal_of_each_cell(mdp)
-    goals = goal_at[last_cells]
-    has_no_exit = goals[track_of] == UNOBSERVED
-    notes = note_of_dropped_steps(
-        tracks,
-        path,
-        kept & has_no_exit,
-        "ends in no exit, and is left out",
-        "add an exit where the track ends, or make each track's last cell its goal",
-    )
-    kept = kept & ~has_no_exit
-    in_goal = kept & (goal_at[path.states] == goals[track_of])
-    kept = kept & ~in_goal
-    leaves_goal = np.append(in_goal[:-1] & kept[1:] & (np.diff(track_of) == 0), False)
-    comes_back = np.isin(track_of, track_of[leaves_goal])
-    notes += note_of_dropped_steps(
-        tracks,
-        path,
-        in_goal & comes_back,
-        "leaves its goal and comes back, so it counts as several trips",
-        "split the track into trips that each end on arrival, or use no goals",
-    )
-    # A few stays after the arrival are no part of the trip, so they need no warning.
-    mostly_in_goal = 2 * np.bincount(track_of, in_goal) >= np.bincount(track_of)
-    notes += note_of_dropped_steps(
-        tracks,
-        path,
-        in_goal & ~comes_back & mostly_in_goal[track_of],
-        "is in its goal already, where steps do not count",
-        "use smaller cells or exits, or no goals",
-    )
-    return goals, kept, notes
+    labels = list(MOVES)[:n_actions]
+    mdp = MDP(dynamics, discount, allowed=allowed, action_labels=labels, goals=goals)
+    return mdp, targets.reshape(allowed.shape)
 
 
 def _goal_of_each_cell(mdp: MDP) -> np.ndarray:

@@ -3,9 +3,12 @@
 Each function returns a list with one warning, or an empty list if there is nothing to say.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..tables.losses import list_losses
+from ..tables.tracks import Positions
 from .cells import CellPath, GridCells
 from .segments import Tracks
 
@@ -13,6 +16,20 @@ from .segments import Tracks
 _JUMP_STEPS, _JUMP_FACTOR = 10, 5
 # The cells are too small if the other segments have this many steps on average.
 _MANY_STEPS = 4
+
+# What a track does that loses steps because of its goal, and how to keep them.
+NO_EXIT = (
+    "ends in no exit, and is left out",
+    "add an exit where the track ends, or make each track's last cell its goal",
+)
+COMES_BACK = (
+    "leaves its goal and comes back, so it counts as several trips",
+    "split the track into trips that each end on arrival, or use no goals",
+)
+IN_GOAL = (
+    "is in its goal already, where steps do not count",
+    "use smaller cells or exits, or no goals",
+)
 
 
 def note_of_large_cells(tracks: Tracks, cells: GridCells) -> list[str]:
@@ -70,6 +87,31 @@ def note_of_dropped_steps(
         f"{tracks.name(position)}, at {_format_point(tracks.points[position])}, {what}. Left out: "
         f"{_list_steps(tracks, path, dropped)}. To keep these steps, {remedy}"
     ]
+
+
+def note_of_intervals(
+    tracks: Tracks, chosen: np.ndarray, what: str | Callable[[int], str], advice: str
+) -> list[str]:
+    """Warn of the intervals in a mask. `what` says what the track does in the first of them."""
+    if not chosen.any():
+        return []
+    i, track_of = int(chosen.argmax()), tracks.track_of[1:]
+    counts, totals = np.bincount(track_of[chosen]), np.bincount(track_of[tracks.joined])
+    listed = list_losses("track", tracks.positions.names.tolist(), counts, totals, "intervals")
+    return [
+        f"{tracks.positions.where(tracks.indices[i + 1])}: {tracks.name(i)}, from "
+        f"{_format_point(tracks.points[i])} to {_format_point(tracks.points[i + 1])}, "
+        f"{what if isinstance(what, str) else what(i)}. In all: {listed}. {advice}"
+    ]
+
+
+def note_of_positions(positions: Positions, unused: np.ndarray, why: str, remedy: str) -> list[str]:
+    """Warn that the positions with the indices `unused` are left out."""
+    if not unused.size:
+        return []
+    losses, totals = np.bincount(positions.track_of[unused]), np.bincount(positions.track_of)
+    listed = list_losses("track", positions.names.tolist(), losses, totals, "positions")
+    return [f"{positions.where(unused[0])}: {why}. Left out: {listed}. To keep them, {remedy}"]
 
 
 def _list_steps(tracks: Tracks, path: CellPath, steps: np.ndarray) -> str:

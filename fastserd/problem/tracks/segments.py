@@ -25,6 +25,12 @@ class Tracks(NamedTuple):
         return f"track {self.positions.names[self.track_of[position]].item()!r}"
 
 
+def observed_tracks(positions: Positions, kept: np.ndarray) -> Tracks:
+    """Return the positions with the indices `kept`, each joined to the next one of its track."""
+    track_of = positions.track_of[kept]
+    return Tracks(positions.points[kept], np.diff(track_of) == 0, track_of, positions, kept)
+
+
 def join_positions(positions: Positions) -> tuple[Tracks, list[str]]:
     """Join each position to the next one of its track, unless one is lost or a gap lies between.
 
@@ -43,8 +49,7 @@ def join_positions(positions: Positions) -> tuple[Tracks, list[str]]:
             ". ".join(["there is no step: no track has two positions in a row", *notes])
         )
     kept = np.flatnonzero(observed)
-    points, track_of = positions.points[kept], positions.track_of[kept]
-    return Tracks(points, joined[kept[:-1]], track_of, positions, kept), notes
+    return observed_tracks(positions, kept)._replace(joined=joined[kept[:-1]]), notes
 
 
 def _find_gaps(
@@ -63,44 +68,52 @@ def _find_gaps(
         stride = float(rises[median])
         notes.append(f"{positions.where(median + 1)}: {describe_stride(stride, clock.unit)}")
 
-    names = positions.names.tolist()
-    track_of = positions.track_of[:-1]  # for each interval
-    totals = np.bincount(track_of[same_track], minlength=len(names))
-
-    def duration(time: float) -> str:
-        return f"{time:.6g} {clock.unit}".strip()
-
-    def list_tracks(counts: np.ndarray) -> str:
-        def usual(track: int) -> str:
-            own = rises[same_track & (track_of == track)]
-            return f"; its usual one is {duration(own[index_of_median(own)])}"
-
-        return list_losses("track", names, counts, totals, "intervals", usual)
-
     gaps = same_track & (rises > LONGEST_STEP * stride)
+    options = Options() if positions.table is None else positions.table.options
     if gaps.any():
         i = np.argmax(gaps)
-        options = Options() if positions.table is None else positions.table.options
         notes.append(
             f"{positions.where(i + 1)}: step {clock.format(i + 1)} follows step {clock.format(i)}; "
             f"trajectories are cut at such gaps ({gaps.sum():,} in all), as one step is "
-            f"{duration(stride)}. Left out: "
-            f"{list_tracks(np.bincount(track_of[gaps], minlength=len(names)))}. To keep a slower "
-            "track, resample all tracks to its interval, or give it a grid of its own with the "
-            "same extent. To count every interval as one step, however long it is, sort the rows "
-            f"by time and use {options.format_column('step', None)}"
+            f"{_duration(stride, clock)}. Left out: {_list_intervals(positions, clock, gaps)}. To "
+            f"keep gaps and slower tracks, give {positions.noise_option}, which makes the steps "
+            "between positions unseen. To count every interval as one step, however long it is, "
+            f"sort the rows by time and use {options.format_column('step', None)}"
         )
-    short = np.bincount(
-        track_of[same_track & (LONGEST_STEP * rises < stride)], minlength=len(names)
-    )
-    short[2 * short <= totals] = 0
-    if short.any():
-        notes.append(
-            f"one step is {duration(stride)}, but much shorter intervals count as whole steps too, "
-            f"which makes these tracks look slower than they are: {list_tracks(short)}. Resample "
-            "all tracks to one interval"
-        )
-    return gaps, notes
+    remedy = f"Give {positions.noise_option}, which takes the shortest common interval as one step"
+    return gaps, notes + note_of_short_intervals(positions, stride, remedy)
+
+
+def note_of_short_intervals(positions: Positions, stride: float, remedy: str) -> list[str]:
+    """Warn of the tracks most of whose intervals are much shorter than one step."""
+    clock, track_of = positions.clock, positions.track_of[:-1]
+    assert clock is not None
+    same_track = np.diff(positions.track_of) == 0
+    short = same_track & (LONGEST_STEP * np.diff(clock.times) < stride)
+    short &= (2 * np.bincount(track_of, short) > np.bincount(track_of, same_track))[track_of]
+    if not short.any():
+        return []
+    return [
+        f"one step is {_duration(stride, clock)}, but much shorter intervals count as whole steps "
+        "too, which makes these tracks look slower than they are: "
+        f"{_list_intervals(positions, clock, short)}. {remedy}"
+    ]
+
+
+def _list_intervals(positions: Positions, clock: Clock, chosen: np.ndarray) -> str:
+    """Return the tracks that have intervals in a mask, each with its usual interval."""
+    track_of, same_track = positions.track_of[:-1], np.diff(positions.track_of) == 0
+
+    def usual(track: int) -> str:
+        own = np.diff(clock.times)[same_track & (track_of == track)]
+        return f"; its usual one is {_duration(own[index_of_median(own)], clock)}"
+
+    counts, totals = np.bincount(track_of[chosen]), np.bincount(track_of[same_track])
+    return list_losses("track", positions.names.tolist(), counts, totals, "intervals", usual)
+
+
+def _duration(time: float, clock: Clock) -> str:
+    return f"{time:.6g} {clock.unit}".strip()
 
 
 def _note_of_lone_positions(positions: Positions, adjacent: np.ndarray) -> list[str]:
@@ -121,5 +134,6 @@ def _note_of_lone_positions(positions: Positions, adjacent: np.ndarray) -> list[
     return [
         f"{positions.where(unused.argmax())}: a position makes no step unless it and the one "
         f"before or after it were observed. Left out: {listed}. To keep those between lost "
-        "positions, interpolate the lost ones; a track needs at least two positions"
+        f"positions, give {positions.noise_option}, which makes a lost position an unseen state; a "
+        "track needs at least two positions"
     ]

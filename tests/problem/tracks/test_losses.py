@@ -43,14 +43,13 @@ def test_a_slower_track_is_named_and_each_remedy_keeps_it():
     assert steps_by_track(grid) == {"fast": 39}
     assert "track 'slow' (all 99 intervals; its usual one is 3600 seconds)" in text
     assert "columns={'step': None}" in text
+    assert "give noise=" in text
     assert "'fast'" not in text
 
     whole = fs.grid_from_tracks(table, 1, columns={"step": None})
     assert steps_by_track(whole) == {"fast": 39, "slow": 99}
-    resampled = fs.grid_from_tracks(table_of({"slow": slow, "fast": fast[::4]}), 1)
-    assert steps_by_track(resampled) == {"fast": 9, "slow": 99}
-    alone = fs.grid_from_tracks(table_of({"slow": slow}), 1, extent=grid.extent)
-    assert (steps_by_track(alone), alone.shape) == ({"slow": 99}, grid.shape)
+    noisy = fs.grid_from_tracks(table, 1, noise=0.5)
+    assert steps_by_track(noisy) == {"fast": 39, "slow": 4 * 99}
 
 
 def test_a_faster_track_is_named():
