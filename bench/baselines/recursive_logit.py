@@ -70,3 +70,50 @@ class RecursiveLogit:
         found = minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-6})
         hessian = [(loss(found.x + h)[1] - found.jac) / 1e-6 for h in 1e-6 * np.eye(start.size)]
         return found.x, np.sqrt(np.diag(np.linalg.inv(hessian)) / self.origins.size)
+
+
+class ThinnedLogit:
+    """The likelihood of trips whose inner states were each recorded with one probability q.
+
+    A gap is an entry of (I - (1 - q) W)⁻¹, and a trip is divided by one of (I - W)⁻¹. Each matrix
+    is factorised once, and each of its columns that is needed takes one solve and one adjoint
+    solve. The goals must have no moves.
+    """
+
+    def __init__(self, network: Network, trips: list[np.ndarray], detection: float) -> None:
+        self.network, self.detection = network, detection
+        self.gaps = [np.concatenate([trip[part] for trip in trips]) for part in np.s_[:-1, 1:]]
+        self.ends = list(np.array([trip[[0, -1]] for trip in trips]).T)
+
+    def value_and_grad(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and its gradient."""
+        exp_rewards, q = np.exp(self.network.features @ weights), self.detection
+        of_gaps, gap_flows = self._log_sums((1 - q) * exp_rewards, *self.gaps)
+        of_trips, trip_flows = self._log_sums(exp_rewards, *self.ends)
+        n_gaps, n_trips = self.gaps[0].size, self.ends[0].size
+        constant = (n_gaps - n_trips) * np.log(q) - n_gaps * np.log1p(-q)
+        return of_gaps - of_trips + constant, (gap_flows - trip_flows) @ self.network.features
+
+    def _log_sums(
+        self, weights: np.ndarray, origins: np.ndarray, ends: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """Return Σ log of each pair's sum over paths of one move or more, and the moves' flows."""
+        sources, targets, n = *self.network[:2], self.network.n_states
+        matrix = sp.eye_array(n, format="csc") - sp.csc_array((weights, (sources, targets)), (n, n))
+        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=4)
+        distinct, end_of = np.unique(ends, return_inverse=True)
+        value, flows = 0.0, np.zeros(weights.size)
+        for first in range(0, distinct.size, _GOALS_PER_BLOCK):
+            block = distinct[first : first + _GOALS_PER_BLOCK]
+            pairs = np.flatnonzero(end_of // _GOALS_PER_BLOCK == first // _GOALS_PER_BLOCK)
+            entries = origins[pairs], end_of[pairs] - first
+            rhs = np.zeros((n, block.size), order="F")
+            rhs[block, np.arange(block.size)] = 1.0
+            z = factors.solve(rhs)
+            sums = z[entries] - (origins[pairs] == ends[pairs])
+            value += np.log(sums).sum()
+            rhs[:] = 0.0
+            np.add.at(rhs, entries, 1 / sums)
+            adjoint, z = np.ascontiguousarray(factors.solve(rhs, "T")), np.ascontiguousarray(z)
+            flows += np.einsum("mg,mg->m", adjoint.take(sources, 0), z.take(targets, 0))
+        return value, flows * weights

@@ -3,7 +3,7 @@
 import argparse
 
 from ..suite.workloads import NAMES
-from . import batches, fits, kernels, other_solvers, pools, releases, routes, solves
+from . import batches, fits, hidden, kernels, other_solvers, pools, releases, routes, solves
 
 PARTS = {
     "sweep": kernels.sweep,
@@ -23,6 +23,8 @@ PARTS = {
     "borlange": routes.borlange,
     "city": routes.city,
     "underflow": routes.underflow,
+    "noisy-walks": hidden.noisy_walks,
+    "thinned-trips": hidden.thinned_trips,
     "pool-cores": pools.cores,
     "pool-cluster": pools.cluster,
     "pool-member": pools.large_member,

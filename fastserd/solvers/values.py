@@ -51,6 +51,12 @@ class Values(Record):
             np.log(probabilities, out=log_policy, where=probabilities > 1e-300)
         return log_policy
 
+    def log_policy_of(self, choices: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Return log π for entries of the flattened policy, given the node of each."""
+        if self.wide_range:
+            return self.log_policy(nodes, choices % self.q.shape[-1])
+        return self.q.reshape(-1)[choices] - self.v.reshape(-1)[nodes]
+
     def centre(self, v: np.ndarray) -> float:
         """Return a constant to subtract from the values `v` (S,), which costs no state digits."""
         return float(v[np.abs(v).argmin()] if self.wide_range else v.mean())

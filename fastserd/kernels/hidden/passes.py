@@ -11,13 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit.compile import compact, kernel, uint
+from ..jit.compile import compact, kernel, reduction, uint
+from ..jit.prefetch import prefetch
 from .trellis import Trellises
 
 # If a node's scaled weight is below this, paths through it may be lost to underflow.
 _SMALLEST = 1e-280
 # A path whose log-weight is this far below another's to the same node adds nothing to their sum.
 _NEGLIGIBLE = -50.0
+# The terms are too many for the cache, so each is fetched this many arcs before it is needed.
+_AHEAD = uint(96)
 
 
 class Weights(NamedTuple):
@@ -66,9 +69,10 @@ def _forward_scaled(
     for node in range(uint(trellises.first_nodes[stop] - base)):
         forward[node] = 0.0
     forward[0] = factor = product = 1.0
-    value = 0.0
+    value, last_arc = 0.0, uint(terms.size - 1)
     for level in range(first, stop - 1):
         for arc in range(uint(trellises.first_arcs[level]), uint(trellises.first_arcs[level + 1])):
+            prefetch(weights.terms, terms[min(arc + _AHEAD, last_arc)])
             mass = forward[sources[arc]] * factor * weights.terms[terms[arc]]
             shares[arc - first_arc] = mass
             forward[targets[arc]] += mass
@@ -127,6 +131,14 @@ def _forward_in_logs(
     return forward[n_nodes - uint(1)]
 
 
+@reduction
+def _dot(x: np.ndarray, y: np.ndarray) -> float:
+    total = 0.0
+    for i in range(uint(x.size)):
+        total += x[i] * y[i]
+    return total
+
+
 @kernel
 def _backward(
     trellises: Trellises, first: int, stop: int, weight: float, scratch: Scratch, counts: np.ndarray
@@ -145,13 +157,11 @@ def _backward(
     flows[n_nodes - 1] = 1.0
     for i in range(n_arcs - 1, -1, -1):
         arc = uint(i)
+        prefetch(counts, terms[max(arc, _AHEAD) - _AHEAD])
         flow = flows[targets[arc]] * (scales[targets[arc]] * shares[arc])
         flows[sources[arc]] += flow
         counts[terms[arc]] += weight * flow
-    total = 0.0
-    for node in range(uint(n_nodes)):
-        total += flows[node] * log_weights[node]
-    return total
+    return _dot(flows[:n_nodes], log_weights)
 
 
 @kernel

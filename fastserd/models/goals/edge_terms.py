@@ -23,6 +23,8 @@ class EdgeTerms(Terms):
 
     undiscounted = True
     columns_per_evaluation = 0.6
+    # The rewards and the counts of the starts and ends that `expect` was given, and its result.
+    _expected: tuple[np.ndarray, np.ndarray, RouteValues] | None = None
 
     def __init__(self, problem: GoalProblem, terms: TermList) -> None:
         self._problem, self._graph = problem, RewardGraph(problem, terms.goals)
@@ -50,6 +52,11 @@ class EdgeTerms(Terms):
         directions: np.ndarray | None = None,
         counts: np.ndarray | None = None,
     ) -> RouteValues:
+        if self._expected is not None and directions is None:
+            own_rewards, own_counts, routes = self._expected
+            is_same = counts is None or np.allclose(counts[self._first_end :], own_counts, 1e-12, 0)
+            if is_same and np.array_equal(rewards, own_rewards):
+                return routes
         weights = None
         if counts is not None:
             weights = np.bincount(self._node_of_end, self._signs * counts[self._first_end :])
@@ -65,6 +72,11 @@ class EdgeTerms(Terms):
         values = self._solve(rewards).values[self._node_of_end]
         of_ends = np.where(values == -np.inf, -np.inf, self._signs * values)
         return np.concatenate([[0.0], of_steps, of_ends])
+
+    def expect(self, theta: np.ndarray, counts: np.ndarray) -> None:
+        """Do the elimination and its adjoint at once, which saves doing the first twice."""
+        rewards = self._graph.rewards(theta)
+        self._expected = rewards, counts[self._first_end :], self._solve(rewards, None, counts)
 
     def values(self, theta: np.ndarray) -> np.ndarray:
         rewards = self._graph.rewards(theta)

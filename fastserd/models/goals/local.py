@@ -86,12 +86,10 @@ class _Group:
 class _CoreLikelihood(PolicyLikelihood):
     """The likelihood of a stack of cores at a single theta, which is solved only once."""
 
-    evaluation: Evaluation | None = None
+    theta_is_fixed = True
 
     def evaluate(self, theta: np.ndarray, tol: float = VALUE_TOL) -> Evaluation:
-        if self.evaluation is None:
-            self.evaluation = super().evaluate(theta, max(tol, _CORE_TOL))
-        return self.evaluation
+        return super().evaluate(theta, max(tol, _CORE_TOL))
 
 
 class LocalLikelihood(BatchedLikelihood):

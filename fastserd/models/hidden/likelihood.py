@@ -145,6 +145,9 @@ class HiddenLikelihood(Likelihood):
     def value_and_grad(
         self, theta: np.ndarray, wanted: np.ndarray | None = None, tol: float = VALUE_TOL
     ) -> tuple[float, np.ndarray]:
+        n_terms = self.hidden.term_list.size
+        if (known := self._paths.known_counts(self._weights, n_terms)) is not None:
+            self.terms.expect(theta, known[:n_terms])
         found = self._evaluate(self.terms.values(theta))
         gradient = self.terms.gradient(theta, found.posterior.counts, wanted, tol)
         return float(self._weights @ found.values), gradient

@@ -24,6 +24,12 @@ class BestArcs(NamedTuple):
     states: np.ndarray  # of the arc's target
 
 
+def _are_chains(piece: Trellises) -> bool:
+    """Return whether each level has one node, and one arc to the next."""
+    n_arcs, n_levels = np.diff(piece.first_arcs[piece.first_levels]), np.diff(piece.first_levels)
+    return piece.states.size == n_levels.sum() and bool((n_arcs == n_levels - 1).all())
+
+
 class Passes:
     """The trellises of all variants, in pieces. With `by_level`, no arc skips a level."""
 
@@ -34,16 +40,16 @@ class Passes:
         self.n_arcs = sum(piece.terms.size for piece in pieces)
         self._max_nodes = max(np.diff(x.first_nodes[x.first_levels]).max() for x in pieces)
         self._max_arcs = max(np.diff(x.first_arcs[x.first_levels]).max() for x in pieces)
+        self._are_chains = all(map(_are_chains, pieces))
         self._node_weights: dict[int, np.ndarray] = {}  # by piece, at the power 1
 
     def counts_if_certain(self, variant_weights: np.ndarray, n_terms: int) -> np.ndarray | None:
-        """Return the counts of the terms if each level has only one node, and otherwise None."""
+        """Return the counts of the terms if each variant has a single path, and otherwise None."""
+        if not self._are_chains:
+            return None
         counts = np.zeros(n_terms)
         for piece, first in zip(self._pieces, self._first, strict=False):
             n_arcs = np.diff(piece.first_arcs[piece.first_levels])
-            is_chain = piece.states.size == piece.first_nodes.size - 1
-            if not (is_chain and (n_arcs == np.diff(piece.first_levels) - 1).all()):
-                return None
             weights = variant_weights[first : first + n_arcs.size].repeat(n_arcs)
             counts += np.bincount(piece.terms, weights, n_terms)
         return counts

@@ -54,15 +54,19 @@ class HiddenPaths:
         all_terms = self._with_gaps(log_terms)
         return self._combine(self.passes.sums(all_terms, power, None, _no_scores(all_terms)))[0]
 
+    def known_counts(self, weights: np.ndarray, n_terms: int) -> np.ndarray | None:
+        """Return the counts of the arcs' terms and then of the gaps, if no arc is uncertain."""
+        if self._firsts.size < self._trajectories.size:
+            return None
+        n_gaps = 0 if self.gaps is None else self.gaps.size
+        return self.passes.counts_if_certain(weights[self._trajectories], n_terms + n_gaps)
+
     def posterior(self, log_terms: np.ndarray, power: float, weights: np.ndarray) -> PathPosterior:
         """Return the values, and the expected counts under the trajectories' `weights` (N,)."""
         n_terms, crossed = log_terms.size, None
-        if self.gaps is not None and self._firsts.size == self._trajectories.size:
-            # If the counts of the gaps are known beforehand, one elimination is enough.
-            own_weights = weights[self._trajectories]
-            known = self.passes.counts_if_certain(own_weights, n_terms + self.gaps.size)
-            if known is not None:
-                crossed = self.gaps.sums(log_terms, known[n_terms:], _no_scores(log_terms))
+        known = None if self.gaps is None else self.known_counts(weights, n_terms)
+        if self.gaps is not None and known is not None:  # Then one elimination is enough.
+            crossed = self.gaps.sums(log_terms, known[n_terms:], _no_scores(log_terms))
         all_terms = np.append(log_terms, crossed.logs) if crossed else self._with_gaps(log_terms)
         shares = self._shares(all_terms, power)
         variant_weights = shares * weights[self._trajectories]

@@ -34,6 +34,9 @@ class Terms(ABC):
     def values(self, theta: np.ndarray) -> np.ndarray:
         """Return the logarithms of the terms, (T,)."""
 
+    def expect(self, theta: np.ndarray, counts: np.ndarray) -> None:  # noqa: B027
+        """Say before `values` that `gradient` will follow, with these counts of starts and ends."""
+
     @abstractmethod
     def gradient(
         self, theta: np.ndarray, counts: np.ndarray, wanted: np.ndarray | None, tol: float
@@ -77,6 +80,8 @@ MakeTerms = Callable[[TermList], Terms]
 class StepTerms(Terms):
     """Terms that are the probabilities of steps. They come from the model's own likelihood."""
 
+    _last: tuple[bytes, StepLikelihood] | None = None
+
     def __init__(self, model: ModelRecord, terms: TermList) -> None:
         self._model, self._steps = model, terms.steps
         self._observed = model.match(terms.steps)
@@ -85,13 +90,19 @@ class StepTerms(Terms):
         self.undiscounted, self.column_size = likelihood.undiscounted, likelihood.column_size
         self.columns_per_evaluation = likelihood.columns_per_evaluation
 
-    def _likelihood(self, counts: np.ndarray | None = None) -> StepLikelihood:
-        observed = self._observed if counts is None else self._observed.weighted(counts[1:])
-        likelihood: Any = self._model.likelihood(observed, self.guess)
+    def _likelihood(self) -> StepLikelihood:
+        likelihood: Any = self._model.likelihood(self._observed, self.guess)
         return likelihood
 
+    def _at(self, theta: np.ndarray) -> StepLikelihood:
+        """Return the likelihood for this theta alone. It keeps its solution for the next call."""
+        if self._last is None or self._last[0] != theta.tobytes():
+            self._last = theta.tobytes(), self._likelihood()
+            self._last[1].theta_is_fixed = True
+        return self._last[1]
+
     def values(self, theta: np.ndarray) -> np.ndarray:
-        likelihood = self._likelihood()
+        likelihood = self._at(theta)
         values = likelihood.step_values(theta)
         self.guess = likelihood.guess
         return np.append(0.0, values[self.distinct_index])
@@ -99,21 +110,26 @@ class StepTerms(Terms):
     def gradient(
         self, theta: np.ndarray, counts: np.ndarray, wanted: np.ndarray | None, tol: float
     ) -> np.ndarray:
-        likelihood = self._likelihood(counts)
+        likelihood = self._at(theta).weighted(counts[1:])
         with np.errstate(invalid="ignore"):  # The value, which is not used, may have 0 * -inf.
             gradient = likelihood.value_and_grad(theta, wanted, tol)[1]
         self.guess = likelihood.guess
         return gradient
 
     def scores(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        by_step = self._at(theta).step_scores(theta, columns)
         scores = np.zeros((1 + self.distinct_index.size, columns.size))
-        by_step = self._likelihood().step_scores(theta, columns)
-        return np.nan_to_num(_placed(by_step, self.distinct_index, scores), False, 0.0, 0.0, 0.0)
+        np.take(by_step, self.distinct_index, axis=0, out=scores[1:], mode="clip")
+        return np.nan_to_num(scores, copy=False, posinf=0.0, neginf=0.0)
 
     def information(
         self, theta: np.ndarray, counts: np.ndarray, columns: np.ndarray, tol: float
     ) -> np.ndarray:
-        return self._likelihood(counts).information(theta, columns, tol)
+        return self._at(theta).weighted(counts[1:]).information(theta, columns, tol)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the last solution out of copies."""
+        return vars(self) | {"_last": None}
 
     def best_actions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         distinct, steps = self.distinct, self._steps
@@ -137,13 +153,7 @@ class StepTerms(Terms):
         return self._likelihood().loops(theta)
 
     def outcome_counts(self, counts: np.ndarray) -> CountsByModel:
-        return self._likelihood(counts).outcome_counts()
-
-
-def _placed(rows: np.ndarray, index: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Return `out` with rows[index] after its first row."""
-    np.take(rows, index, axis=0, out=out[1:], mode="clip")
-    return out
+        return self._likelihood().weighted(counts[1:]).outcome_counts()
 
 
 def largest_of_each(groups: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -129,6 +129,7 @@ class PolicyLikelihood(StepLikelihood):
     model: MDPModel
     # The model, theta and solution of the last accurate gradient, if the problem is small.
     _last: tuple[MDPModel, bytes, Values] | None = None
+    _fixed: Evaluation | None = None  # the one evaluation, if `theta_is_fixed`
 
     def __init__(self, model: MDPModel, observed: ObservedSteps, guess: Guess = NO_GUESS) -> None:
         super().__init__(model, observed, guess)
@@ -140,14 +141,18 @@ class PolicyLikelihood(StepLikelihood):
 
     def evaluate(self, theta: np.ndarray, tol: float = VALUE_TOL) -> Evaluation:
         """Solve for the policy at theta, and find the probabilities of the distinct steps."""
+        if self._fixed is not None:
+            return self._fixed
         values, self.guess = solve_at(self.model, theta, self.guess, tol, centred=True)
         steps, probabilities = self.observed.distinct, values.world.probabilities
-        log_policy = values.log_policy(*np.divmod(steps.layered_choices, values.world.n_actions))
+        log_policy = values.log_policy_of(steps.layered_choices, steps.latent_nodes)
         log_probabilities, posteriors = steps.marginalise(
             log_policy, steps.outcome_probabilities(probabilities)
         )
         self.observed.refuse(log_probabilities == -np.inf, probabilities)
-        return Evaluation(values, log_probabilities, posteriors)
+        evaluation = Evaluation(values, log_probabilities, posteriors)
+        self._fixed = evaluation if self.theta_is_fixed else None
+        return evaluation
 
     def _value_tol(self, theta: np.ndarray, tol: float) -> float:
         """Return the error that the values may have, if the policy may be off by about `tol`."""

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...problem.demonstrations.steps import UNOBSERVED
-from ...problem.dynamics.layout import starts_of
+from ...problem.dynamics.layout import expand_runs, starts_of
 from ..seam.dynamics import SMALLEST_PROBABILITY
 from .choices import Choices, LatentPairs
 
@@ -90,6 +90,8 @@ class DistinctSteps:
     def outcome_probabilities(self, probabilities: np.ndarray) -> np.ndarray:
         """Return P(outcome | s, a) of each latent pair; 1 where the next state is unobserved."""
         index = self.latent.probability_index
+        if probabilities.size < index.size:  # The index -1 picks the appended entry.
+            return np.append(probabilities * (probabilities > SMALLEST_PROBABILITY), 1.0)[index]
         entries = np.where(index < 0, 1.0, probabilities[index])
         return np.where(entries > SMALLEST_PROBABILITY, entries, 0.0)
 
@@ -105,11 +107,27 @@ class DistinctSteps:
             log_joint = log_policy + np.log(outcome_probabilities)
             if log_joint.size == self.size:
                 return log_joint, np.ones(self.size)
-            starts = self.latent_starts[:-1]
-            largest = np.maximum(np.maximum.reduceat(log_joint, starts), -1e300)
-            terms = np.exp(log_joint - largest[self.latent.step])
+            steps, pairs, owner, starts = self._ambiguous
+            values, posteriors = log_joint[self.latent_starts[:-1]], np.ones(log_joint.size)
+            largest = np.maximum(np.maximum.reduceat(log_joint[pairs], starts), -1e300)
+            terms = np.exp(log_joint[pairs] - largest[owner])
             totals = np.add.reduceat(terms, starts)  # at least 1, or 0 for an impossible step
-            return largest + np.log(totals), terms / np.maximum(totals, 1.0)[self.latent.step]
+            values[steps] = largest + np.log(totals)
+            posteriors[pairs] = terms / np.maximum(totals, 1.0)[owner]
+            return values, posteriors
+
+    @cached_property
+    def _ambiguous(self) -> tuple[np.ndarray | slice, np.ndarray | slice, np.ndarray, np.ndarray]:
+        """The steps with several latent pairs, those pairs, their steps, and each step's first.
+
+        The last two count only within the first two. If most steps are ambiguous, all are taken.
+        """
+        is_ambiguous = self.n_latent > 1
+        if 2 * is_ambiguous.sum() > self.size:
+            return slice(None), slice(None), self.latent.step, self.latent_starts[:-1]
+        sizes = self.n_latent[is_ambiguous]
+        pairs = np.flatnonzero(is_ambiguous[self.latent.step])
+        return np.flatnonzero(is_ambiguous), pairs, expand_runs(sizes)[0], starts_of(sizes)[:-1]
 
     def under(self, policy: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `marginalise` for a policy (choices,) that is the same in all layers."""

@@ -40,6 +40,8 @@ class StepLikelihood(Likelihood):
     column_size: int
 
     has_horizon = False  # whether the times of the steps matter
+    # Set this to promise that theta stays the same, so that one solve may serve all later calls.
+    theta_is_fixed = False
 
     def __init__(
         self, model: ModelRecord, observed: ObservedSteps, guess: Guess = NO_GUESS

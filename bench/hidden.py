@@ -1,0 +1,113 @@
+"""How well fits recover the truth from hidden states. `python -m bench.hidden` prints the tables.
+
+The first is for the paper's terrain task with noisy or missing positions, and the second for the
+trips of Borlänge with most of their links dropped.
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+import fastserd as fs
+
+from .suite import hidden, networks
+from .suite.workloads import world
+
+SIZE, N_WALKS, LENGTH = 24, 600, 25
+CONDITIONS = (0.3, 0.0), (0.6, 0.0), (0.0, 0.5), (0.3, 0.5)  # the noise, and the share missing
+# Some outcomes never occur, so the dynamics need a weak prior. The weights get none.
+PRIOR = fs.Prior(reward_scale=None, dynamics_weight=0.1)
+_IN_THE_OPEN, _IN_THE_FOREST = (range(4), range(4)), (range(4, 8), range(4))  # successful moves
+
+
+def recordings(noise: float, missing: float, seed: int) -> dict[str, fs.Demonstrations]:
+    """Simulate walks, and return them as exact readings and as snapped to the nearest cells."""
+    land, rng = world(SIZE), np.random.default_rng([seed, 1])
+    exact = land.solution.sample(land.start, N_WALKS, LENGTH, seed)
+    positions = hidden.noisy_positions(exact, SIZE, noise, [seed, 2])
+    actions = exact.actions.reshape(N_WALKS, LENGTH)
+    is_lost = rng.random(positions.shape[:2]) < missing
+    cells = np.clip(positions.astype(int), 0, SIZE - 1)
+    states = cells @ [1, SIZE]
+    usable = (np.abs(np.diff(cells, axis=1)).sum(axis=2) <= 1) & ~is_lost[:, 1:] & ~is_lost[:, :-1]
+    snapped = fs.Demonstrations.from_steps(
+        *(x[usable] for x in (states[:, :-1], actions, states[:, 1:]))
+    )
+    if not noise:
+        lists = zip(np.where(is_lost, None, states).tolist(), actions, strict=True)
+        return {"snapped": snapped, "summed": fs.Demonstrations(lists)}
+    positions[is_lost] = np.nan
+    tracks, extent = list(zip(positions, actions, strict=True)), (0, SIZE, 0, SIZE)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about positions that are lost at the ends of a track
+        grid = fs.grid_from_tracks(tracks, 1, extent=extent, noise=0.8 * noise, learn_noise=True)
+    return {"snapped": snapped, "summed": grid.demos}
+
+
+def estimates(demos: fs.Demonstrations) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weights, the eight moves' probabilities of success and the noise, with errors."""
+    result = fs.fit(world(SIZE).model, demos, PRIOR)
+    errors = result.standard_errors()
+
+    def flat(weights: np.ndarray, table: np.ndarray, noise: float | None) -> np.ndarray:
+        return np.r_[weights, table[_IN_THE_OPEN], table[_IN_THE_FOREST], noise or np.nan]
+
+    found = flat(result.reward_weights, result.dynamics.probabilities, result.noise)
+    return found, flat(errors.reward_weights, errors.dynamics, errors.noise)
+
+
+def terrain(repeats: int) -> Iterator[str]:
+    """Yield the mean estimates over the repeats, and how often the 95% intervals hold the truth."""
+    yield "| noise | missing | fit | weights | success | noise found | intervals that cover |"
+    yield "|---|---|---|---|---|---|---|"
+    for noise, missing in CONDITIONS:
+        truth = np.r_[world(SIZE).weights, [0.8] * 4, [0.3] * 4, noise]
+        samples = [recordings(noise, missing, seed) for seed in range(repeats)]
+        for name in "snapped", "summed":
+            found, errors = np.stack([estimates(own[name]) for own in samples], axis=1)
+            covers, mean = np.abs(found - truth) <= 1.96 * errors, found.mean(axis=0)
+            parts = covers[:, :2], covers[:, 2:10], covers[:, 10][~np.isnan(found[:, 10])]
+            cells = [
+                f"{noise:g} | {missing:.0%} | {name} | {mean[0]:.2f}, {mean[1]:.2f}",
+                f"{mean[2:6].mean():.3f}, {mean[6:10].mean():.3f}",
+                "" if np.isnan(mean[10]) else f"{mean[10]:.3f}",
+                ", ".join(f"{part.mean():.0%}" for part in parts if part.size),
+            ]
+            yield f"| {' | '.join(cells)} |"
+
+
+def borlange(masks: int = 10, detection: float = 0.1) -> Iterator[str]:
+    """Yield the mean weights over the masks, and the log-likelihood they lose on whole trips."""
+    if (data := networks.borlange()) is None:
+        yield "not run: FASTSERD_DATA has no borlange/"
+        return
+    model, whole = fs.Model.from_network(data[0].table()), fs.Demonstrations(data[1])
+    best, moves = fs.fit(model, whole, None), set(zip(*data[0][:2], strict=True))
+    fits: dict[str, list[np.ndarray]] = {"whole trips": [best.theta], "summed": [], "dropped": []}
+    for seed in range(masks):
+        recorded = hidden.thinned(data[1], detection, seed)
+        demos = fs.Demonstrations(recorded, detection=detection)
+        fits["summed"].append(fs.fit(model, demos, None).theta)
+        steps = [
+            (u, v, x[-1])
+            for x in recorded
+            for u, v in zip(x, x[1:], strict=False)
+            if (u, v) in moves
+        ]
+        sources, targets, goals = np.transpose(steps)
+        adjacent = fs.Demonstrations.from_steps(sources, None, targets, goals=goals)
+        fits["dropped"].append(fs.fit(model, adjacent).theta)
+    yield "| gaps | weights | log-likelihood lost |\n|---|---|---|"
+    for name, thetas in fits.items():
+        lost = best.log_likelihood - np.mean([model.log_likelihood(x, whole) for x in thetas])
+        yield f"| {name} | {', '.join(f'{x:.2f}' for x in np.mean(thetas, axis=0))} | {lost:.0f} |"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=40, help="of each terrain experiment")
+    for line in terrain(parser.parse_args().repeats):
+        print(line, flush=True)
+    print("", *borlange(), sep="\n")
