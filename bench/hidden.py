@@ -5,6 +5,7 @@ trips of Borlänge with most of their links dropped.
 """
 
 import argparse
+import itertools
 import warnings
 from collections.abc import Iterator
 
@@ -91,10 +92,7 @@ def borlange(masks: int = 10, detection: float = 0.1) -> Iterator[str]:
         demos = fs.Demonstrations(recorded, detection=detection)
         fits["summed"].append(fs.fit(model, demos, None).theta)
         steps = [
-            (u, v, x[-1])
-            for x in recorded
-            for u, v in zip(x, x[1:], strict=False)
-            if (u, v) in moves
+            (u, v, x[-1]) for x in recorded for u, v in itertools.pairwise(x) if (u, v) in moves
         ]
         sources, targets, goals = np.transpose(steps)
         adjacent = fs.Demonstrations.from_steps(sources, None, targets, goals=goals)
