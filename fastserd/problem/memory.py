@@ -201,6 +201,11 @@ class Memory(Wrapper[HistoryStates]):
         """Return steps with hidden states, in which a reading allows whatever is remembered."""
         original, current = self._record.original, self._record.current
         readings = match_readings(steps, original.states)
+        if readings.fixes is not None:
+            raise ValueError(
+                "states that remember cannot take GPS trips; model.most_likely(theta, demos) gives "
+                "their routes, which they can take"
+            )
         by_state, first = np.argsort(current, kind="stable"), starts_of(np.bincount(current))
         sizes = np.diff(first)[readings.states]
         require_memory(40 * int(sizes.sum()), "the readings in the new states", "Use fewer.")

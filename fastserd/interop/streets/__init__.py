@@ -9,4 +9,10 @@ Start with `build.py`.
     features.py  the features of edges and turns
     geometry.py  the line of each edge, in the graph's coordinates and in metres
     headings.py  the direction of each edge at its ends, and the angles of turns
+
+For GPS, start with `fixes.py`.
+
+    fixes.py       from tracks of fixes to demonstrations
+    candidates.py  the links and junctions near a fix
+    spacing.py     how far an agent travels between two fixes
 """

@@ -46,7 +46,7 @@ def from_networkx(
     Returns
     -------
     An object with the `model` and its states' `coordinates`. Its methods `trips`, `check`, `paths`
-    and `flows` take and give the graph's own nodes.
+    and `flows` take and give the graph's own nodes, and `trips_from_fixes` takes GPS tracks.
 
     Examples
     --------

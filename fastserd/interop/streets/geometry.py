@@ -23,6 +23,7 @@ class StreetGeometry(NamedTuple):
     lines: list[np.ndarray]  # in the graph's coordinates
     plane: Plane  # converts the graph's coordinates
     plane_lines: list[np.ndarray]  # on that plane: in metres, if `plane.in_metres`
+    crs: Any  # as the graph has it, or None
 
 
 class _UnusableGeometryError(Exception):
@@ -59,7 +60,7 @@ def read_geometry(
         )
     points = plane.convert(np.concatenate(lines))
     plane_lines = np.split(points, np.cumsum([len(line) for line in lines[:-1]], dtype=int))
-    return StreetGeometry(positions, lines, plane, plane_lines)
+    return StreetGeometry(positions, lines, plane, plane_lines, graph.graph.get("crs"))
 
 
 def _read_parts(geometry: Any) -> list[np.ndarray]:

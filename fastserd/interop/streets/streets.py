@@ -13,13 +13,15 @@ from ...files.tables.frame_types import is_frame
 from ...models.estimable import at_theta
 from ...models.goals.flows import move_flows
 from ...models.goals.journeys import as_journeys
+from ...models.hidden.space import PossibleSteps
 from ...models.model import Model
 from ...problem.checks import check_type
 from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.demonstrations.matching import match_steps
 from ...problem.demonstrations.steps import UNOBSERVED
 from ...problem.labels import NOT_FOUND
-from ...problem.records import record_of
+from ...problem.records import record_of, wrap
+from .fixes import read_fixes
 from .geometry import StreetGeometry
 from .links import NO_EDGE, Links
 from .nodes import id_text
@@ -80,6 +82,51 @@ class Streets:
         if not finished:
             trips = [(states[:-1], actions and actions[:-1]) for states, actions in trips]
         return Demonstrations([(np.array(states), actions) for states, actions in trips])
+
+    def trips_from_fixes(
+        self, tracks: Any, noise: float = 15, *, columns: Mapping[str, str | None] | None = None
+    ) -> Demonstrations:
+        """Convert GPS tracks to demonstrations, whose likelihood sums over all routes that fit.
+
+        Each track is one trip, whose origin and goal lie near its first and its last fix. How far
+        apart the fixes are along the route is estimated from the tracks.
+
+        Parameters
+        ----------
+        tracks : list of (n, 2) arrays, dict of them, data frame or path
+            As for `grid_from_tracks`, in the graph's coordinates. Columns named lon and lat, and a
+            GeoDataFrame, are converted to those.
+        noise : float
+            The standard deviation of a fix along each axis, in metres.
+        columns : dict, optional
+            The table's own names for "x", "y", "episode", "step", "weight" and "person".
+
+        Returns
+        -------
+        Demonstrations
+            One trajectory for each track. A stray fix is left out, and a track that no route
+            explains is empty; each gets a warning. `paths(model.most_likely(theta, demos))` gives
+            the matched routes.
+
+        Examples
+        --------
+        >>> import fastserd as fs, networkx as nx
+        >>> graph = nx.grid_2d_graph(3, 2)
+        >>> for (i, j), data in graph.nodes(data=True):
+        ...     data.update(x=100 * i, y=100 * j)
+        >>> streets = fs.interop.from_networkx(graph, {"link": lambda edge: 1})
+        >>> demos = streets.trips_from_fixes([[(3, -4), (95, 52), (204, 98)]], noise=5)
+        >>> streets.paths(streets.model.most_likely([-2.0], demos))
+        [[(0, 0), (1, 0), (1, 1), (2, 1)]]
+        """
+        if self._geometry is None:
+            raise ValueError(
+                "GPS fixes need a graph in which every node has the attributes x and y"
+            )
+        record: Any = record_of(self.model)
+        lists = PossibleSteps.of(record.step_space, by_action=False).lists
+        steps = read_fixes(tracks, noise, columns, self._links, self._geometry, lists)
+        return wrap(Demonstrations, steps)
 
     def check(self, paths: Iterable[Any]) -> dict[int, str]:
         """Return {position: reason} for every path that `trips` would refuse or leave out."""

@@ -35,7 +35,7 @@ class Searches(NamedTuple):
 
 
 @helper
-def _push(keys: np.ndarray, nodes: np.ndarray, size: int, key: float, node: int) -> None:
+def heap_push(keys: np.ndarray, nodes: np.ndarray, size: int, key: float, node: int) -> None:
     """Add a node to the binary min-heap that has `size` entries."""
     i = size
     while i > 0 and keys[(i - 1) >> 1] > key:
@@ -46,7 +46,7 @@ def _push(keys: np.ndarray, nodes: np.ndarray, size: int, key: float, node: int)
 
 
 @helper
-def _remove_first(keys: np.ndarray, nodes: np.ndarray, size: int) -> None:
+def heap_remove_first(keys: np.ndarray, nodes: np.ndarray, size: int) -> None:
     """Remove the smallest entry of the heap, after which it has `size` entries."""
     key, node = keys[size], nodes[size]
     i, child = 0, 1
@@ -95,12 +95,12 @@ def shortest_paths(
         for i in range(searches.goal_starts[search], searches.goal_starts[search + 1]):
             node = searches.goals[i]
             distance[node], next_edge[node], reached[node] = 0.0, _IN_GOAL, search
-            _push(keys, nodes, size, _lower_bound(graph.landmarks, origins, node), node)
+            heap_push(keys, nodes, size, _lower_bound(graph.landmarks, origins, node), node)
             size += 1
         while size > 0 and remaining > 0:
             node = nodes[0]
             size -= 1
-            _remove_first(keys, nodes, size)
+            heap_remove_first(keys, nodes, size)
             if settled[node] == search:
                 continue
             settled[node] = search
@@ -111,7 +111,7 @@ def shortest_paths(
                 if cost < known and settled[source] != search:
                     distance[source], next_edge[source], reached[source] = cost, edge, search
                     key = cost + _lower_bound(graph.landmarks, origins, source)
-                    _push(keys, nodes, size, key, source)
+                    heap_push(keys, nodes, size, key, source)
                     size += 1
         for i in range(origins.size):
             if n_edges + n > edges.size:  # a path has fewer than n edges

@@ -7,8 +7,8 @@ supplies only the values and the weighted derivatives of steps. Start with `like
 
 - `model.py`: the base class through which a kind of model gets all this.
 - `observed.py`: hidden demonstrations matched to a model. It builds their trellises with
-  `unroll.py` if the readings are one step apart, and with `gaps.py` if the steps between them are
-  not counted. `space.py` lists the possible steps, `variants.py` the possible goals, and
+  `unroll.py` if the readings are one step apart or are GPS fixes, and with `gaps.py` if states were
+  recorded at random. `space.py` lists the possible steps, `variants.py` the possible goals, and
   `numbering.py` the terms.
 - `terms.py`: the values and derivatives of the terms, from a model's own likelihood.
 - `paths.py`: the sums over paths, given the terms. `passes.py` runs their kernels.

@@ -41,12 +41,18 @@ class HiddenSteps:
         possible = PossibleSteps.of(space, by_action=bool((matched.actions != UNOBSERVED).any()))
         telescoping = model.telescoping_terms(matched.regions)
         keys = TermKeys(possible, matched, space.horizon, telescope=telescoping is not None)
-        self.by_step = steps.detection is None
+        has_fixes = matched.readings.fixes is not None
+        if has_fixes and (space.horizon or space.goals is None or space.goals.names):
+            raise ValueError(
+                "GPS trips need a model in which any state can be a goal, and no horizon, as that "
+                "of from_networkx"
+            )
+        self.by_step = steps.detection is None and not has_fixes
         if steps.detection is None:
             pieces, reached = unroll_readings(possible, matched)
             _refuse_unexplained(matched, pieces, reached)
             self.term_list = _number_terms(keys, pieces)
-            self.paths = HiddenPaths(matched, Passes(pieces, by_level=True))
+            self.paths = HiddenPaths(matched, Passes(pieces, by_level=not has_fixes))
         else:
             detection = match_detection(steps.detection, space.states)
             trellises, gaps, self.term_list = link_recorded(keys, detection)

@@ -111,6 +111,8 @@ def with_detection(steps: Steps, detection: Any) -> Steps:
     """Return `steps` with the user's probabilities of detection. For None, it keeps its own."""
     if detection is None:
         return steps
+    if steps.readings is not None and steps.readings.fixes is not None:
+        raise ValueError("GPS trips take no detection: the spacing of their fixes has that role")
     labels = None
     if is_keyed(detection) and not is_default_index(keys := detection.keys()):
         labels = as_labels(keys, "the keys of detection", len(keys))

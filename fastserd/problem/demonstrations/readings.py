@@ -9,6 +9,23 @@ from ..dynamics.layout import expand_runs, starts_of
 from ..records import Record
 
 
+class Fixes(NamedTuple):
+    """What R readings with C candidates also have if they are GPS fixes on a network of S states.
+
+    Any number of steps may then lie between two readings. Lengths are in metres.
+    """
+
+    positions: np.ndarray  # (C,): how far along its link each candidate lies
+    # (R, 5): the distribution of the distance to each fix from the one before. The columns are the
+    # spacing, the spread, two probabilities, and the longest distance that is considered. With the
+    # first probability the agent stood still. With the second it covered a uniform share of the
+    # spacing. Otherwise the distance has Student's t-distribution with 5 degrees of freedom around
+    # the spacing. A row of zeros means that exactly one step leads to the reading.
+    gaps: np.ndarray
+    lengths: np.ndarray  # (S,)
+    noise: float  # the standard deviation of a fix along each axis
+
+
 @dataclass(frozen=True, eq=False)
 class Readings(Record):
     """R readings, each with the states that can have produced it: its candidates.
@@ -25,6 +42,7 @@ class Readings(Record):
     # computed. They are then log-densities of a normal distribution in two dimensions.
     learned_noise: float | None = None
     n_start_states: int | None = None  # if set, a trajectory starts in a state below this
+    fixes: Fixes | None = None
 
     @classmethod
     def of_states(cls, states: np.ndarray) -> "Readings":
@@ -40,7 +58,7 @@ class Readings(Record):
     @property
     def are_plain(self) -> bool:
         """Whether each reading says only in which state the agent was, or says nothing."""
-        has_values = self.learned_noise is not None or self.log_likelihoods.any()
+        has_values = self.learned_noise or self.fixes or self.log_likelihoods.any()
         return not has_values and self.sizes.max(initial=0) <= 1
 
     def certain_states(self) -> np.ndarray:
@@ -53,12 +71,15 @@ class Readings(Record):
         """Return the readings with these numbers."""
         sizes = self.sizes[chosen]
         owner, k = expand_runs(sizes)
-        entries = self.starts[chosen][owner] + k
+        entries, fixes = self.starts[chosen][owner] + k, self.fixes
+        if fixes is not None:
+            fixes = fixes._replace(positions=fixes.positions[entries], gaps=fixes.gaps[chosen])
         return replace(
             self,
             starts=starts_of(sizes),
             states=self.states[entries],
             log_likelihoods=self.log_likelihoods[entries],
+            fixes=fixes,
         )
 
 

@@ -8,12 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_count, as_floats, as_indices, as_labels, as_positive, check_shape
+from ..checks import (
+    as_count,
+    as_floats,
+    as_indices,
+    as_labels,
+    as_positive,
+    as_weights,
+    check_shape,
+)
 from ..dynamics.layout import starts_of
 from ..records import wrap
 from .demonstrations import Demonstrations
 from .likelihoods import with_detection
-from .readings import Readings
+from .readings import Fixes, Readings
 from .steps import UNOBSERVED, Steps
 
 # These fields of `Steps` are stored only when they are set. The arrays get the prefix "demos_".
@@ -52,6 +60,9 @@ def serialise_steps(steps: Steps) -> tuple[dict[str, Any], dict[str, np.ndarray]
         meta["readings"] = {name: getattr(readings, name) for name in _READINGS_VALUES}
         arrays["readings_sizes"], arrays["readings_states"] = readings.sizes, readings.states
         arrays["readings_log_likelihoods"] = readings.log_likelihoods
+        if readings.fixes is not None:
+            *of_fixes, meta["readings"]["fixes_noise"] = readings.fixes
+            arrays |= zip(("fixes_positions", "fixes_gaps", "fixes_lengths"), of_fixes, strict=True)
     return meta, arrays
 
 
@@ -127,6 +138,24 @@ def _with_readings(steps: Steps, meta: dict[str, Any], arrays: dict[str, np.ndar
     keys = np.sort(np.repeat(np.arange(sizes.size) * limit, sizes) + states)
     if (keys[1:] == keys[:-1]).any():
         raise ValueError("readings_states has the same state twice in one reading")
+    if "fixes_noise" in meta:
+        values["fixes"] = _checked_fixes(meta, arrays, sizes.size, states)
     readings = Readings(starts_of(sizes), states.astype(np.int32), log_likelihoods, **values)
     first_readings = steps.bounds[:-1] + np.arange(steps.n_trajectories)
     return replace(steps, readings=readings, first_readings=first_readings)
+
+
+def _checked_fixes(
+    meta: dict[str, Any], arrays: dict[str, np.ndarray], n_readings: int, states: np.ndarray
+) -> Fixes:
+    """Return what was stored of GPS fixes, whose candidates are `states`."""
+    n_states = as_count(meta["n_states"], "n_states")
+    positions = as_weights(arrays["fixes_positions"], "fixes_positions", n=states.shape)
+    gaps = as_weights(arrays["fixes_gaps"], "fixes_gaps", R5=(n_readings, 5))
+    lengths = as_weights(arrays["fixes_lengths"], "fixes_lengths", S=(n_states,))
+    if (positions > lengths[as_indices(states, "readings_states", n_states)]).any():
+        raise ValueError("fixes_positions has a position beyond the end of its link")
+    _, spreads, stopped, partial, limits = gaps[gaps.any(axis=1)].T
+    if not ((spreads > 0) & (limits > 0) & (stopped + partial <= 1)).all():
+        raise ValueError("fixes_gaps has a row that describes no distribution")
+    return Fixes(positions, gaps, lengths, as_positive(meta["fixes_noise"], "fixes_noise"))
