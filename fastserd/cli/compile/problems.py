@@ -121,6 +121,25 @@ def _networks(rng: Generator) -> None:
         model.best_routes(theta, *rng.integers(side**2, size=(2, 200)))
 
 
+def _hidden_states(rng: Generator) -> None:
+    """Fit noisy tracks, unseen states and detected states, and fill in what was hidden."""
+    tracks = 3 + rng.normal(0, 0.5, (10, 6, 2)).cumsum(axis=1)
+    tracks[:, 2] = np.nan
+    problems = []
+    for discount, goals in (0.9, None), (1.0, True):
+        grid = fs.grid_from_tracks(
+            tracks, 1, discount=discount, goals=goals, noise=0.4, learn_noise=not goals
+        )
+        model, theta = _model(grid.mdp, rng)
+        problems += [(model, 2 * theta, grid.demos)]
+        problems += [(model, 2 * theta, fs.Demonstrations([[0, 2], [3, 2, 0]], detection=0.5))]
+    model, theta = _model(fs.MDP(_slippery_grid(_SMALL), 0.9), rng)
+    problems += [(model, theta, fs.Demonstrations([([0, None, 2], [1, None])] * 2))]
+    for model, theta, demos in problems:
+        _estimate(model, theta, demos)
+        model.most_likely(theta, demos)
+
+
 def _layers(rng: Generator) -> None:
     """Run the engines of the torch and JAX layers both ways, which needs neither library."""
     dynamics = _slippery_grid(_SMALL)
@@ -159,6 +178,7 @@ PROBLEMS: dict[str, Callable[[Generator], None]] = {
     "dense dynamics and random graphs": _irregular_problems,
     "goals": _goals,
     "networks": _networks,
+    "hidden states": _hidden_states,
     "layers for torch and JAX": _layers,
     "adapters": _adapters,
 }

@@ -9,6 +9,7 @@ import numpy as np
 from ...estimation.prior import Prior
 from ...fitting import fit
 from ...problem.demonstrations.demonstrations import Demonstrations
+from ...problem.demonstrations.steps import UNOBSERVED
 from ...problem.records import record_of, wrap
 from ...problem.tables.transitions import TransitionTable
 from ...results.result import Result
@@ -116,7 +117,8 @@ def _anchored(result: Result, table: TransitionTable) -> tuple[Result, str]:
     used, fitted = table.states.used, record_of(result)
     if table.mdp.goals or table.mdp.terminal[used].any() or not fitted.free[: used.size].all():
         return result, ""
-    anchor = np.bincount(result.demos.states, minlength=table.mdp.n_states)[used].argmax()
+    seen = result.demos.states[result.demos.states != UNOBSERVED]
+    anchor = np.bincount(seen, minlength=table.mdp.n_states)[used].argmax()
     name = table.states.name(used[anchor])
     note = f"\nOnly differences between rewards matter: errors are of the difference from {name}."
     free = fitted.free & (np.arange(fitted.free.size) != anchor)

@@ -8,7 +8,7 @@ from pathlib import Path
 from ...estimation.prior import Prior
 from ...problem.tables.moves import TRANSITION_ROLES
 from ...problem.tables.network import COORDINATE_ROLES
-from ...problem.tables.steps import STEP_ROLES
+from ...problem.tables.steps import GAPS, STEP_ROLES
 from ...results.uncertainty import KINDS
 
 _ROLES = tuple(dict.fromkeys(STEP_ROLES.all + TRANSITION_ROLES.all + COORDINATE_ROLES.all))
@@ -33,6 +33,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     _add_move_flags(parser.add_argument_group("which moves exist").add_argument)
     _add_problem_flags(parser.add_argument_group("the problem").add_argument)
     _add_grid_flags(parser.add_argument_group("with --cell-size").add_argument)
+    _add_hidden_flags(parser.add_argument_group("states that were not seen").add_argument)
     _add_estimation_flags(parser.add_argument_group("the estimate").add_argument)
     _add_reading_flags(parser.add_argument_group("reading the tables").add_argument)
 
@@ -126,6 +127,31 @@ def _add_problem_flags(add: Callable[..., object]) -> None:
         metavar="R.csv",
         help="goals that are sets of states, with one row per state: goal, state",
     )
+
+
+def _add_hidden_flags(add: Callable[..., object]) -> None:
+    add(
+        "--gaps",
+        choices=GAPS,
+        help="where the step column skips, cut the trajectory (the default), or keep the skipped "
+        "steps as unseen; an empty state is then unseen too",
+    )
+    add(
+        "--detection",
+        type=float,
+        metavar="P",
+        help="the rows are only the states that were recorded, each with probability P, and how "
+        "many steps lie between them is unknown",
+    )
+    add(
+        "--noise",
+        type=float,
+        metavar="SIGMA",
+        help="with --cell-size, the standard deviation of a position about its cell's centre, per "
+        "axis and in the units of the cell size; real tracks have at least 0.29 cells. Lost "
+        "positions and longer intervals then have unseen states",
+    )
+    add("--learn-noise", action="store_true", help="estimate the noise, starting from --noise")
 
 
 def _add_estimation_flags(add: Callable[..., object]) -> None:

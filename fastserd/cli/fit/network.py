@@ -1,5 +1,6 @@
 """The input of `fastserd fit --network`, and the map of flows that it draws."""
 
+import argparse
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from ...models.goals.network import NetworkModel
 from ...models.model import Model
 from ...plots.flows import plot_flows
 from ...problem.demonstrations.demonstrations import Demonstrations
+from ...problem.demonstrations.likelihoods import with_detection
 from ...problem.records import record_of, wrap
 from ...problem.tables.network import (
     COORDINATE_ROLES,
@@ -20,6 +22,7 @@ from ...problem.tables.network import (
 )
 from ...problem.tables.steps import STEP_ROLES, check_mapping, read_steps
 from ...results.result import Result
+from .states import exact_demos
 
 
 class NetworkProblem(NamedTuple):
@@ -34,7 +37,7 @@ class NetworkProblem(NamedTuple):
         if self.coordinates is None:
             return
         record = record_of(self.model)
-        trips = record.observe(result.demos)
+        trips = record.observe(exact_demos(result))
         steps = trips.source
         has_steps = steps.lengths > 0
         origins, goals = (
@@ -48,17 +51,18 @@ class NetworkProblem(NamedTuple):
         plot_flows(self.model, flows, self.coordinates, path)
 
 
-def read_problem(
-    demos: Path, network: Path, coordinates: Path | None, discount: float, options: Options
-) -> NetworkProblem:
+def read_problem(args: argparse.Namespace, discount: float, options: Options) -> NetworkProblem:
     """Read the tables of trips, of moves and of coordinates."""
-    tables = [read_csv(demos, STEP_ROLES, options), read_csv(network, NETWORK_ROLES, options)]
-    if coordinates:
-        tables.append(read_csv(coordinates, COORDINATE_ROLES, options))
+    tables = [
+        read_csv(args.demos, STEP_ROLES, options),
+        read_csv(args.network, NETWORK_ROLES, options),
+    ]
+    if args.coordinates:
+        tables.append(read_csv(args.coordinates, COORDINATE_ROLES, options))
     check_mapping(*tables)
     moves, states = read_network_table(tables[1])
     return NetworkProblem(
         wrap(Model, NetworkModel(moves, discount)),
-        wrap(Demonstrations, read_steps(tables[0], states)),
-        read_coordinates(tables[2], moves.states) if coordinates else None,
+        wrap(Demonstrations, with_detection(read_steps(tables[0], states), args.detection)),
+        read_coordinates(tables[2], moves.states) if args.coordinates else None,
     )

@@ -20,8 +20,17 @@ from . import network, tracks, transitions
 
 # The flag of each source, and the flags that it accepts among those that not every source accepts.
 _SOURCES = {
-    "transitions": ("features", "terminal", "horizon", "regions", "learn_discount", "memory"),
-    "network": ("coordinates",),
+    "transitions": (
+        "features",
+        "terminal",
+        "horizon",
+        "regions",
+        "learn_discount",
+        "memory",
+        "gaps",
+        "detection",
+    ),
+    "network": ("coordinates", "gaps", "detection"),
     "cell_size": (
         "features",
         "learn_discount",
@@ -30,6 +39,8 @@ _SOURCES = {
         "wall",
         "exit",
         "no_memory",
+        "noise",
+        "learn_noise",
     ),
 }
 
@@ -50,8 +61,15 @@ def read_problem(args: argparse.Namespace) -> FitInput:
     source = _choose_source(args)
     if args.time_zero is not None and args.horizon is None:
         raise ValueError("--time-zero says where a horizon starts, so it needs --horizon")
+    if args.learn_noise and args.noise is None:
+        raise ValueError("--learn-noise needs a first guess of the noise; give --noise too")
     options = Options(
-        dict(args.columns), args.encoding, args.labels, flags=True, time_zero=args.time_zero
+        dict(args.columns),
+        args.encoding,
+        args.labels,
+        flags=True,
+        time_zero=args.time_zero,
+        gaps=_gaps(args),
     )
     discount = _default_discount(args, source) if args.discount is None else args.discount
     if source == "cell_size":
@@ -60,9 +78,21 @@ def read_problem(args: argparse.Namespace) -> FitInput:
             on_grid.model, on_grid.demos, tracks=on_grid.tracks, centres=on_grid.centres
         )
     if source == "network":
-        found = network.read_problem(args.demos, args.network, args.coordinates, discount, options)
+        found = network.read_problem(args, discount, options)
         return FitInput(found.model, found.demos, draw_map=found.draw)
     return FitInput(*transitions.read_problem(args, discount, options))
+
+
+def _gaps(args: argparse.Namespace) -> str:
+    """Return what a skip in the step column means. With detection, that column only orders rows."""
+    if args.detection is None or args.detection == 1:
+        return args.gaps or "cut"
+    if args.gaps:
+        raise ValueError(
+            "give --gaps if the step column says how many steps were missed, or --detection if "
+            "that is unknown, not both"
+        )
+    return "ignored"
 
 
 def _default_discount(args: argparse.Namespace, source: str) -> float:
@@ -90,8 +120,9 @@ def _choose_source(args: argparse.Namespace) -> str:
             "fit --help)"
         )
     (source,) = sources
-    for other, names in _SOURCES.items():
+    for names in _SOURCES.values():
         for name in filter(is_given, names):
             if name not in _SOURCES[source]:
-                raise ValueError(f"{flag(name)} goes with {flag(other)}, not {flag(source)}")
+                others = " or ".join(flag(x) for x in _SOURCES if name in _SOURCES[x])
+                raise ValueError(f"{flag(name)} goes with {others}, not {flag(source)}")
     return source

@@ -6,12 +6,20 @@ from typing import Any
 import numpy as np
 
 from ...plots.estimates import Estimates
+from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.mdp.mdp import MDP
 from ...problem.records import record_of
 from ...problem.tables.transitions import OutcomeNames
 from ...results.result import Result
 
 Columns = dict[str, Any]
+
+
+def exact_demos(result: Result) -> Demonstrations:
+    """Return the fitted demonstrations, with the most likely states in place of hidden ones."""
+    if not record_of(result.demos).hidden:
+        return result.demos
+    return result.model.most_likely(result.theta, result.demos)
 
 
 class Naming:
@@ -161,7 +169,8 @@ class StateReport:
         if not mdp.goals:
             columns["value"] = self._result.solution.v.reshape(-1, mdp.n_states)[0, states]
             tables["policy.csv"] = self._policy_table()
-        columns["steps"] = np.bincount(self._result.demos.states, minlength=mdp.n_states)[states]
+        visited = exact_demos(self._result).states
+        columns["steps"] = np.bincount(visited, minlength=mdp.n_states)[states]
         columns["terminal"] = mdp.terminal[states].astype(int)
         if self._naming.centres is not None:
             columns["x"], columns["y"] = self._naming.centres[states].T

@@ -20,6 +20,7 @@ from ...problem.tables.degrees import DEGREE_NAMES
 from ...problem.tables.features import feature_columns
 from ...problem.tables.steps import check_mapping
 from ...problem.tables.tracks import TRACK_ROLES, read_positions
+from ...problem.tracks.candidates import nearest_cells
 from ...problem.tracks.grid import Grid, grid_from_tracks
 from ...problem.tracks.motion import motion_features
 
@@ -47,6 +48,8 @@ def read_problem(args: argparse.Namespace, discount: float, options: Options) ->
         neighbours=args.neighbours or 4,
         walls=args.wall or None,
         goals=_parse_exits(args.exit) or args.goals,
+        noise=args.noise,
+        learn_noise=args.learn_noise,
     )
     labels = tuple(f"({x:.12g}, {y:.12g})" for x, y in grid.centres.tolist())
     mdp = wrap(MDP, replace(record_of(grid.mdp), states=Axis("state", len(labels), labels)))
@@ -119,6 +122,8 @@ def _one_feature_per_cell(grid: Grid, labels: tuple[str, ...]) -> tuple[sp.csr_a
     Only differences between rewards matter, so the most visited cell has no feature either.
     """
     has_feature = grid.mdp.allowed[:, 1:].sum(axis=1) > 0
-    has_feature[np.bincount(grid.demos.states).argmax()] = False
+    readings = record_of(grid.demos).readings
+    visited = grid.demos.states if readings is None else nearest_cells(readings)
+    has_feature[np.bincount(visited).argmax()] = False
     cells = np.flatnonzero(has_feature)
     return sp.eye_array(has_feature.size, format="csr")[:, cells], [labels[i] for i in cells]

@@ -11,6 +11,7 @@ from ...files.tables.header import Options
 from ...files.tables.readers import read_csv
 from ...models.model import Model
 from ...problem.demonstrations.demonstrations import Demonstrations
+from ...problem.demonstrations.likelihoods import with_detection
 from ...problem.memory import Memory
 from ...problem.records import record_of, wrap
 from ...problem.tables.features import FEATURE_ROLES, read_features, state_features
@@ -42,7 +43,8 @@ def read_problem(
 
     moves = read_moves(transitions)
     setting = Setting(discount, args.horizon, tuple(args.terminal), regions or args.goals)
-    parsed = build_transition_table(moves, read_steps(steps, moves.states, moves.actions), setting)
+    recorded = with_detection(read_steps(steps, moves.states, moves.actions), args.detection)
+    parsed = build_transition_table(moves, recorded, setting)
     values, names = read_features(features, parsed) if features else state_features(parsed.states)
     mdp, demos = parsed.mdp, wrap(Demonstrations, parsed.steps)
     if args.memory:

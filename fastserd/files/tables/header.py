@@ -31,6 +31,8 @@ class Options:
     labels: bool = False  # whether whole numbers are read as labels too
     flags: bool = False  # whether the options came from the command line
     time_zero: str | None = None  # the step at which a horizon starts
+    # What a skip in the `step` column is: a "cut", "unseen" steps, or "ignored".
+    gaps: str = "cut"
 
     def format_column(self, role: str, name: str | None = "NAME") -> str:
         return f"--columns {role}={name or ''}" if self.flags else f"columns={ ({role: name}) }"
@@ -38,6 +40,10 @@ class Options:
     @property
     def format_encoding(self) -> str:
         return "--encoding NAME" if self.flags else "encoding='NAME'"
+
+    @property
+    def format_unseen(self) -> str:
+        return "--gaps unseen" if self.flags else "gaps='unseen'"
 
     @property
     def format_labels(self) -> str:

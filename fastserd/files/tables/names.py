@@ -36,10 +36,13 @@ class Names(NamedTuple):
     values: list[Any]  # the distinct names
 
 
-def read_names(table: Table, *roles: str, optional: tuple[str, ...] = ()) -> Names:
+def read_names(
+    table: Table, *roles: str, optional: tuple[str, ...] = (), advice: str = ""
+) -> Names:
     """Read the columns of `roles` as names. Only the `optional` ones may have empty cells.
 
     The values are sorted. They are ints if all are whole numbers from 0, and otherwise strings.
+    `advice` ends the message about an empty cell.
     """
     text_codes, texts = read_texts(table, *roles)
     for code, text in enumerate(texts):
@@ -63,7 +66,7 @@ def read_names(table: Table, *roles: str, optional: tuple[str, ...] = ()) -> Nam
             row = int(np.argmin(column))
             text = texts[text_column[row]]
             hint = f" ({text}); if that is its name, write '{text}" if text else ""
-            raise table.error(row, f"the {role} is missing{hint}")
+            raise table.error(row, f"the {role} is missing{hint}{advice}")
     return Names(codes, values)
 
 

@@ -163,13 +163,14 @@ class Demonstrations(Wrapper[Steps]):
         labels: bool = False,
         encoding: str | None = None,
         time_zero: Any = None,
+        gaps: str = "cut",
     ) -> "Demonstrations":
         """Read a CSV file with one row per step, or with PyArrow or Polars, Parquet or Feather.
 
         The columns are `episode`, `state` and, if known, `step`, `action`, `next_state` and `goal`;
-        others are ignored. `step` orders the rows, and a trajectory is cut where it skips. An empty
-        action was not observed. States and actions are whole numbers from 0, or labels. The
-        separator, the decimal mark and a title above the header are detected.
+        others are ignored. `step` orders the rows. An empty action was not observed. States and
+        actions are whole numbers from 0, or labels. The separator, the decimal mark and a title
+        above the header are detected.
 
         Parameters
         ----------
@@ -183,6 +184,9 @@ class Demonstrations(Wrapper[Steps]):
             The code page of a file that is neither UTF-8 nor UTF-16.
         time_zero : number or date, optional
             The step at which a horizon starts. By default it is the table's smallest.
+        gaps : {"cut", "unseen"}
+            Where `step` skips, cut the trajectory, or keep the skipped steps with states that were
+            not seen. With "unseen", an empty state was not seen either.
 
         Examples
         --------
@@ -194,7 +198,7 @@ class Demonstrations(Wrapper[Steps]):
         ...     fs.Demonstrations.from_csv(path).state_labels
         ('den', 'hall')
         """
-        options = as_options(columns, encoding, labels, time_zero, keys=STEP_ROLES.all)
+        options = as_options(columns, encoding, labels, time_zero, gaps, keys=STEP_ROLES.all)
         return cls._from_table(read_csv(path, STEP_ROLES, options))
 
     @classmethod
@@ -205,6 +209,7 @@ class Demonstrations(Wrapper[Steps]):
         columns: Mapping[str, str | None] | None = None,
         labels: bool = False,
         time_zero: Any = None,
+        gaps: str = "cut",
     ) -> "Demonstrations":
         """Read a data frame with one row per step, as `from_csv` reads a file.
 
@@ -212,7 +217,7 @@ class Demonstrations(Wrapper[Steps]):
         ----------
         frame : pandas or Polars DataFrame, or dict of columns
             Messages count its rows from 0.
-        columns, labels, time_zero
+        columns, labels, time_zero, gaps
             As for `from_csv`.
 
         Examples
@@ -221,8 +226,11 @@ class Demonstrations(Wrapper[Steps]):
         >>> frame = {"trial": [1, 1, 1], "state": [0, 4, 2], "action": ["up", None, None]}
         >>> fs.Demonstrations.from_frame(frame, columns={"episode": "trial"}).actions.tolist()
         [0, -1]
+        >>> frame = {"episode": [1, 1], "step": [0, 3], "state": [0, 4]}
+        >>> fs.Demonstrations.from_frame(frame, gaps="unseen")[0][0].tolist()
+        [0, None, None, 4]
         """
-        options = as_options(columns, None, labels, time_zero, keys=STEP_ROLES.all)
+        options = as_options(columns, None, labels, time_zero, gaps, keys=STEP_ROLES.all)
         return cls._from_table(read_frame(frame, STEP_ROLES, options))
 
     @classmethod

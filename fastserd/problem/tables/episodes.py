@@ -1,8 +1,8 @@
 """Sorts a table's rows into episodes, and reads what belongs to an episode as a whole.
 
-`find_order` sorts the rows, cuts episodes where the `step` column skips, and gives each row its
-time. The `read_` functions return one goal, weight or person per episode. Tables of steps and
-tables of tracks both use this file.
+`find_order` sorts the rows, cuts episodes or adds unseen steps where the `step` column skips, and
+gives each row its time. The `read_` functions return one goal, weight or person per episode. Tables
+of steps and tables of tracks both use this file.
 """
 
 import warnings
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...files.memory import require_memory
 from ...files.tables.dates import Clock, read_clock
 from ...files.tables.names import MISSING, read_names
 from ...files.tables.table import Table
@@ -23,6 +24,7 @@ from .losses import list_losses
 ROLES_ON_REQUEST = "weight", "person"
 # A rise of the `step` column by more than this multiple of its usual rise is a gap.
 LONGEST_STEP = 1.5
+_BYTES_PER_STEP = 120
 
 
 class RowOrder(NamedTuple):
@@ -34,6 +36,8 @@ class RowOrder(NamedTuple):
     timed: bool  # as in `Steps`, like the next two
     times: np.ndarray | None = None
     time_zero_warning: str | None = None
+    # (n,): whether each row stands for an unseen step. It then repeats the row before its gap.
+    is_unseen: np.ndarray | None = None
 
 
 def run_starts(continues: np.ndarray) -> np.ndarray:
@@ -42,7 +46,7 @@ def run_starts(continues: np.ndarray) -> np.ndarray:
 
 
 def find_order(table: Table) -> RowOrder:
-    """Sort the rows by episode and step, and cut the episodes where the step skips.
+    """Sort the rows by episode and step, and treat skips of the step as `Options.gaps` says.
 
     Without an `episode` column, each row stands alone if there is a `next_state` column, and
     otherwise all rows are one episode.
@@ -52,19 +56,42 @@ def find_order(table: Table) -> RowOrder:
     if "episode" not in table and "next_state" in table:
         return _order_of_single_steps(table, np.arange(len(table), dtype=np.uint32))
     order, clock = sort_rows(table)
-    if clock is None:
-        return order
+    if clock is None or table.options.gaps == "ignored":
+        return order._replace(timed=True)
     rows, same_episode = order.rows, order.same_episode
     rises = np.diff(clock.times[rows])
     stride = _find_stride(table, clock, rises[same_episode], rows[1:][same_episode])
     gaps = same_episode & (rises > LONGEST_STEP * stride)
-    if gaps.any():
+    is_unseen = None
+    if gaps.any() and table.options.gaps == "unseen":
+        row, is_unseen = _fill_gaps(table, clock, rows, np.where(gaps, np.rint(rises / stride), 1))
+        rows, same_episode = rows[row], same_episode[row[:-1]]
+        gaps = np.zeros_like(same_episode)
+    elif gaps.any():
         _warn_of_gaps(table, clock, order, gaps)
     joined = same_episode & ~gaps
     first_times = clock.times[rows[run_starts(same_episode)]]
     timed = not gaps.any() and bool((first_times == first_times[0]).all())
     times, time_zero_warning = _find_times(table, clock, rows, joined, stride)
-    return RowOrder(rows, same_episode, joined, timed, times, time_zero_warning)
+    return RowOrder(rows, same_episode, joined, timed, times, time_zero_warning, is_unseen)
+
+
+def _fill_gaps(
+    table: Table, clock: Clock, rows: np.ndarray, n_steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Repeat each of the sorted rows for the `n_steps` that lead to the next.
+
+    Returns indices into `rows`, and whether each is a repeat.
+    """
+    i = np.argmax(n_steps)
+    require_memory(
+        _BYTES_PER_STEP * n_steps.sum(),
+        f"{table.where(rows[i + 1])}: step {clock.format(rows[i + 1])} follows step "
+        f"{clock.format(rows[i])}, and filling such gaps with unseen steps",
+        "Correct that step, or start a new episode there.",
+    )
+    row, k = expand_runs(np.append(n_steps, 1).astype(np.int64))
+    return row, k > 0
 
 
 def sort_rows(table: Table) -> tuple[RowOrder, Clock | None]:
@@ -115,8 +142,11 @@ def _warn_of_gaps(table: Table, clock: Clock, order: RowOrder, gaps: np.ndarray)
         cuts = np.bincount(episode_of[gaps], minlength=totals.size)
         names = read_names(table, "episode").values if "episode" in table else [0]
         listed = list_losses("episode", names, cuts, totals, "steps")
+        message += f". These steps lose their next states: {listed}"
+    message += f". To keep the gaps as steps that were not seen, use {table.options.format_unseen}"
+    if "next_state" not in table:
         message += (
-            f". These steps lose their next states: {listed}. To keep them, sort the rows and use "
+            ". If no step is missing, sort the rows and use "
             f"{table.options.format_column('step', None)}"
         )
     table.warn(order.rows[i + 1], message)

@@ -11,6 +11,7 @@ from ...files.tables.header import Options, Roles, list_names, normalise_name
 from ...files.tables.ignored import warn_of_ignored
 from ...files.tables.names import MISSING, Names, read_names
 from ...files.tables.table import Table
+from ..checks import check_choice
 from ..demonstrations.steps import Steps, check_total_weight
 from ..dynamics.layout import starts_of
 from .episodes import (
@@ -28,10 +29,17 @@ from .unused_times import warn_of_unused_times
 STEP_ROLES = Roles(
     ("state",), ("episode", "step", "action", "next_state", "goal"), on_request=ROLES_ON_REQUEST
 )
+GAPS = "cut", "unseen"
 
 
 def as_options(
-    columns: Any, encoding: Any, labels: Any, time_zero: Any = None, *, keys: tuple[str, ...]
+    columns: Any,
+    encoding: Any,
+    labels: Any,
+    time_zero: Any = None,
+    gaps: Any = "cut",
+    *,
+    keys: tuple[str, ...],
 ) -> Options:
     """Check the reading options of a function like `from_csv`. `columns` may have these `keys`."""
     if not isinstance(columns, Mapping | None):
@@ -46,9 +54,10 @@ def as_options(
         raise TypeError(f"encoding must be a name such as 'cp1252', not {encoding!r}")
     if not isinstance(labels, bool | np.bool_):
         raise TypeError(f"labels must be True or False, not {labels!r}")
+    check_choice(gaps, "gaps", GAPS)
     names = {role: None if name is None else str(name) for role, name in (columns or {}).items()}
     zero = None if time_zero is None else str(time_zero)
-    return Options(names, encoding, bool(labels), time_zero=zero)
+    return Options(names, encoding, bool(labels), time_zero=zero, gaps=gaps)
 
 
 def check_mapping(*tables: Table) -> None:
@@ -76,11 +85,15 @@ def read_steps(
     """Return the trajectories in a table of `STEP_ROLES`.
 
     `states` and `actions` are the numberings of a table of moves. By default this table's own names
-    are numbered. An episode becomes several trajectories if its `step` column skips.
+    are numbered. An episode becomes several trajectories if it is cut where `step` skips.
     """
     _check_columns(table)
     state_roles = [role for role in ("state", "next_state") if role in table]
-    state_names = read_names(table, *state_roles, optional=("next_state",))
+    optional = ("state", "next_state") if table.options.gaps == "unseen" else ("next_state",)
+    advice = f"; if it was not seen, use {table.options.format_unseen}"
+    state_names = read_names(table, *state_roles, optional=optional, advice=advice)
+    if not state_names.values:
+        raise ValueError(f"{table.source} has no state: that column is empty in every row")
     empty_column = np.full(len(table), MISSING, np.int32)
     action_names = Names([empty_column], [])
     if "action" in table:
@@ -96,10 +109,12 @@ def read_steps(
     sources = state_names.codes[0][order.rows]
     taken = action_names.codes[0][order.rows]
     targets = (state_names.codes[1] if "next_state" in table else empty_column)[order.rows]
+    if order.is_unseen is not None:
+        sources[order.is_unseen] = taken[order.is_unseen] = targets[order.is_unseen] = MISSING
     _fill_targets(table, order, sources, targets, state_names.values)
 
     # A last row with neither an action nor a next state only says where the step before it led.
-    is_step = (taken != MISSING) | (targets != MISSING)
+    is_step = (taken != MISSING) | (targets != MISSING) | np.append(order.joined, False)
     if not is_step.any():
         raise ValueError(f"{table.source} has no step: no row has an action or a state after it")
     first_rows = run_starts(order.joined)
@@ -127,8 +142,12 @@ def read_steps(
 def _fill_targets(
     table: Table, order: RowOrder, sources: np.ndarray, targets: np.ndarray, names: list[Any]
 ) -> None:
-    """Set each row's target to the next row's state, in place. A stated target must agree."""
+    """Set each row's target to the next row's state, in place. A stated target must agree.
+
+    If the next row's state was not seen, a stated target becomes that state.
+    """
     stated, following = targets[:-1], sources[1:]
+    np.copyto(following, stated, where=order.joined & (following == MISSING))
     contradicted = order.joined & (stated != MISSING) & (stated != following)
     if contradicted.any():
         i = np.argmax(contradicted)

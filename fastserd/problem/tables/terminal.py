@@ -35,10 +35,20 @@ def apply_terminated_column(moves: MoveRows, steps: Steps) -> tuple[MoveRows, St
         return moves, steps, terminal
 
     # A step took a diverted move if no other move explains it, or if its episode stops with it.
-    is_last = np.zeros(steps.states.size, bool)
-    is_last[steps.bounds[1:] - 1] = steps.timed
+    is_last = _is_last(steps) & steps.timed
+    has_source = (steps.states != UNOBSERVED) & (steps.detection is None)
+    is_unclear = _is_last(steps) & ~has_source & np.isin(steps.next_states, moves.targets[diverted])
+    if is_unclear.any():
+        step = int(is_unclear.argmax())
+        raise ValueError(
+            f"{steps.name_step(step)} ends in {moves.states.name(steps.next_states[step])}, which "
+            "some moves terminate in and others pass through, and the move that led there was not "
+            f"seen. In {moves.table.source} and in the demonstrations, let the moves that "
+            "terminate lead to a state of their own"
+        )
     has_other_move = _explained_by(moves.only(~diverted), steps)
     took_diverted = _explained_by(moves.only(diverted), steps) & (is_last | ~has_other_move)
+    took_diverted &= has_source
     added = moves.states.size
     states = moves.states.with_one_more("end")
     move = np.argmax(diverted)
@@ -67,8 +77,8 @@ def choose_terminal(
     """
     without_rows = ~_state_mask(moves.sources, moves) & ~stated
     entered = _state_mask(moves.targets, moves)
-    # A step whose next state is unobserved may have reached any outcome of its action.
-    open_ended = (steps.next_states == UNOBSERVED) & (steps.actions != UNOBSERVED)
+    # A last step whose next state is unobserved may have reached any outcome of its action.
+    open_ended = (steps.next_states == UNOBSERVED) & (steps.actions != UNOBSERVED) & _is_last(steps)
     open_pairs = steps.states[open_ended] * moves.actions.size + steps.actions[open_ended]
     possible_targets = moves.targets[np.isin(moves.pairs, open_pairs)]
     reached = _state_mask(np.concatenate([steps.next_states, possible_targets]), moves)
@@ -123,6 +133,13 @@ def _warn_of_states_without_rows(
         )
 
 
+def _is_last(steps: Steps) -> np.ndarray:
+    """Return whether each step is the last one of its trajectory."""
+    is_last = np.zeros(steps.states.size, bool)
+    is_last[steps.bounds[1:] - 1] = True
+    return is_last
+
+
 def _state_mask(states: np.ndarray, moves: MoveRows) -> np.ndarray:
     """Return the mask (S,) of the states that occur in `states`."""
     return np.bincount(states[states != UNOBSERVED], minlength=moves.states.size) > 0
@@ -142,4 +159,5 @@ def _explained_by(moves: MoveRows, steps: Steps) -> np.ndarray:
 
     states, actions = np.divmod(moves.pairs, n_actions)
     known = [key(states, a, t) for a in (actions, UNOBSERVED) for t in (moves.targets, UNOBSERVED)]
-    return np.isin(key(steps.states, steps.actions, steps.next_states), np.concatenate(known))
+    reached = steps.next_states if steps.detection is None else UNOBSERVED
+    return np.isin(key(steps.states, steps.actions, reached), np.concatenate(known))

@@ -56,6 +56,8 @@ def warn_of_unused_times(table: Table, order: RowOrder, points: np.ndarray | Non
     if "step" in table.options.columns or not order.same_episode.any():
         return
     in_preview = order.rows < PREVIEW_ROWS
+    if order.is_unseen is not None:
+        in_preview &= ~order.is_unseen
     rows = order.rows[in_preview]
     episodes = np.cumsum(np.append(0, ~order.same_episode))[in_preview]
     for column in table.unused_columns:

@@ -99,3 +99,8 @@ def best_candidates(readings: Readings, allowed: np.ndarray | bool = True) -> np
     values, firsts = np.where(allowed, readings.log_likelihoods, -np.inf), readings.starts[:-1]
     best = np.flatnonzero(values == np.maximum.reduceat(values, firsts).repeat(readings.sizes))
     return best[np.searchsorted(best, firsts)]
+
+
+def nearest_cells(readings: Readings) -> np.ndarray:
+    """Return the best candidate of each reading that has any."""
+    return readings.states[best_candidates(replace(readings, starts=np.unique(readings.starts)))]

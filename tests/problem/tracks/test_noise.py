@@ -195,3 +195,27 @@ def test_what_is_left_out_or_doubtful_is_named(track, options, message):
 def test_bad_input(tracks, options, message):
     with pytest.raises(ValueError, match=message):
         fs.grid_from_tracks(tracks, 1, **options)
+
+
+def test_seen_actions_on_the_terrain_recover_the_noise():
+    world, rng = fs.terrain.World.generate(12, seed=0), np.random.default_rng(0)
+    walks = world.solution.sample(np.full(144, 1 / 144), 100, 12, rng=rng)
+    tracks = [(np.c_[x % 12, x // 12] + rng.normal(0.5, 0.3, (13, 2)), a) for x, a in walks]
+    grid = fs.grid_from_tracks(tracks, 1, extent=(0, 12, 0, 12), noise=0.4, learn_noise=True)
+    assert grid.demos.actions.tolist() == walks.actions.tolist()
+    assert fs.fit(world.model, grid.demos).noise == pytest.approx(0.3, abs=0.015)
+
+
+@pytest.mark.slow
+def test_all_four_fishers_are_fitted(data):
+    path = data / "fishers" / "tracks.csv"
+    grid, text = grid_and_warnings(path, 200, noise=60, discount=0.9)
+    assert set(grid.tracks) == {"Leroy", "Lucile", "Lupe", "Ricky T"}
+    assert np.count_nonzero(record_of(grid.demos).readings.sizes) == 14_230 - 11
+    assert "'Leroy' (3 of 919 positions), track 'Lupe' (5 of 3,004 positions)" in text
+    held_out = np.arange(len(grid.demos)) % 5 == 0
+    moves = np.broadcast_to(grid.moves.any(axis=1), grid.mdp.allowed.shape)[:, :, None]
+    result = fs.fit(fs.Model(grid.mdp, moves), grid.demos[~held_out])
+    score = result.score(grid.demos[held_out])
+    assert result.converged
+    assert score.fitted > score.counts > score.uniform
