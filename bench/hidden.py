@@ -103,9 +103,50 @@ def borlange(masks: int = 10, detection: float = 0.1) -> Iterator[str]:
         yield f"| {name} | {', '.join(f'{x:.2f}' for x in np.mean(thetas, axis=0))} | {lost:.0f} |"
 
 
-if __name__ == "__main__":
+def draw(path: str, noise: float = 0.4) -> None:
+    """Draw a few walks with their readings, beside the snapped and the recovered paths."""
+    from matplotlib.figure import Figure
+
+    land = world(SIZE)
+    exact = land.solution.sample(land.start, N_WALKS, LENGTH, 0)
+    positions = hidden.noisy_positions(exact, SIZE, noise)
+    tracks = list(zip(positions, exact.actions.reshape(N_WALKS, LENGTH), strict=True))
+    demos = fs.grid_from_tracks(tracks, 1, extent=(0, SIZE, 0, SIZE), noise=noise).demos
+    best = land.model.most_likely(fs.fit(land.model, demos, PRIOR).theta, demos)
+    true, recovered = (hidden.noisy_positions(own, SIZE, 0.0) for own in (exact, best))
+    # The walks that start farthest from each other are easiest to tell apart.
+    shown = [int(np.linalg.norm(true[:, 0] - true[:, -1], axis=1).argmax())]
+    while len(shown) < 3:
+        distances = np.linalg.norm(true[:, None, 0] - true[shown, 0], axis=2)
+        shown.append(int(distances.min(axis=1).argmax()))
+    figure = Figure(figsize=(9, 4.7), layout="constrained")
+    panels = {"Snapped to the nearest cell": np.floor(positions) + 0.5, "most_likely": recovered}
+    for axes, (title, found) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        forest = land.forest.reshape(SIZE, SIZE)
+        axes.imshow(forest, "Greens", vmax=5, origin="lower", extent=(0, SIZE, 0, SIZE))
+        for i in shown:
+            lines = axes.plot(*true[i].T, color="0.75", linewidth=6, solid_capstyle="round")
+            lines += axes.plot(*found[i].T, color="C0", linewidth=1.5)
+            lines += axes.plot(*positions[i].T, ".", color="C3", markersize=4)
+        axes.set(title=title, xticks=[], yticks=[], xlim=(0, SIZE), ylim=(0, SIZE))
+    labels = "true path", "path found", "readings"
+    figure.legend(lines, labels, loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    """Print the tables, or draw the picture."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=40, help="of each terrain experiment")
-    for line in terrain(parser.parse_args().repeats):
+    parser.add_argument("--plot", metavar="PNG", help="only draw readings and recovered paths")
+    arguments = parser.parse_args()
+    if arguments.plot:
+        draw(arguments.plot)
+        return
+    for line in terrain(arguments.repeats):
         print(line, flush=True)
     print("", *borlange(), sep="\n")
+
+
+if __name__ == "__main__":
+    main()
