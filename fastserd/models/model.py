@@ -203,10 +203,8 @@ class Model(Estimable[ModelRecord]):
         [[0.17, 0.83]]
         """
         check_type(demos, "demos", Demonstrations)
-        problem, steps = self._record.goal_problem, record_of(demos)
-        return at_theta(
-            self._record, theta, lambda x: goal_probabilities(problem, x, steps, goals, prior)
-        )
+        record, steps = self._record, record_of(demos)
+        return at_theta(record, theta, lambda x: goal_probabilities(record, x, steps, goals, prior))
 
     def flows(
         self, theta: ArrayLike, origins: Any, goals: Any, amounts: ArrayLike | None = None

@@ -1,5 +1,6 @@
 """Goal inference: where unfinished trips are going, by Bayes's rule over a list of goals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from scipy.special import softmax
 from ...files.memory import require_memory
 from ...problem.checks import as_weights
 from ...problem.demonstrations.matching import match_steps, with_id_labels
+from ...problem.demonstrations.rejection import find_rejected
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
 from ...problem.mdp.goals import in_goal_order
 from ...solvers.batch.blocks import flags_at, flat_index
 from ...tasks.blas import one_blas_thread
+from ..seam.model import ModelRecord
 from ..steps.observed import ObservedSteps
 from .edges import RewardGraph, can_eliminate
 from .problem import GoalProblem
@@ -24,9 +27,10 @@ _MAX_PAIRS = 2**20
 
 
 def goal_probabilities(
-    problem: GoalProblem, theta: np.ndarray, steps: Steps, goals: Any, prior: ArrayLike | None
+    model: ModelRecord, theta: np.ndarray, steps: Steps, goals: Any, prior: ArrayLike | None
 ) -> np.ndarray:
     """Return the posterior probability of each goal for each trip, (trajectories, goals)."""
+    problem = model.goal_problem
     codes, columns = np.unique(problem.goals.codes_of(goals, problem.states), return_inverse=True)
     if not columns.size:
         raise ValueError("goals is empty; give the goals among which to choose")
@@ -36,10 +40,13 @@ def goal_probabilities(
     prior = as_weights(prior, "prior", G=shape[1:], NG=shape)
     if not prior.any(axis=-1).all():
         raise ValueError("prior is all zeros for a trajectory; some goal must be possible")
-    steps.require_exact("goal_probabilities")
     steps = with_id_labels(steps, problem.states)
+    if steps.hidden:
+        log_likelihoods = _of_hidden(model, theta, steps, codes)
+    else:
+        log_likelihoods = _log_likelihoods(problem, theta, steps, codes)
     with np.errstate(divide="ignore"):
-        log_joint = np.log(prior) + _log_likelihoods(problem, theta, steps, codes)[:, columns]
+        log_joint = np.log(prior) + log_likelihoods[:, columns]
     impossible = log_joint.max(axis=1) == -np.inf
     if impossible.any():
         raise ValueError(
@@ -47,6 +54,28 @@ def goal_probabilities(
             "them, or cannot be sure of reaching them"
         )
     return softmax(log_joint, axis=1)
+
+
+def _of_hidden(
+    model: ModelRecord, theta: np.ndarray, steps: Steps, codes: np.ndarray
+) -> np.ndarray:
+    """Return the log-likelihood of each trip with hidden states under each goal."""
+    problem, n = model.goal_problem, steps.n_trajectories
+    match_steps(
+        steps, problem.states, problem.actions
+    )  # An unknown state is an error for any goal.
+    indices = np.tile(np.arange(codes.size), n)
+    goals, labels = problem.goals.for_demonstrations(codes, indices, problem.states)
+    copies = steps.take(np.arange(n).repeat(codes.size))
+    copies = replace(copies, goals=goals, goal_labels=labels, goal_error=None, weights=None)
+    values = np.zeros(indices.size)
+
+    def evaluate(remaining: Steps) -> None:
+        values[:] = model.bind_matched(model.match_any(remaining)).trajectory_values(theta)
+
+    for error in list(find_rejected(evaluate, copies)):
+        values[error.trajectories] = -np.inf
+    return values.reshape(n, codes.size)
 
 
 def _log_likelihoods(

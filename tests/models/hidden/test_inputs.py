@@ -131,7 +131,6 @@ def test_what_needs_exact_states_says_so():
     calls = (
         lambda: fs.m_estimate(fs.BoltzmannDynamics([[0, 1, 2]] * 3, [[0, 0]] * 3), demos),
         lambda: fs.reirl(model, demos),
-        lambda: LINE.goal_probabilities([-1], fs.Demonstrations([[0, None, 2]]), [3]),
     )
     for call in calls:
         with pytest.raises(ValueError, match=r"needs exact states.*most_likely"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import fastserd as fs
 from fastserd.problem.records import record_of
@@ -175,6 +175,19 @@ def test_an_uncertain_goal_is_summed_over(name, detection):
     for (states, _), goal in zip(filled, filled.goals, strict=True):
         assert states[-1:].tolist() in ([goal], [])  # A trip that starts in its goal has no step.
     assert not case.model.check(filled)
+
+
+@pytest.mark.parametrize("name", ["eliminated goals", "discounted network"])
+def test_goals_are_inferred_from_noisy_readings(name):
+    case, goals = Case(name), [1, 4, 7]
+    rows = [np.eye(len(case.rows[0][0]))[path] for path in ([0, 1, 2], [2, 3, 2])]
+    rows[1][1:, 1] = 0.5  # The first trip has passed goal 1, and the second may have ended there.
+    found = case.model.goal_probabilities(
+        case.theta, fs.Demonstrations.from_likelihoods(rows), goals
+    )
+    logs = [[twin.forward(case.model, case.theta, own, None, g) for g in goals] for own in rows]
+    assert_allclose(found, softmax(logs, axis=1), atol=1e-7)
+    assert found[0, 0] == 0 < found[1, 0]
 
 
 @pytest.mark.parametrize("of", ["state", "action"])
