@@ -38,13 +38,13 @@ def recordings(noise: float, missing: float, seed: int) -> dict[str, fs.Demonstr
     )
     if not noise:
         lists = zip(np.where(is_lost, None, states).tolist(), actions, strict=True)
-        return {"snapped": snapped, "summed": fs.Demonstrations(lists)}
+        return {"snapped": snapped, "exact": fs.Demonstrations(lists)}
     positions[is_lost] = np.nan
     tracks, extent = list(zip(positions, actions, strict=True)), (0, SIZE, 0, SIZE)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about positions that are lost at the ends of a track
         grid = fs.grid_from_tracks(tracks, 1, extent=extent, noise=0.8 * noise, learn_noise=True)
-    return {"snapped": snapped, "summed": grid.demos}
+    return {"snapped": snapped, "exact": grid.demos}
 
 
 def estimates(demos: fs.Demonstrations) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +66,7 @@ def terrain(repeats: int) -> Iterator[str]:
     for noise, missing in CONDITIONS:
         truth = np.r_[world(SIZE).weights, [0.8] * 4, [0.3] * 4, noise]
         samples = [recordings(noise, missing, seed) for seed in range(repeats)]
-        for name in "snapped", "summed":
+        for name in "snapped", "exact":
             found, errors = np.stack([estimates(own[name]) for own in samples], axis=1)
             covers, mean = np.abs(found - truth) <= 1.96 * errors, found.mean(axis=0)
             parts = covers[:, :2], covers[:, 2:10], covers[:, 10][~np.isnan(found[:, 10])]
@@ -86,11 +86,15 @@ def borlange(masks: int = 10, detection: float = 0.1) -> Iterator[str]:
         return
     model, whole = fs.Model.from_network(data[0].table()), fs.Demonstrations(data[1])
     best, moves = fs.fit(model, whole, None), set(zip(*data[0][:2], strict=True))
-    fits: dict[str, list[np.ndarray]] = {"whole trips": [best.theta], "summed": [], "dropped": []}
+    fits: dict[str, list[np.ndarray]] = {
+        "whole trips": [best.theta],
+        "summed over": [],
+        "dropped": [],
+    }
     for seed in range(masks):
         recorded = hidden.thinned(data[1], detection, seed)
         demos = fs.Demonstrations(recorded, detection=detection)
-        fits["summed"].append(fs.fit(model, demos, None).theta)
+        fits["summed over"].append(fs.fit(model, demos, None).theta)
         steps = [
             (u, v, x[-1]) for x in recorded for u, v in itertools.pairwise(x) if (u, v) in moves
         ]

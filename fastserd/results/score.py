@@ -148,4 +148,6 @@ def _verdict(score: Score, evidence: _Evidence) -> str:
         causes.append("the features miss what tells good moves from bad: add some")
     named = zip(_BASELINE_NAMES, baselines, strict=True)
     winners = [name for name, value in named if value > fitted + _TIE]
+    if score.counts_with_memory == score.counts:  # With hidden states, they are the same baseline.
+        winners = [name for name in winners if name != _BASELINE_NAMES[-1]]
     return f"The fit loses to {' and '.join(winners)}. Likely cause: {'; and '.join(causes)}."

@@ -7,9 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..models.seam.dynamics import jacobian_in
-from ..models.seam.likelihood import Likelihood, require_information_memory
+from ..models.seam.likelihood import Likelihood, NoiseEstimate, require_information_memory
 from ..models.seam.parameters import SHARED
+from ..models.steps.likelihood import sample_of
 from ..problem.checks import check_choice
+from ..problem.records import record_of
 from ..tasks.blas import one_blas_thread
 from .fitted import Fitted
 from .units import Units, sampling_units
@@ -173,13 +175,20 @@ def errors_of(fit: Fitted, kind: str) -> ErrorArrays:
     of_theta, plain = np.zeros(parameters.size), np.flatnonzero(is_plain)
     of_theta[plain] = errors(_selection(fit)[plain], plain.shape)
     of_theta[fit.estimate.limits.no_standard_error] = np.inf
-    of_noises = {}
-    for noise in fit.noise_estimates(fit.whole.interior):
-        through_theta = (
-            0.0 if covariance is None else np.linalg.norm(noise.gradient @ covariance.root)
-        )
-        of_noises[noise.member] = float(np.hypot(noise.error, through_theta))
+    noises = fit.noise_estimates(fit.whole.interior)
+    of_noises = {noise.member: _noise_error(fit, noise, kind) for noise in noises}
     return ErrorArrays(of_theta, of_probabilities, of_noises)
+
+
+def _noise_error(fit: Fitted, noise: NoiseEstimate, kind: str) -> float:
+    """Return the error of a learned noise: its own, together with what it inherits from theta."""
+    covariance, own = covariance_of(fit.whole, kind), noise.error
+    if kind == "sandwich" and own < np.inf:
+        steps = record_of(fit.member_demos[noise.member])
+        units = sampling_units(sample_of(steps, steps.lengths > 0), 'kind="sandwich"')
+        own = np.sqrt(_covariance_of_total(noise.influences[:, None], units)[0, 0])
+    inherited = 0.0 if covariance is None else np.linalg.norm(noise.gradient @ covariance.root)
+    return float(np.hypot(own, inherited))
 
 
 def _selection(fit: Fitted) -> sp.csr_array:

@@ -19,6 +19,8 @@ from .trellis import Trellises
 _SMALLEST = 1e-280
 # A path whose log-weight is this far below another's to the same node adds nothing to their sum.
 _NEGLIGIBLE = -50.0
+# An arc with a smaller posterior probability adds nothing to the moments of the scores.
+_NEGLIGIBLE_FLOW = 1e-20
 # The terms are too many for the cache, so each is fetched this many arcs before it is needed.
 _AHEAD = uint(96)
 
@@ -184,7 +186,7 @@ def _moments(
         source, target, term = trellises.sources[arc], trellises.targets[arc], trellises.terms[arc]
         share = scratch.scales[target] * scratch.shares[arc - first_arc]
         flow = share * flows[target]
-        if flow > 1e-20:
+        if flow > _NEGLIGIBLE_FLOW:
             for j in range(k):
                 before = means[source, j]
                 means[target, j] += share * (before + term_scores[term, j])

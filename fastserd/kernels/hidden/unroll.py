@@ -2,6 +2,9 @@
 
 A variant with T steps has T + 3 levels: a root, the states at each of the T + 1 times, and a sink.
 Only states that lie on some path from the root to the sink are kept.
+
+A trajectory ends when it terminates, so a path cannot reach its goal or a terminal state early and
+wait there. Only a trajectory that is seen to be padded with such steps may do that.
 """
 
 from typing import NamedTuple
@@ -61,6 +64,23 @@ def _list_of(steps: StepLists, state: int, action: int) -> int:
 
 
 @kernel
+def _is_padded(
+    steps: StepLists, candidates: Candidates, first: int, stop: int, work: Workspace
+) -> bool:
+    """Return whether one of these readings allows only states in which a trajectory has ended."""
+    for reading in range(first, stop):
+        has_ended = candidates.starts[reading] < candidates.starts[reading + 1]
+        for i in range(candidates.starts[reading], candidates.starts[reading + 1]):
+            state = candidates.states[i]
+            if not (steps.terminal[state] or work.goal[state] > 0):
+                has_ended = False
+                break
+        if has_ended:
+            return True
+    return False
+
+
+@kernel
 def _prune(out: Trellises, first_level: int, stop_level: int, new_number: np.ndarray) -> None:
     """Remove the nodes of one variant from which its sink cannot be reached, and their arcs."""
     base = out.first_nodes[first_level]
@@ -111,6 +131,7 @@ def _unroll_variant(
         return FULL, 0
     out.states[base], out.log_weights[base] = -1, 0.0
     n_nodes = out.first_nodes[level + 1] = base + 1
+    is_padded = _is_padded(steps, candidates, first_reading, first_reading + length, work)
     next_seen, n_queued, gap_start, status = -1, 0, base, DONE
     for time in range(length + 1):
         reading = first_reading + time
@@ -134,6 +155,8 @@ def _unroll_variant(
             stays = time > 0 and (steps.terminal[state] or work.goal[state] > 0)
             if time == 0:
                 end = stop - first if first < stop else n_queued if steps_left >= 0 else n_states
+            elif stays and not is_padded:
+                continue
             elif not stays:
                 own = _list_of(steps, state, actions[time - 1])
                 if own < 0:

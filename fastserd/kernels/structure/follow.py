@@ -22,7 +22,8 @@ def follow_readings(
     A breadth-first search leads from the reachable candidates of each reading to those of the
     next. The graph is `successors` (S, A), and a path may also stay where it is. Reading i has the
     `candidates` from `starts[i]` up to `starts[i + 1]`. On the way to it, a path cannot leave a
-    state whose entry of `goal_at` (S,) is `goals[i]`.
+    state whose entry of `goal_at` (S,) is `goals[i]`. It can wait in such a state only if the
+    reading before allows no other.
 
     `n_steps` (R,) has the steps that lead to each reading, or 0 if a trajectory starts with it. An
     entry that is too small is raised, or set to 0 if even `limits[i]` steps are too few.
@@ -35,8 +36,11 @@ def follow_readings(
             for i in range(first, stop):
                 wanted[candidates[i]] = reading
             n_queued = n_found = 0
+            has_arrived = True
             for i in range(starts[reading - 1], first):
-                if reachable[i]:
+                has_arrived &= goal_at[candidates[i]] == goals[reading]
+            for i in range(starts[reading - 1], first):
+                if reachable[i] and (has_arrived or goal_at[candidates[i]] != goals[reading]):
                     visited[candidates[i]], queue[n_queued] = reading, candidates[i]
                     n_queued += 1
                     n_found += wanted[candidates[i]] == reading

@@ -54,7 +54,7 @@ def most_likely_steps(model: Any, theta: np.ndarray, steps: Steps, hidden: Any) 
             matched.actions == UNOBSERVED, _first_actions(space, sources), matched.actions
         )
         actions[is_step[is_inner]] = best_actions[index]
-        bounds = steps.bounds
+        bounds, times = steps.bounds, steps.times
     else:
         sources, actions, targets = (
             known.states[index],
@@ -62,6 +62,9 @@ def most_likely_steps(model: Any, theta: np.ndarray, steps: Steps, hidden: Any) 
             known.next_states[index],
         )
         bounds = starts_of(np.bincount(owner[is_step], minlength=steps.n_trajectories))
+        times, (trajectory, position) = None, expand_runs(np.diff(bounds))
+        if steps.times is not None:
+            times = steps.times[steps.bounds[trajectory]] + position
 
     goals, goal_labels = None, None
     if space.goals is not None:
@@ -78,7 +81,7 @@ def most_likely_steps(model: Any, theta: np.ndarray, steps: Steps, hidden: Any) 
         timed=steps.timed,
         state_labels=space.states.labels,
         action_labels=space.actions.labels,
-        times=steps.times if hidden.by_step else None,
+        times=times,
         goals=goals,
         goal_labels=goal_labels,
         weights=steps.weights,

@@ -120,9 +120,14 @@ def _trellises(
     source, target = np.divmod(k, sizes[from_level + 1])
     source, target = first_nodes[from_level] + source, first_nodes[from_level + 1] + target
     is_between = is_reading[from_level] & is_reading[from_level + 1]
-    # A trajectory that has terminated stays where it is. Its time stops, except at the first step.
+    # Only a trajectory that is seen to be padded may stay where it has terminated. That takes no
+    # time, except that the nodes of the second reading start one step after those of the first.
+    surely_ended = np.logical_and.reduceat(
+        has_ended & is_reading[level] & ~is_last, first_nodes[:-1]
+    )
+    is_padded = np.bincount(variant, surely_ended)[variant[from_level]] > 0
     wait = (position[from_level] == 1) * bool(horizon)
-    stays = (states[target] == states[source]) & (times[target] == times[source] + wait)
+    stays = is_padded & (states[target] == states[source]) & (times[target] == times[source] + wait)
     goes_on = (times[target] > times[source]) | (not horizon)
     kept = is_possible[source] & is_possible[target]
     kept &= ~is_between | np.where(has_ended[source], stays, goes_on)
@@ -272,7 +277,7 @@ class Gaps:
             except DivergenceError:
                 raise OutOfBoundsError(
                     "the agent can go on for ever between two recorded states, so the sum over its "
-                    "paths is infinite; give the states on its loops a positive detection"
+                    "paths is infinite; give the states on its loops a higher detection"
                 ) from None
             total.logs[layer.gaps] = part.logs
             total.derivatives[:, layer.gaps] = np.where(part.logs > -np.inf, part.derivatives, 0.0)

@@ -2,13 +2,14 @@
 
 By Louis's identity it is the information that the paths would have, minus the posterior covariance
 of their scores. Where the readings say almost nothing, that difference is mostly sampling error,
-and may be negative. It is therefore repaired in units of the first matrix.
+and may be negative. So its eigenvalues relative to the first matrix are replaced by their absolute
+values, which keeps the errors in those directions large.
 """
 
 import numpy as np
 
-# The smallest share of the paths' information that is left: in a matrix that only shapes the steps
-# of an optimiser, and in one from which errors are computed.
+# The smallest fraction of the paths' information that is left: in a matrix that only shapes the
+# steps of an optimiser, and in one from which errors are computed.
 _ROUGH_FLOOR, _FLOOR = 0.01, 1e-8
 _ROUGH_TOL = 1e-4
 # With this many trajectories per parameter, a direction in which none has a score is flat.
@@ -38,7 +39,7 @@ def observed_information(
         spreads, directions = np.linalg.eigh(whitened.T @ whitened)
         identified = directions[:, spreads > 1e-12]
         whiten, unwhiten = whiten @ identified, unwhiten @ identified
-    shares, directions = np.linalg.eigh(whiten.T @ (complete - missing) @ whiten)
-    shares = np.maximum(np.abs(shares), _ROUGH_FLOOR if is_rough else _FLOOR)
-    root = unwhiten @ directions * np.sqrt(shares)
+    ratios, directions = np.linalg.eigh(whiten.T @ (complete - missing) @ whiten)
+    ratios = np.maximum(np.abs(ratios), _ROUGH_FLOOR if is_rough else _FLOOR)
+    root = unwhiten @ directions * np.sqrt(ratios)
     return root @ root.T

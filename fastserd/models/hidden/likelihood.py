@@ -206,7 +206,9 @@ class HiddenLikelihood(Likelihood):
         curvature, drift = self._noise_derivatives(found, term_scores)
         noise = self._noise.given * math.exp(-found.x / 2)
         error = noise / 2 / math.sqrt(curvature) if curvature else math.inf
-        return [NoiseEstimate(noise, self._noise.given, error, -noise / 2 * drift)]
+        scores = self._noise.scores(found.x, found.posterior)
+        influences = -noise / 2 * scores / (curvature or math.inf)
+        return [NoiseEstimate(noise, self._noise.given, error, -noise / 2 * drift, influences)]
 
     @property
     def distinct(self) -> DistinctSteps:

@@ -68,8 +68,8 @@ class HiddenPaths:
         if self.gaps is not None and known is not None:  # Then one elimination is enough.
             crossed = self.gaps.sums(log_terms, known[n_terms:], _no_scores(log_terms))
         all_terms = np.append(log_terms, crossed.logs) if crossed else self._with_gaps(log_terms)
-        shares = self._shares(all_terms, power)
-        variant_weights = shares * weights[self._trajectories]
+        posteriors = self._posteriors(all_terms, power)
+        variant_weights = posteriors * weights[self._trajectories]
         sums = self.passes.sums(all_terms, power, variant_weights, _no_scores(all_terms))
         values, counts = self._combine(sums)[0], sums.counts[:n_terms]
         if self.gaps is not None:
@@ -77,7 +77,9 @@ class HiddenPaths:
             counts += (
                 crossed or self.gaps.sums(log_terms, gap_counts, _no_scores(log_terms))
             ).flows
-        return PathPosterior(values, self._by_trajectory(shares * sums.mean_log_weights), counts)
+        return PathPosterior(
+            values, self._by_trajectory(posteriors * sums.mean_log_weights), counts
+        )
 
     def moments(
         self, log_terms: np.ndarray, power: float, weights: np.ndarray, scores: np.ndarray
@@ -89,9 +91,9 @@ class HiddenPaths:
             crossed = self.gaps.sums(log_terms, None, scores)
             all_terms = np.append(log_terms, crossed.logs)
             all_scores = np.vstack([scores, crossed.derivatives.T])
-        shares = self._shares(all_terms, power)
-        variant_weights = shares * weights[self._trajectories]
-        by_variant, products = np.empty((shares.size, k)), np.empty((k, k))
+        posteriors = self._posteriors(all_terms, power)
+        variant_weights = posteriors * weights[self._trajectories]
+        by_variant, products = np.empty((posteriors.size, k)), np.empty((k, k))
         for first in range(0, k, _COLUMNS_PER_PASS):
             columns = slice(first, first + _COLUMNS_PER_PASS)
             own_scores = np.ascontiguousarray(all_scores[:, columns])
@@ -102,7 +104,7 @@ class HiddenPaths:
             halves = sums.earlier_scores + 0.5 * sums.counts[:, None] * own_scores
             products[:, columns] = all_scores.T @ halves
         self._combine(sums)
-        means = self._by_trajectory(shares[:, None] * by_variant)
+        means = self._by_trajectory(posteriors[:, None] * by_variant)
         covariance = products + products.T - means.T @ (weights[:, None] * means)
         counts = sums.counts[:n_terms]
         if self.gaps is not None:
@@ -117,14 +119,14 @@ class HiddenPaths:
             return log_terms
         return np.append(log_terms, self.gaps.sums(log_terms, None, _no_scores(log_terms)).logs)
 
-    def _shares(self, all_terms: np.ndarray, power: float) -> np.ndarray:
+    def _posteriors(self, all_terms: np.ndarray, power: float) -> np.ndarray:
         """Return the posterior probability of each variant, given its trajectory."""
         if self._firsts.size == self._trajectories.size:
             return np.ones(self._firsts.size)
         return self._combine(self.passes.sums(all_terms, power, None, _no_scores(all_terms)))[1]
 
     def _combine(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
-        """Return the value of each trajectory, and the share that each variant has in it."""
+        """Return the value of each trajectory, and the posterior probability of each variant."""
         totals = np.logaddexp.reduceat(sums.values, self._firsts)
         if totals.min() == -np.inf:
             self._refuse(self._firsts[totals == -np.inf], sums.last_nodes)

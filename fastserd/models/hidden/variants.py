@@ -33,10 +33,11 @@ class MatchedReadings(NamedTuple):
 
     @classmethod
     def of(cls, space: StepSpace, steps: Steps) -> "MatchedReadings":
-        """Match the steps, of which each trajectory's must follow on from each other."""
+        """Match the steps."""
         steps = with_id_labels(steps, space.states)
         steps.check_goals(used=space.goals is not None)
         actions = match_steps(steps, space.states, space.actions)[1]
+        _require_unbroken(steps)
         readings, lengths = match_readings(steps, space.states), steps.lengths
         first_readings = steps.bounds[:-1] + np.arange(lengths.size)
         trajectories = np.flatnonzero(lengths)
@@ -79,6 +80,22 @@ class MatchedReadings(NamedTuple):
     def goal_states(self) -> GoalStates:
         """The goals as the kernels take them."""
         return GoalStates(*(np.array(x, np.int64) for x in self.regions))
+
+
+def _require_unbroken(steps: Steps) -> None:
+    """Raise unless each step of a trajectory leads to the state of the next."""
+    breaks = np.setdiff1d(
+        1 + np.flatnonzero(steps.next_states[:-1] != steps.states[1:]), steps.bounds
+    )
+    if breaks.size:
+        raise TrajectoryError(
+            steps,
+            breaks - 1,
+            lambda _: (
+                " does not lead to the state after it. With detection, give each trajectory as the "
+                "list of its recorded states"
+            ),
+        )
 
 
 def _possible_goals(

@@ -130,6 +130,7 @@ class NoiseEstimate(NamedTuple):
     given: float  # the one that the user started from
     error: float  # its standard error if theta were known
     gradient: np.ndarray  # its derivatives in theta[columns]
+    influences: np.ndarray  # how much each of its trajectories moves it, per unit of weight
     member: int = 0  # the position of its member in a pool
 
 

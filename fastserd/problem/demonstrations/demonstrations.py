@@ -93,7 +93,8 @@ class Demonstrations(Wrapper[Steps]):
 
         The likelihood of a trajectory is the sum over all its possible paths of Π π P, times the
         likelihood of each reading in the path's state. The work grows with the nonzero entries, so
-        set negligible ones to zero.
+        set negligible ones to zero. `demos[i]` shows an uncertain state as None, so select
+        trajectories with a slice or a list, which keeps their readings.
 
         Parameters
         ----------

@@ -39,7 +39,9 @@ def read_likelihoods(likelihoods: Any, actions: Any) -> Steps:
     starts = starts_of(np.concatenate([np.diff(matrix.indptr) for matrix in matrices]))
     states = np.concatenate([matrix.indices for matrix in matrices], dtype=np.int32)
     log_likelihoods = np.log(np.concatenate([matrix.data for matrix in matrices]))
-    readings = _without_rows_of_ones(Readings(starts, states, log_likelihoods, n_states))
+    readings = Readings(starts, states, log_likelihoods, n_states)
+    if labels is None:  # Labelled columns need not cover all states.
+        readings = _without_rows_of_ones(readings)
     taken, action_labels = read_actions(actions, lengths)
     steps = steps_of_readings(readings, lengths, taken)
     return replace(steps, state_labels=labels, action_labels=action_labels)

@@ -60,11 +60,18 @@ def match_steps(
     """
     if steps.hypothetical:
         return steps.states, steps.actions, steps.next_states
+    n_columns = None if steps.readings is None or steps.state_labels else steps.readings.n_states
+    if n_columns not in (None, states.size):
+        raise ValueError(
+            f"the readings are for {n_columns:,} states, and the model has {states.size:,}. If its "
+            "states remember, pass memory.demonstrations(demos)"
+        )
 
     def match(what: str, given: np.ndarray, labels: Labels, axis: Axis) -> np.ndarray:
         if axis is actions and axis.ids and labels is None:
             (given,), labels = _as_labels(given)
-        numbers = _renumber(given, labels, axis, f"{axis.kind}s")
+        are_columns = axis is states and n_columns is not None  # They can only be positions.
+        numbers = given if are_columns else _renumber(given, labels, axis, f"{axis.kind}s")
         if numbers.size and numbers.max() >= axis.size:
             raise TrajectoryError(
                 steps,
@@ -84,13 +91,12 @@ def match_readings(steps: Steps, states: Axis) -> Readings:
     """Return `steps.own_readings()` in the problem's numbering, once `match_steps` has passed."""
     readings, labels = steps.own_readings(), steps.state_labels
     if labels is None:
-        if readings.n_states not in (None, states.size):
-            raise ValueError(
-                f"the readings are for {readings.n_states:,} states, and the model has "
-                f"{states.size:,}. If its states remember, pass memory.demonstrations(demos)"
-            )
         return readings
-    numbers = _renumber(readings.states, labels, states, "states")
+    of_labels = _renumber(np.arange(len(labels)), labels, states, "states")
+    repeated = np.bincount(of_labels)[: states.size] > 1
+    if steps.readings is not None and repeated.any():
+        raise ValueError(f"two columns of the likelihoods name {states.name(repeated.argmax())}")
+    numbers = of_labels[readings.states]
     if numbers.max(initial=0) >= states.size:
         unknown = _describe_unknown(readings.states[numbers.argmax()], labels, states)
         raise ValueError(f"among the readings, a state {unknown}")
@@ -146,7 +152,9 @@ def match_goals(steps: Steps, states: Axis, goals: Goals) -> np.ndarray:
             "these steps belong to no trajectory, so none tells where its trip ends; give their "
             "episodes or their goals"
         )
-    ends = _renumber(steps.ends[missing], steps.state_labels, states, "states")
+    ends = steps.ends[missing]
+    if steps.readings is None or steps.state_labels:
+        ends = _renumber(ends, steps.state_labels, states, "states")
     if ends.max() >= states.size:
         labels = steps.state_labels
         raise _rejection(

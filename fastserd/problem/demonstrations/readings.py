@@ -57,9 +57,9 @@ class Readings(Record):
 
     @property
     def are_plain(self) -> bool:
-        """Whether each reading says only in which state the agent was, or says nothing."""
+        """Whether each reading says only in which state the agent was."""
         has_values = self.learned_noise or self.fixes or self.log_likelihoods.any()
-        return not has_values and self.sizes.max(initial=0) <= 1
+        return not has_values and bool((self.sizes == 1).all())
 
     def certain_states(self) -> np.ndarray:
         """Return the state of each reading that has a single candidate, and -1 for the others."""

@@ -94,10 +94,9 @@ class Steps(Record):
         last_steps = self.bounds[1:][has_steps] - 1
         reached = self.next_states[last_steps]
         ends = np.full(self.n_trajectories, UNOBSERVED)
-        not_seen = reached == UNOBSERVED
-        if self.readings is not None and self.first_readings is not None:
-            not_seen = self.readings.sizes[(self.first_readings + self.lengths)[has_steps]] == 0
-        ends[has_steps] = np.where(not_seen, self.states[last_steps], reached)
+        if self.readings is None:
+            reached = np.where(reached == UNOBSERVED, self.states[last_steps], reached)
+        ends[has_steps] = reached
         return ends
 
     def check_goals(self, used: bool) -> None:

@@ -89,6 +89,28 @@ def test_a_learned_noise_is_the_maximum_of_the_dense_likelihood():
     assert result.table()["parameter"][-1] == "noise"
 
 
+def test_the_sandwich_error_of_a_noise_does_not_depend_on_the_scale_of_the_weights():
+    demos = on_grid(walks(40), 0.4, 0.5, True)
+    plain, heavy = (
+        fs.fit(KNOWN, fs.Demonstrations(demos, weights=[w] * 40), None) for w in (1, 99)
+    )
+    error = plain.standard_errors("sandwich").noise
+    assert heavy.standard_errors("sandwich").noise == pytest.approx(error, rel=1e-3)
+    assert plain.standard_errors().noise == pytest.approx(error, rel=0.3)
+
+
+def test_noisy_trips_that_end_on_arrival_give_the_weight_of_the_exact_ones():
+    cells, rng = np.arange(5), np.random.default_rng(0)
+    line = fs.Transitions.from_dense(np.eye(5)[np.clip(cells[:, None] + [-1, 1], 0, 4)])
+    model = fs.Model(fs.MDP(line, 1, goals=True), np.ones((5, 1)))
+    exact = model.sample([-0.9], [1] * 1500, 4, rng=0)
+    rows = [np.exp(-((rng.normal(s)[:, None] - cells) ** 2) / 2) for s, _ in exact]
+    for own in rows:
+        own[0] = cells == 1  # The start is known.
+    noisy = fs.Demonstrations.from_likelihoods(rows, goals=exact.goals)
+    assert fs.fit(model, noisy, None).theta == pytest.approx(fs.fit(model, exact, None).theta, 0.01)
+
+
 def test_a_noise_far_above_its_start_is_warned_of():
     with pytest.warns(UserWarning, match="make the grid again with more noise"):
         fs.fit(KNOWN, on_grid(walks(30), 0.55, 0.3, True))

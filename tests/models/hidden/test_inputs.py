@@ -55,6 +55,14 @@ def test_bad_detection_is_named(detection):
             from_likelihoods([np.full((2, 5), 0.5)]),
             "readings are for 5 states, and the model has 4",
         ),
+        (from_likelihoods([np.eye(3)]), "readings are for 3 states"),
+        (from_likelihoods([[[1, 0, 0, 0], [1, 1, 1, 1]]]), "last state does not tell its goal"),
+        (
+            fs.Demonstrations(
+                fs.Demonstrations.from_steps([0, 2], None, [1, 3], episodes=[0, 0]), detection=0.5
+            ),
+            "step 0 does not lead to the state after it",
+        ),
         (fs.Demonstrations([[0, 3]], detection=[0.5, 0.5]), "detection has 2 entries"),
         (fs.Demonstrations([[0, None, 3]], detection=0.5), "list only the recorded states"),
         (fs.Demonstrations([[0, 1, None, None]]), "last state does not tell its goal"),
@@ -92,6 +100,28 @@ def test_labels_match_for_states_columns_and_detection():
         assert TOWNS.log_likelihood([-1], labelled) == TOWNS.log_likelihood([-1], numbered)
     filled = TOWNS.most_likely([-1], pairs[2][0])
     assert [filled.state_labels[state] for state in filled[0][0]] == ["a", "c", "d"]
+
+
+def test_a_frame_allows_only_the_states_of_its_columns():
+    def value(rows, columns):
+        frame = pd.DataFrame(rows, columns=list(columns))
+        return TOWNS.log_likelihood([-1], from_likelihoods([frame], goals=["d"]))
+
+    assert value([[1, 0], [1, 1]], "bc") == value([[0, 1, 0, 0], [0, 1, 1, 0]], "abcd") < 0
+    signed = fs.Model.from_network({"state": [-5, -4], "next_state": [-4, -3], "km": [1, 1]})
+    twice = pd.DataFrame([[1, 0, 0], [0, 0.2, 0.3]], columns=["-5", "-4", "-4.0"])
+    with pytest.raises(ValueError, match="two columns of the likelihoods name state '-4'"):
+        signed.log_likelihood([-1], from_likelihoods([twice]))
+
+
+def test_filled_in_gaps_keep_the_time_at_which_their_trajectory_starts():
+    model = ring(horizon=8)
+    frame = {"episode": [0, 0, 1, 1], "step": [0, 1, 5, 6], "state": [0, 1, 1, 3]}
+    demos = fs.Demonstrations(fs.Demonstrations.from_frame(frame), detection=0.5)
+    late = {"episode": [0, 0, 1, 1, 1], "step": [0, 1, 5, 6, 7], "state": [0, 1, 1, 2, 3]}
+    filled = model.most_likely([1.0], demos)
+    expected = model.most_likely([1.0], fs.Demonstrations.from_frame(late))
+    assert model.log_likelihood([1.0], filled) == model.log_likelihood([1.0], expected)
 
 
 def test_a_selection_keeps_its_own_readings():

@@ -42,6 +42,8 @@ class Case:
             rows[rng.random(len(states)) < 0.2] = 0
             rows[np.arange(len(states)), states] = 0.7
             rows[rng.random(len(states)) < 0.25] = 1
+            if self.model.mdp.terminal[states[-2]]:  # Padding must be seen to be that.
+                rows[-2] = np.eye(n_states)[states[-2]]
             self.states.append(states)
             self.rows.append(rows)
             self.actions.append([a if i % 2 and rng.random() < 0.7 else None for a in actions])
@@ -182,6 +184,7 @@ def test_goals_are_inferred_from_noisy_readings(name):
     case, goals = Case(name), [1, 4, 7]
     rows = [np.eye(len(case.rows[0][0]))[path] for path in ([0, 1, 2], [2, 3, 2])]
     rows[1][1:, 1] = 0.5  # The first trip has passed goal 1, and the second may have ended there.
+    rows[1][1, 2] = 0.5
     found = case.model.goal_probabilities(
         case.theta, fs.Demonstrations.from_likelihoods(rows), goals
     )
@@ -202,6 +205,16 @@ def test_a_memory_without_features_of_its_own_changes_no_likelihood(of, detectio
     found = remembering.value_and_grad(theta, memory.demonstrations(demos))
     expected = fs.Model(mdp, features).value_and_grad(theta, demos)
     assert_allclose(np.append(*found), np.append(*expected), atol=1e-7)
+
+
+def test_a_trip_does_not_wait_in_its_goal_unless_it_is_seen_to():
+    moves = {"state": [0, 0, 1, 1, 2], "next_state": [1, 2, 2, 3, 3], "km": [1, 3, 1, 4, 2]}
+    model, long = fs.Model.from_network(moves), 1 / (1 + 2 / np.e)
+    demos = fs.Demonstrations([[0, None, 3], [0, None, None, 3], [0, None, None, 3, 3]])
+    assert_allclose(np.exp(model.log_likelihood([-1], demos, each=True)), [1 - long, long, 1])
+    counted = fs.Demonstrations(demos[:2], weights=[1 - long, long])
+    assert fs.fit(model, counted, None).theta == pytest.approx(-1, abs=1e-3)
+    assert list(model.check(fs.Demonstrations([[0, *[None] * 9, 3], [0, None, 3]]))) == [0]
 
 
 def test_paths_are_not_lost_to_underflow():

@@ -20,15 +20,21 @@ def step_matrices(model, theta, goal=None):
     return policy * transitions.reshape(n_states, n_actions, n_states), world.terminal
 
 
-def step_matrix(matrices, terminal, time, action):
-    """Return the probabilities (S, S) of one step. A terminated trajectory stays where it is."""
+def may_wait(terminal, rows):
+    """Return the terminal states if some reading before the last allows no others, or else none."""
+    return terminal & any(not np.asarray(row)[~terminal].any() for row in rows[:-1])
+
+
+def step_matrix(matrices, waiting, time, action):
+    """Return the probabilities (S, S) of one step, with padding in the states `waiting`."""
     own = matrices[min(time, len(matrices) - 1)]
-    return (own.sum(axis=1) if action is None else own[:, action]) + np.diag(terminal)
+    return (own.sum(axis=1) if action is None else own[:, action]) + np.diag(waiting)
 
 
 def forward(model, theta, rows, actions=None, goal=None):
     """Return the log-likelihood of one trajectory by the dense forward algorithm."""
-    steps = step_matrices(model, theta, goal)
+    matrices, terminal = step_matrices(model, theta, goal)
+    steps = matrices, may_wait(terminal, rows)
     weights, total = np.array(rows[0], float), 0.0
     for time, row in enumerate(rows[1:]):
         weights = weights @ step_matrix(*steps, time, None if actions is None else actions[time])
@@ -49,7 +55,7 @@ def all_paths(model, theta, rows, actions=None, goal=None):
         for taken in itertools.product(*options):
             weight = np.prod([row[state] for row, state in zip(rows, states, strict=True)])
             for t, (s, a, n) in enumerate(zip(states, taken, states[1:], strict=False)):
-                is_padding = terminal[s] and n == s and a == options[t][0]
+                is_padding = may_wait(terminal, rows)[s] and n == s and a == options[t][0]
                 weight *= matrices[min(t, len(matrices) - 1), s, a, n] + is_padding
             weights[states, taken] = weight
     return weights
@@ -60,7 +66,7 @@ def with_detection(model, theta, rows, detection, actions=None, goal=None, limit
     matrices, terminal = step_matrices(model, theta, goal)
     horizon, last = model.mdp.horizon, len(rows) - 1
     recorded, missed = np.zeros((2, len(rows), terminal.size))
-    recorded[0], total = rows[0], terminal @ np.prod(rows, axis=0)
+    recorded[0], total = rows[0], may_wait(terminal, rows) @ np.prod(rows, axis=0)
     for time in range(horizon or limit):
         arriving = missed @ step_matrix(matrices, 0 * terminal, time, None)
         for k in range(last):
@@ -70,6 +76,6 @@ def with_detection(model, theta, rows, detection, actions=None, goal=None, limit
         recorded[1:] = arriving[:-1] * rows[1:]
         recorded[1:last] *= np.where(terminal, 1, detection)
         for k in range(1, last):  # Further readings of a terminal state are padding.
-            recorded[k + 1] += recorded[k] * terminal * rows[k + 1]
+            recorded[k + 1] += recorded[k] * may_wait(terminal, rows) * rows[k + 1]
         total += recorded[last].sum()
     return np.log(total)
