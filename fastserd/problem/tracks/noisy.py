@@ -69,6 +69,7 @@ def noisy_steps(
         goals = _choose_exits(grid.goal_at, tracks, readings)
         at_rest = _past_arrival(grid.goal_at, tracks, readings, goals, notes)
         planned = planned * ~at_rest[:-1]
+        readings = _ending_in_exits(grid.goal_at, tracks, readings, goals, at_rest)
         n_steps = follow(readings, planned, goals.best)[0]
     else:
         readings, to_best, goals = _choose_last_cells(
@@ -208,6 +209,17 @@ def _past_arrival(
         advice = f"To keep these intervals, {remedy}"
         notes += note_of_intervals(tracks, dropped[:-1] & tracks.joined, what, advice)
     return has_no_exit | passes | has_arrived
+
+
+def _ending_in_exits(
+    goal_at: np.ndarray, tracks: Tracks, readings: Readings, goals: _Goals, at_rest: np.ndarray
+) -> Readings:
+    """Return the readings with only cells of an exit where a trip ends, since it has arrived."""
+    own_goals, is_uncertain = (x[tracks.track_of].repeat(readings.sizes) for x in goals)
+    is_end = (at_rest | np.append(~tracks.joined, True)).repeat(readings.sizes)
+    exits = goal_at[readings.states]
+    is_allowed = (exits == own_goals) | (is_uncertain & (exits != UNOBSERVED))
+    return only_candidates(readings, is_allowed | ~is_end | (own_goals == UNOBSERVED))
 
 
 def _notes_of_jumps(

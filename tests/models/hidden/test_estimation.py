@@ -106,9 +106,9 @@ def test_noisy_trips_that_end_on_arrival_give_the_weight_of_the_exact_ones():
     exact = model.sample([-0.9], [1] * 1500, 4, rng=0)
     rows = [np.exp(-((rng.normal(s)[:, None] - cells) ** 2) / 2) for s, _ in exact]
     for own in rows:
-        own[0] = cells == 1  # The start is known.
+        own[0], own[-1] = cells == 1, cells == 4  # The start and the arrival are known.
     noisy = fs.Demonstrations.from_likelihoods(rows, goals=exact.goals)
-    assert fs.fit(model, noisy, None).theta == pytest.approx(fs.fit(model, exact, None).theta, 0.01)
+    assert fs.fit(model, noisy, None).theta == pytest.approx(fs.fit(model, exact, None).theta, 1e-4)
 
 
 def test_a_noise_far_above_its_start_is_warned_of():

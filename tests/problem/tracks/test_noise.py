@@ -219,3 +219,11 @@ def test_all_four_fishers_are_fitted(data):
     score = result.score(grid.demos[held_out])
     assert result.converged
     assert score.fitted > score.counts > score.uniform
+
+
+def test_a_noisy_track_that_ends_in_an_exit_has_arrived_there():
+    track = [(0.5, 0.5), (1.5, 0.5), (2.5, 0.5), (2.9, 0.5)]  # It ends just short of the exit.
+    goals = {"east": (3, 4, 0, 1)}
+    grid = fs.grid_from_tracks([track], 1, extent=(0, 4, 0, 1), noise=0.4, goals=goals)
+    filled = fs.Model(grid.mdp, np.ones((4, 1))).most_likely([0.0], grid.demos)
+    assert filled[0][0].tolist() == [0, 1, 2, 3]
