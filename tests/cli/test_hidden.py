@@ -59,6 +59,13 @@ def test_dynamics_are_learned_across_gaps(ring_tables, truth):
     assert abs(float(row["probability"]) - PASSES) < 3 * float(row["standard_error"]) < 0.15
 
 
+@pytest.mark.parametrize("flags", [UNSEEN, DETECTED])
+def test_trips_through_their_goals_are_refused_before_the_fit(thinned, flags, capsys):
+    assert main([*WITH_FEATURES, *flags, "--goals"]) == 2
+    assert "is impossible" in capsys.readouterr().err
+    assert not Path("out").exists()
+
+
 def test_a_state_that_only_a_gap_could_hide_is_a_dead_end(capsys):
     moves = [("a", "on", "b"), ("b", "on", "c"), ("c", "on", "end"), ("a", "off", "pit")]
     write("t.csv", "state action next_state", moves)

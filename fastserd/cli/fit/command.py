@@ -46,6 +46,11 @@ def run(args: argparse.Namespace) -> int:
     model, demos, transitions, draw_map, tracks, centres = read_problem(args)
     naming = naming_of(model, transitions.outcomes if transitions else None, centres)
     likelihood = record_of(model).bind(demos)  # this refuses an impossible step, held out or not
+    # Between detected states, only an evaluation shows that there is no path.
+    if record_of(demos).detection and (reasons := list(model.check(demos).values())):
+        raise ValueError(
+            f"{reasons[0]} (rejected: {len(reasons):,} of {len(demos):,} trajectories)"
+        )
     start, fixed = start_and_fixed(
         args.start, args.fixed, likelihood, naming.probability_indices if naming else dict
     )
