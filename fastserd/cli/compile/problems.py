@@ -4,7 +4,9 @@ The library picks a path by the size and structure of a problem, so each problem
 enough for its path. The results are not used. A slow test fails if a kernel is missed.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -140,6 +142,39 @@ def _hidden_states(rng: Generator) -> None:
         model.most_likely(theta, demos)
 
 
+class _Town:
+    """A lattice of streets 100 m long. It has what `from_networkx` reads of a NetworkX graph."""
+
+    def __init__(self, side: int) -> None:
+        self.graph: dict[str, Any] = {}
+        self._places = {(i, j): {"x": 100 * i, "y": 100 * j} for i, j in np.ndindex(side, side)}
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return iter(self._places)
+
+    def is_directed(self) -> bool:
+        return True
+
+    def is_multigraph(self) -> bool:
+        return False
+
+    def nodes(self, data: bool) -> list[Any]:
+        return list(self._places.items())
+
+    def edges(self, data: bool) -> list[Any]:
+        return [(u, v, {"length": 1}) for u in self for v in self if math.dist(u, v) == 1]
+
+
+def _fixes(rng: Generator) -> None:
+    """Fit GPS tracks on streets, and match them to the map."""
+    streets = fs.interop.from_networkx(_Town(_SMALL), ["length"])
+    route = np.array([(0, 0), (150, 0), (200, 100), (250, 200), (400, 200)])
+    demos = streets.trips_from_fixes(route + rng.normal(0, 10, (10, *route.shape)), noise=10)
+    theta = streets.model.pack([-2.0])
+    _estimate(streets.model, theta, demos)
+    streets.model.most_likely(theta, demos)
+
+
 def _layers(rng: Generator) -> None:
     """Run the engines of the torch and JAX layers both ways, which needs neither library."""
     dynamics = _slippery_grid(_SMALL)
@@ -179,6 +214,7 @@ PROBLEMS: dict[str, Callable[[Generator], None]] = {
     "goals": _goals,
     "networks": _networks,
     "hidden states": _hidden_states,
+    "GPS fixes": _fixes,
     "layers for torch and JAX": _layers,
     "adapters": _adapters,
 }
