@@ -24,6 +24,8 @@ from .losses import list_losses
 ROLES_ON_REQUEST = "weight", "person"
 # A rise of the `step` column by more than this multiple of its usual rise is a gap.
 LONGEST_STEP = 1.5
+# Whole numbers that always rise by this much may be times, and not counts of steps.
+_SUSPECT_RISE = 10
 _BYTES_PER_STEP = 120
 
 
@@ -178,6 +180,18 @@ def _find_stride(table: Table, clock: Clock, rises: np.ndarray, rows: np.ndarray
     """
     if not rises.size:
         return 1.0
+    if table.options.gaps == "unseen":  # Most rises may then be gaps.
+        smallest = float(rises.min())
+        if not clock.unit and not (clock.times % 1).any():
+            if smallest >= _SUSPECT_RISE:
+                table.warn(
+                    rows[rises.argmin()],
+                    f"steps rise by at least {smallest:g}, and every number between them counts as "
+                    "an unseen step; if they are times or frames, divide them by one step's length",
+                )
+            return 1.0
+        if clock.unit and not (rises % smallest).any():
+            return smallest
     if clock.unit:
         if is_evenly_spaced(rises):
             return float(rises.min())

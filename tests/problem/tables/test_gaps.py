@@ -38,6 +38,14 @@ def test_a_stated_next_state_is_kept():
     assert as_lists(demos)[0][0] == [0, 1, None, 3, 4, 3]
 
 
+def test_whole_numbers_count_steps_even_if_none_follows_another():
+    assert read(episode=[0] * 3, step=[0, 5, 10], state=[0, 1, 2]).n_steps == 10
+    with pytest.warns(UserWarning, match="rise by at least 60, and every number between"):
+        assert read(episode=[0] * 3, step=[0, 60, 180], state=[0, 1, 2]).n_steps == 180
+    days = np.datetime64("2024-05-01") + np.cumsum([0, 1, 3, 3, 4, 3])
+    assert read(episode=[0] * 6, step=days, state=[0] * 6).n_steps == 14
+
+
 def test_dates_and_labels():
     days = ["2024-05-01", "2024-05-02", "2024-05-05"]
     demos = read(episode=[0] * 3, step=days, state=["inn", "ford", "mill"])
