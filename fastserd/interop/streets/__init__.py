@@ -15,4 +15,5 @@ For GPS, start with `fixes.py`.
     fixes.py       from tracks of fixes to demonstrations
     candidates.py  the links and junctions near a fix
     spacing.py     how far an agent travels between two fixes
+    detours.py     corrects that distance for the detours between sparse fixes
 """

@@ -24,6 +24,7 @@ from ...problem.dynamics.layout import starts_of
 from ...problem.tables.losses import list_losses
 from ...problem.tables.tracks import Positions, as_positions
 from .candidates import REACH, Nearby, StreetIndex
+from .detours import with_corrected_spacing
 from .geometry import StreetGeometry
 from .links import Links
 from .spacing import Spacing, estimate_spacing
@@ -101,7 +102,7 @@ def read_fixes(
         )
     if positions.weights is not None:
         check_total_weight(positions.weights[~is_empty], "the weights of the explained tracks")
-    steps = matcher.as_steps(kept, distances)
+    steps = with_corrected_spacing(matcher.as_steps(kept, distances), links)
     return replace(steps, weights=positions.weights, persons=positions.persons)
 
 

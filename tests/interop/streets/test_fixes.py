@@ -1,5 +1,6 @@
 """GPS fixes: the likelihood against enumeration, the reading of tracks, and recovery of weights."""
 
+import doctest
 import itertools
 import pickle
 import warnings
@@ -20,6 +21,7 @@ from bench.suite.fixes import (
     town,
 )
 from fastserd.files.memory import TooLargeError
+from fastserd.interop.streets import streets as streets_module
 from fastserd.problem.coordinates import LocalProjection
 from fastserd.problem.demonstrations.storage import deserialise_demonstrations, serialise_steps
 from fastserd.problem.records import record_of
@@ -126,6 +128,13 @@ def test_the_spacing_is_found(small, options):
     assert share_found(paths, matched(streets, demos)) > 0.95
 
 
+def test_the_spacing_of_sparse_fixes_counts_the_detours_between_them():
+    graph = town(14, irregular=True)
+    streets = streets_of(graph)
+    tracks = record_fixes(graph, sample_paths(graph, streets, 300), 600, 8, jitter=0.1)
+    assert np.median(gaps_of(streets.trips_from_fixes(tracks, 8))[:, 0]) == pytest.approx(600, 0.02)
+
+
 def test_tracks_may_have_different_rates(small):
     graph, streets, paths = small
     spacings = np.resize([60, 60, 170], len(paths))
@@ -214,6 +223,10 @@ def test_degrees_give_the_same_as_metres(small):
     del in_degrees.graph["crs"]
     with pytest.raises(ValueError, match=r"the whole graph is only .* across"):
         streets_of(in_degrees).trips_from_fixes([np.column_stack([lon, lat])])
+
+
+def test_the_docstring_example():
+    assert doctest.testmod(streets_module)[:] == (0, 6)
 
 
 def test_bad_arguments(small, monkeypatch):

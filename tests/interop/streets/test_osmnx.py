@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastserd as fs
+from bench.suite.fixes import share_found
 from tests.interop import peer
 
 from .graphs import angles_of, street_graph
@@ -29,6 +30,27 @@ def read_oakland(simplify):
 @pytest.fixture(scope="module")
 def oakland():
     return read_oakland(simplify=True)
+
+
+@pytest.mark.parametrize("projected", [False, True])
+def test_gps_fixes_in_another_crs_are_matched_to_curved_streets(oakland, projected):
+    graph = ox.truncate.largest_component(oakland, strongly=True)
+    in_metres, rng = ox.project_graph(graph), np.random.default_rng(0)
+    pairs = (rng.choice(list(graph), 2, replace=False).tolist() for _ in range(60))
+    paths, rows = [ox.shortest_path(graph, *pair) for pair in pairs], []
+    for trip, path in enumerate(paths):
+        lines = ox.routing.route_to_gdf(in_metres, path).geometry
+        line = shapely.LineString(shapely.get_coordinates(lines))
+        points = line.interpolate(np.append(np.arange(0, line.length, 120), line.length))
+        rows += [(trip, *xy) for xy in rng.normal(shapely.get_coordinates(points), 5)]
+    trips, x, y = np.transpose(rows)
+    fixes = geopandas.GeoDataFrame(
+        {"track": trips}, geometry=geopandas.points_from_xy(x, y), crs=in_metres.graph["crs"]
+    )
+    streets = fs.interop.from_networkx(in_metres if projected else graph, ["length"], ["u_turn"])
+    demos = streets.trips_from_fixes(fixes.to_crs(4326) if projected else fixes, noise=5)
+    found = streets.paths(streets.model.most_likely([-0.1, -3], demos))
+    assert share_found(paths, found) > 0.95
 
 
 def through_graphml(graph, folder, load=ox.load_graphml):
