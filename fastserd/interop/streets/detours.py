@@ -17,6 +17,7 @@ from ...models.goals.network import NetworkModel
 from ...models.model import Model
 from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.demonstrations.steps import Steps
+from ...problem.labels import Axis
 from ...problem.records import wrap
 from ...problem.tables.network import NetworkTable
 from .links import Links
@@ -54,7 +55,7 @@ def with_corrected_spacing(steps: Steps, links: Links) -> Steps:
     try:
         with warnings.catch_warnings():  # They would be about a model that the user never sees.
             warnings.simplefilter("ignore")
-            theta = fit(model, samples[1], tol=1e-4, max_iter=20, progress=False).theta
+            theta = fit(model, samples[1], tol=1e-3, max_iter=20, progress=False).theta
         values = [model.log_likelihood(theta, sample) for sample in samples]
     except TooLargeError:  # The user's own fit names the trip, by its own number.
         return steps
@@ -70,5 +71,7 @@ def _generic_model(links: Links, lengths: np.ndarray) -> Model:
     is_link, ends = targets < links.n_links, links.state_ends
     is_u_turn = is_link & (sources < links.n_links) & (ends[sources, 0] == ends[targets, 1])
     features = np.column_stack([lengths[targets] + 0.1 * is_link, is_u_turn])
-    table = NetworkTable(sources, targets, features, links.states(), ("length", "u_turn"))
+    table = NetworkTable(
+        sources, targets, features, Axis("state", len(ends), None), ("length", "u_turn")
+    )
     return wrap(Model, NetworkModel(table, 1.0))
