@@ -17,7 +17,7 @@ REACH = 4.0
 _JUNCTION_REACH = 3.0
 # How many candidates are kept, and how far their log-likelihoods may lie below the best one. Ends
 # have fewer, because each origin with each goal is a soft value to compute.
-_ON_THE_WAY, _AT_LINK_ENDS, _AT_JUNCTIONS = (32, 9.0), (8, 5.0), (4, 5.0)
+_ON_THE_WAY, _AT_LINK_ENDS, _AT_JUNCTIONS = (32, 9.0), (8, 4.0), (4, 3.0)
 _PAIRS_PER_CHUNK, _MAX_PIECES_PER_FIX = 500_000, 5000
 
 
