@@ -33,6 +33,7 @@ def with_corrected_spacing(steps: Steps, links: Links) -> Steps:
     """Return GPS trips, which have all their readings in order, with better spacings."""
     readings = steps.own_readings()
     assert readings.fixes is not None
+    assert steps.first_readings is not None
     fixes, lengths = readings.fixes, readings.fixes.lengths
     typical = np.median(lengths[lengths > 0])
     is_long = fixes.gaps[:, SPACING] >= _MIN_LINKS * typical

@@ -276,7 +276,7 @@ def test_the_weights_are_those_of_whole_paths(spacing, noise):
     streets = streets_of(graph)
     paths = sample_paths(graph, streets, 1500)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\d of the .* fixes")
+        warnings.filterwarnings("ignore", r"(no route explains )?\d of the")
         demos = streets.trips_from_fixes(record_fixes(graph, paths, spacing, noise), noise)
     whole, theta = (fs.fit(streets.model, x).theta for x in (streets.trips(paths), demos))
     assert (np.abs(theta / whole - 1)[:3] < [0.08, 0.08, 0.2]).all()
