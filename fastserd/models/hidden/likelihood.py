@@ -18,6 +18,7 @@ from ...problem.demonstrations.rejection import NoStepsError
 from ...problem.demonstrations.steps import UNOBSERVED
 from ..seam.likelihood import (
     INFORMATION_TOL,
+    NO_GUESS,
     VALUE_TOL,
     Arrays,
     CountsByModel,
@@ -41,6 +42,8 @@ from .paths import PathPosterior
 
 # The change of `NoiseSearch.x` from which second derivatives are found.
 _NOISE_STEP = 1e-3
+# With this many GPS trips, a fit gets its start and its first curvature from a sample of them.
+_MIN_TRIPS_TO_SAMPLE = 4000
 
 
 class _Evaluation(NamedTuple):
@@ -118,6 +121,17 @@ class HiddenLikelihood(Likelihood):
         weights = np.append(step_weights, 0)[steps.bounds[:-1]] * (steps.lengths > 0)
         other._weights = weights  # noqa: SLF001
         return other
+
+    def surrogate(self) -> "HiddenLikelihood | None":
+        """Return the likelihood of a sample of the trips, if they are many and have GPS fixes."""
+        counted = np.flatnonzero(self._weights * self._source.lengths)
+        if self.hidden.matched.readings.fixes is None or counted.size < _MIN_TRIPS_TO_SAMPLE:
+            return None
+        chosen = np.sort(np.random.default_rng(0).choice(counted, counted.size // 12, False))
+        sample, weights = self._source.take(chosen), self._weights[chosen]
+        weights = weights * self.sizes.total_weight / (weights @ sample.lengths)
+        hidden = HiddenSteps(self.model, replace(sample, weights=weights))
+        return HiddenLikelihood(self.model, hidden, NO_GUESS)
 
     def _evaluate(self, log_terms: np.ndarray) -> _Evaluation:
         def posterior_at(x: float) -> PathPosterior:

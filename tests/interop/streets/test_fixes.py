@@ -269,6 +269,18 @@ def test_trips_can_be_selected_saved_and_scored(small, tmp_path, monkeypatch):
     assert score[0] > score[1]
 
 
+def test_a_pool_and_a_start_from_a_sample_give_the_same_fit(small, monkeypatch):
+    graph, streets, paths = small
+    demos = streets.trips_from_fixes(record_fixes(graph, paths, 150, 8), noise=8)
+    expected = fs.fit(streets.model, demos).theta
+    pooled = fs.fit(fs.Pool([streets.model] * 2), [demos[:40], demos[40:]])
+    assert_allclose(pooled.theta, expected, rtol=1e-3)
+    monkeypatch.setattr("fastserd.models.hidden.likelihood._MIN_TRIPS_TO_SAMPLE", 50)
+    whole = record_of(streets.model).bind(demos)
+    assert whole.surrogate().sizes.total_weight == pytest.approx(whole.sizes.total_weight)
+    assert_allclose(fs.fit(streets.model, demos).theta, expected, rtol=1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("spacing", "noise"), [(100, 10), (300, 20), (600, 20)])
 def test_the_weights_are_those_of_whole_paths(spacing, noise):
