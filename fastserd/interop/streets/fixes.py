@@ -267,9 +267,10 @@ class _Matcher:
             gains = total_excess[stop] - total_excess[first]
             bridges = self._between(fixes[before[inner]], fixes[after[inner]])
             saved = (total_length[stop] - total_length[first])[inner] - bridges
-            gains[inner] -= excess(before[inner], after[inner], bridges)
-            # A gap that is merely long, as after a loss of signal, does not get shorter.
-            gains[inner] *= saved > REACH * self._index.noise
+            remaining = excess(before[inner], after[inner], bridges)
+            gains[inner] -= remaining
+            # A gap that is merely long, as after a loss of signal, does not get much shorter.
+            gains[inner] *= saved > np.maximum(REACH * self._index.noise, 2 * remaining)
             # Nothing lies beyond an end, so only one fix of a longer track can be a stray there.
             is_doubtful = ~inner & ((size > 1) | (np.bincount(track)[track[first]] <= 2))
             gains[is_doubtful & (gains < unreachable / 2)] = 0

@@ -181,6 +181,13 @@ def test_lost_and_distant_fixes_leave_a_longer_gap(small):
     assert matched(small[1], demos) == [STRAIGHT_PATH]
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_loss_of_signal_makes_no_strays(small):
+    track = [(0, 100), (0, 50), (50, 0), (700, 550), (700, 650), (700, 700)]
+    demos = small[1].trips_from_fixes([STRAIGHT] * 5 + [[(100, 100), *track]], noise=5)
+    assert len(matched(small[1], demos)[-1]) == 17
+
+
 def test_tracks_that_no_route_explains_are_named_and_keep_their_numbers():
     graph = street_graph({i: (100 * i, 0) for i in range(8)}, itertools.pairwise(range(8)))
     streets = fs.interop.from_networkx(graph)
