@@ -68,6 +68,8 @@ def format_score(score: Score, sample: str = "") -> str:
         "fitted policy": score.fitted,
         "uniform policy": score.uniform,
     }
+    if score.counts_with_memory == score.counts:  # With hidden states, they are the same baseline.
+        del rows["counts with memory"]
     header = f"Held-out log-likelihood per step ({sample}{score.n_steps:,} steps)"
     lines = (f"  {name:19}{value:9.4f}" for name, value in rows.items())
     return "\n".join([score.verdict, header, *lines])

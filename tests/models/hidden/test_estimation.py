@@ -151,6 +151,7 @@ def test_a_score_of_readings_sums_over_paths_under_each_baseline():
     assert score.uniform * score.n_steps == pytest.approx(uniform)
     assert score.fitted * score.n_steps == pytest.approx(KNOWN.log_likelihood(result.theta, test))
     assert score.counts > score.uniform + 0.2
+    assert "with memory" not in str(score)
 
 
 @pytest.mark.filterwarnings("ignore:The fit loses")
