@@ -136,6 +136,49 @@ def test_damaged_weights_and_persons_are_refused(tmp_path, name):
             fs.load(tmp_path / "wrong")
 
 
+def hidden_problem():
+    """Return a pool whose members use every field that version 4 added, except those of GPS."""
+    mdp = fs.MDP(twins.ring(4), 0.9, state_labels=list("abcd"))
+    ring, memory = fs.Model(mdp, np.arange(4.0)[:, None]), fs.Memory(mdp)
+    readings = fs.Demonstrations.from_likelihoods(np.sin(np.arange(24.0)).reshape(2, 3, 4) ** 2)
+    tracks = 1.5 + np.sin(np.arange(48.0)).reshape(3, 8, 2) * np.linspace(0.2, 0.9, 8)[:, None]
+    grid = fs.grid_from_tracks(tracks, 1, discount=0.9, noise=0.5, learn_noise=True)
+    members = {
+        "unseen": (ring, fs.Demonstrations([["a", None, "c", None], [None, "d", "a"]])),
+        "detected": (ring, fs.Demonstrations([list("acb")], detection=dict.fromkeys("dcba", 0.4))),
+        "memory": (
+            fs.Model(memory.mdp, memory.features(ring.features)),
+            memory.demonstrations(readings),
+        ),
+        "noisy": (fs.Model(grid.mdp, grid.centres[:, :1]), grid.demos),
+    }
+    return fs.Pool({k: x[0] for k, x in members.items()}), {k: x[1] for k, x in members.items()}
+
+
+def test_version_4_files_open(tmp_path):
+    result, (model, demos) = fs.load(SAVED / "version-4-hidden.fastserd"), hidden_problem()
+    gps = fs.load(SAVED / "version-4-gps.fastserd")
+    for fit, own, steps in (result, model, demos), *((x, x.model, x.demos) for x in (result, gps)):
+        assert own.log_likelihood(fit.theta, steps) == pytest.approx(fit.log_likelihood, abs=1e-6)
+    assert result.noise["noisy"] == pytest.approx(fs.fit(model, demos).noise["noisy"], rel=1e-4)
+    for fit in result, gps:
+        fit.save(tmp_path / "again")
+        assert fs.load(tmp_path / "again").summary() == fit.summary()
+        with pytest.raises(ValueError, match="newer"):  # An older release must not drop readings.
+            read_archive(tmp_path / "again", "result", 3)
+
+
+@pytest.mark.parametrize(
+    "name", ["1/demos_detection", "2/readings_sizes", "2/readings_states", "3/readings_states"]
+)
+def test_damaged_readings_are_refused(tmp_path, name):
+    meta, arrays = read_archive(SAVED / "version-4-hidden.fastserd", "result", 4)
+    for wrong in arrays[name] - 5, arrays[name] + 500, arrays[name][1:]:
+        write_archive(tmp_path / "wrong", "result", 4, meta, arrays | {name: wrong})
+        with pytest.raises(ValueError, match="wrong is damaged"):
+            fs.load(tmp_path / "wrong")
+
+
 LATER = "pool", "member", "regions", "network", "no-maximum"
 
 
