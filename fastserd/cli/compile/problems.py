@@ -137,6 +137,8 @@ def _hidden_states(rng: Generator) -> None:
         problems += [(model, 2 * theta, fs.Demonstrations([[0, 2], [3, 2, 0]], detection=0.5))]
     model, theta = _model(fs.MDP(_slippery_grid(_SMALL), 0.9), rng)
     problems += [(model, theta, fs.Demonstrations([([0, None, 2], [1, None])] * 2))]
+    long_gap = [None] * (2**16 // model.mdp.n_states + 2 * _SMALL)  # It needs 32-bit indices.
+    problems += [(model, theta, fs.Demonstrations([[0, *long_gap, 2]]))]
     for model, theta, demos in problems:
         _estimate(model, theta, demos)
         model.most_likely(theta, demos)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, softmax
 
+from ...kernels.hidden.along import STUDENT_PEAK
 from ...problem.dynamics.layout import expand_runs
 
 # The spreads that are tried, as shares of the spacing. The noise comes on top of them.
@@ -69,7 +70,7 @@ class _Mixture(NamedTuple):
         stopped = np.exp(-(z_stopped**2) / 2) / (math.sqrt(2 * math.pi) * at_rest)
         partial = ndtr(-z) * ndtr(z_stopped) / np.hypot(spacings, spreads / 2)
         inverse = 1 / (1 + z * z / 5)
-        full = 0.3796066898 / spreads * inverse * inverse * inverse
+        full = STUDENT_PEAK / spreads * inverse * inverse * inverse
         full += _STRAY_SHARE / (np.abs(distances) + spacings)
         return np.stack(np.broadcast_arrays(stopped, partial, full), axis=1)
 

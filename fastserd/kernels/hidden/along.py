@@ -15,6 +15,8 @@ from .trellis import Candidates, StepLists
 
 # The columns of `Fixes.gaps`.
 SPACING, SPREAD, STOPPED, PARTIAL, LIMIT = range(5)
+# The density at 0 of Student's t distribution with 5 degrees of freedom.
+STUDENT_PEAK = 8 / (3 * math.pi * math.sqrt(5))
 # In the rough matching, a route this many times the noise longer is e times less likely.
 _LENGTH_PER_NAT = 4.0
 # A candidate whose log-weight is this far below that of the best one is not searched for.
@@ -59,7 +61,7 @@ def empty_search(n_states: int) -> Search:
 def log_density(distance: float, gap: np.ndarray, noise: float) -> float:
     """Return the log-density of the distance between two fixes. See `Fixes.gaps`."""
     z, z_stopped = (distance - gap[SPACING]) / gap[SPREAD], distance / (math.sqrt(2.0) * noise)
-    full = 0.3796066898 / gap[SPREAD] / (1 + z * z / 5) ** 3
+    full = STUDENT_PEAK / gap[SPREAD] / (1 + z * z / 5) ** 3
     stopped = math.exp(-z_stopped * z_stopped / 2) / (2 * math.sqrt(math.pi) * noise)
     partial = math.erfc(z / math.sqrt(2.0)) * math.erfc(-z_stopped / math.sqrt(2.0)) / 4
     partial /= math.hypot(gap[SPACING], gap[SPREAD] / 2)

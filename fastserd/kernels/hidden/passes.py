@@ -49,7 +49,7 @@ class Sums(NamedTuple):
 
     values: np.ndarray  # (V,): the logarithm of the total weight of the paths
     last_nodes: np.ndarray  # (V,) int64: where the value is -inf, the last node that a path reaches
-    mean_log_weights: np.ndarray  # (V,): the expected sum of `log_weights` along the path
+    mean_log_weights: np.ndarray  # (V,) or empty: the expected sum of `log_weights` on the path
     scores: np.ndarray  # (V, k): the expected sum of the terms' scores along the path
     # These two are added to, with each variant's weight.
     counts: np.ndarray  # (T,): the expected number of uses of each term
@@ -144,16 +144,13 @@ def _dot(x: np.ndarray, y: np.ndarray) -> float:
 @kernel
 def _backward(
     trellises: Trellises, first: int, stop: int, weight: float, scratch: Scratch, counts: np.ndarray
-) -> float:
-    """Add the flows to `counts`, and return the expected sum of the nodes' `log_weights`.
-
-    The flow through each node is left in `scratch.forward`.
-    """
+) -> None:
+    """Add the arcs' flows to `counts`, and leave each node's flow in `scratch.forward`."""
     flows, scales, shares = scratch.forward, scratch.scales, scratch.shares
     base, first_arc = trellises.first_nodes[first], trellises.first_arcs[first]
     n_nodes, n_arcs = trellises.first_nodes[stop] - base, trellises.first_arcs[stop] - first_arc
     sources, targets = trellises.sources[first_arc:], trellises.targets[first_arc:]
-    terms, log_weights = trellises.terms[first_arc:], trellises.log_weights[base:]
+    terms = trellises.terms[first_arc:]
     for node in range(uint(n_nodes)):
         flows[node] = 0.0
     flows[n_nodes - 1] = 1.0
@@ -163,7 +160,6 @@ def _backward(
         flow = flows[targets[arc]] * (scales[targets[arc]] * shares[arc])
         flows[sources[arc]] += flow
         counts[terms[arc]] += weight * flow
-    return _dot(flows[:n_nodes], log_weights)
 
 
 @kernel
@@ -223,9 +219,10 @@ def forward_backward(
                     sums.last_nodes[v] = node
         elif variant_weights.size:
             weight = variant_weights[v]
-            sums.mean_log_weights[v] = _backward(
-                trellises, first, stop, weight, scratch, sums.counts
-            )
+            _backward(trellises, first, stop, weight, scratch, sums.counts)
+            if sums.mean_log_weights.size:
+                log_weights = trellises.log_weights[trellises.first_nodes[first] :]
+                sums.mean_log_weights[v] = _dot(scratch.forward[:n_nodes], log_weights)
             if term_scores.shape[1]:
                 _moments(trellises, first, stop, weight, term_scores, scratch, sums.earlier_scores)
                 for j in range(term_scores.shape[1]):

@@ -28,8 +28,10 @@ class Trellises(NamedTuple):
     first_arcs: np.ndarray  # (L + 1,) int64: the first arc that leaves each level
     states: np.ndarray  # (N,) int32
     log_weights: np.ndarray  # (N,) float64
-    sources: np.ndarray  # (A,) uint32: nodes, counted from the variant's first
-    targets: np.ndarray  # (A,) uint32
+    # (A,) each: nodes, counted from the variant's first. They are built as uint32, and may then be
+    # narrowed to uint16.
+    sources: np.ndarray
+    targets: np.ndarray
     terms: np.ndarray  # (A,) uint32: a builder writes labels, which then become numbers of terms
 
 

@@ -62,11 +62,14 @@ class EdgeTerms(Terms):
             weights = np.bincount(self._node_of_end, self._signs * counts[self._first_end :])
         return self._graph.solve(self._solver, rewards, directions, weights)
 
-    def _steps(self, rewards: np.ndarray) -> tuple[np.ndarray, sp.csr_array]:
-        """Return the reward of each step, and the posterior over its edges, (steps, rewards)."""
-        values, posteriors = self.distinct.marginalise(rewards[self._edges], self._is_usable)
-        entries = posteriors, self._edges, self.distinct.latent_starts
-        return values, sp.csr_array(entries, (values.size, rewards.size))
+    def _marginalise(self, rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the reward of each step, and the posterior probability of each of its edges."""
+        return self.distinct.marginalise(rewards[self._edges], self._is_usable)
+
+    def _posteriors(self, rewards: np.ndarray) -> sp.csr_array:
+        """Return the posterior over each step's edges, (steps, rewards)."""
+        entries = self._marginalise(rewards)[1], self._edges, self.distinct.latent_starts
+        return sp.csr_array(entries, (self.distinct.size, rewards.size))
 
     def _with_ends(self, of_steps: np.ndarray, rewards: np.ndarray) -> np.ndarray:
         values = self._solve(rewards).values[self._node_of_end]
@@ -80,13 +83,14 @@ class EdgeTerms(Terms):
 
     def values(self, theta: np.ndarray) -> np.ndarray:
         rewards = self._graph.rewards(theta)
-        return self._with_ends(self._steps(rewards)[0], rewards)
+        return self._with_ends(self._marginalise(rewards)[0], rewards)
 
     def gradient(
         self, theta: np.ndarray, counts: np.ndarray, wanted: np.ndarray | None, tol: float
     ) -> np.ndarray:
         rewards = self._graph.rewards(theta)
-        of_steps = counts[1 : self._first_end] @ self._steps(rewards)[1]
+        of_pairs = counts[1 + self.distinct.latent.step] * self._marginalise(rewards)[1]
+        of_steps = np.bincount(self._edges, of_pairs, rewards.size)
         return self._graph.gradient(of_steps + self._solve(rewards, None, counts).flows)
 
     def scores(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -94,7 +98,9 @@ class EdgeTerms(Terms):
         routes = self._solve(rewards, directions)
         of_nodes = np.where(routes.values == -np.inf, 0.0, routes.derivatives).T
         of_ends = self._signs[:, None] * of_nodes[self._node_of_end]
-        return np.vstack([np.zeros(columns.size), self._steps(rewards)[1] @ directions.T, of_ends])
+        return np.vstack(
+            [np.zeros(columns.size), self._posteriors(rewards) @ directions.T, of_ends]
+        )
 
     def information(
         self, theta: np.ndarray, counts: np.ndarray, columns: np.ndarray, tol: float
@@ -102,7 +108,7 @@ class EdgeTerms(Terms):
         """Return minus the Hessian of `counts @ values`."""
         rewards, directions = self._graph.rewards(theta), self._graph.directions(columns)
         curvature = self._solve(rewards, directions, counts).curvature
-        posteriors = self._steps(rewards)[1].tocoo()
+        posteriors = self._posteriors(rewards).tocoo()
         deviations = directions[:, posteriors.col] - (posteriors @ directions.T)[posteriors.row].T
         weights = posteriors.data * counts[1 + posteriors.row]
         return -(curvature + curvature.T) / 2 - (deviations * weights) @ deviations.T

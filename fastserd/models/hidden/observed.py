@@ -47,16 +47,17 @@ class HiddenSteps:
                 "GPS trips need a model in which any state can be a goal, and no horizon, as that "
                 "of from_networkx"
             )
+        learns_noise = matched.readings.learned_noise is not None
         self.by_step = steps.detection is None and not has_fixes
         if steps.detection is None:
             pieces, reached = unroll_readings(possible, matched)
             _refuse_unexplained(matched, pieces, reached)
             self.term_list = _number_terms(keys, pieces)
-            self.paths = HiddenPaths(matched, Passes(pieces, by_level=not has_fixes))
+            self.paths = HiddenPaths(matched, Passes(pieces, not has_fixes, learns_noise))
         else:
             detection = match_detection(steps.detection, space.states)
             trellises, gaps, self.term_list = link_recorded(keys, detection)
-            self.paths = HiddenPaths(matched, Passes([trellises], by_level=False), gaps)
+            self.paths = HiddenPaths(matched, Passes([trellises], False, learns_noise), gaps)
         if not self.term_list.steps.states.size:
             raise NoStepsError("the demonstrations have no step outside a terminal state")
         self.terms = (telescoping or partial(StepTerms, model))(self.term_list)

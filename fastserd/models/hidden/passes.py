@@ -31,15 +31,22 @@ def _are_chains(piece: Trellises) -> bool:
 
 
 class Passes:
-    """The trellises of all variants, in pieces. With `by_level`, no arc skips a level."""
+    """The trellises of all variants, in pieces. With `by_level`, no arc skips a level.
 
-    def __init__(self, pieces: list[Trellises], by_level: bool) -> None:
-        self._pieces, self._by_level = pieces, by_level
+    Without `with_means`, the expected sums of the nodes' log-weights are left at 0.
+    """
+
+    def __init__(self, pieces: list[Trellises], by_level: bool, with_means: bool) -> None:
+        self._pieces, self._by_level, self._with_means = pieces, by_level, with_means
         self._first = starts_of(np.array([piece.first_levels.size - 1 for piece in pieces]))
         self.n_variants = int(self._first[-1])
         self.n_arcs = sum(piece.terms.size for piece in pieces)
         self._max_nodes = max(np.diff(x.first_nodes[x.first_levels]).max() for x in pieces)
         self._max_arcs = max(np.diff(x.first_arcs[x.first_levels]).max() for x in pieces)
+        if self._max_nodes <= 2**16:  # The passes are bound by memory, so smaller arcs are faster.
+            for i, piece in enumerate(pieces):
+                sources, targets = piece.sources.astype(np.uint16), piece.targets.astype(np.uint16)
+                pieces[i] = piece._replace(sources=sources, targets=targets)
         self._are_chains = all(map(_are_chains, pieces))
         self._node_weights: dict[int, np.ndarray] = {}  # by piece, at the power 1
 
@@ -80,7 +87,8 @@ class Passes:
             for i in group.tolist():
                 own = slice(self._first[i], self._first[i + 1])
                 of_piece = Weights(log_terms, terms, power, self._weights_of_nodes(i, power))
-                sums = Sums(values[own], last_nodes[own], means[own], scores[own], *by_term)
+                own_means = means[own] if self._with_means else _NONE
+                sums = Sums(values[own], last_nodes[own], own_means, scores[own], *by_term)
                 forward_backward(
                     self._pieces[i], of_piece, weights[own], term_scores, scratch, sums
                 )

@@ -23,7 +23,7 @@ class PathPosterior(NamedTuple):
     """What the readings of N trajectories say about their paths, which consist of T terms."""
 
     values: np.ndarray  # (N,): the log of the paths' total weight, without the readings' offsets
-    mean_log_weights: np.ndarray  # (N,): the expected sum of the nodes' log-weights on the path
+    mean_log_weights: np.ndarray  # (N,): the expected sum of the nodes' log-weights, if needed
     counts: np.ndarray  # (T,): the expected uses of each term, with the trajectories' weights
 
 
@@ -48,6 +48,7 @@ class HiddenPaths:
         self._variants = matched.variants
         self._trajectories = matched.variants.trajectories
         self._firsts = np.flatnonzero(np.diff(self._trajectories, prepend=-1))
+        self._last_counts: tuple[np.ndarray, np.ndarray | None] | None = None
 
     def values(self, log_terms: np.ndarray, power: float) -> np.ndarray:
         """Return `PathPosterior.values`."""
@@ -58,8 +59,12 @@ class HiddenPaths:
         """Return the counts of the arcs' terms and then of the gaps, if no arc is uncertain."""
         if self._firsts.size < self._trajectories.size:
             return None
-        n_gaps = 0 if self.gaps is None else self.gaps.size
-        return self.passes.counts_if_certain(weights[self._trajectories], n_terms + n_gaps)
+        last = self._last_counts
+        if last is None or last[0] is not weights:
+            size = n_terms + (0 if self.gaps is None else self.gaps.size)
+            counts = self.passes.counts_if_certain(weights[self._trajectories], size)
+            last = self._last_counts = weights, counts
+        return last[1]
 
     def posterior(self, log_terms: np.ndarray, power: float, weights: np.ndarray) -> PathPosterior:
         """Return the values, and the expected counts under the trajectories' `weights` (N,)."""

@@ -7,7 +7,7 @@ from tests.processes import finish_script, linux_only, start_script
 
 
 @linux_only
-@pytest.mark.parametrize("layer", ["omp", "workqueue"])
+@pytest.mark.parametrize("layer", ["omp", pytest.param("workqueue", marks=pytest.mark.slow)])
 def test_threads_forks_spawns_and_joblib(tmp_path, layer):
     pytest.importorskip(f"numba.np.ufunc.{layer.replace('omp', 'omppool')}", exc_type=ImportError)
     code = """

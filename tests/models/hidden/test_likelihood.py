@@ -225,6 +225,15 @@ def test_paths_are_not_lost_to_underflow():
     assert value == pytest.approx(-900 * np.log(10))
 
 
+@pytest.mark.slow
+def test_a_long_trajectory_agrees_with_the_dense_forward_algorithm():
+    """Its trellis has too many nodes for 16-bit indices, and its likelihood is below 1e-3000."""
+    case = Case("single")
+    rows = case.rng.random((10_000, 9)) / 2
+    value = case.model.log_likelihood(case.theta, fs.Demonstrations.from_likelihoods([rows]))
+    assert value == pytest.approx(twin.forward(case.model, case.theta, rows), abs=1e-4)
+
+
 def test_many_pieces_and_threads_give_the_same_sums(force):
     case = Case("batched goals")
     whole = case.model.value_and_grad(case.theta, case.demos())

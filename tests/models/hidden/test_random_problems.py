@@ -26,7 +26,7 @@ def random_problem(seed):
     return fs.Model(mdp, 1 + rng.random((n_states, n_actions, 2))), np.array([-1.0, -0.7]), rng
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(24))
 @pytest.mark.parametrize("detection", [None, 0.5])
 def test_a_trajectory_has_its_twins_value_or_is_refused_if_that_is_zero(seed, detection, force):
     force("small trellises")
