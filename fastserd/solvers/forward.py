@@ -28,6 +28,7 @@ from .values import Values
 from .wide_range import moderate_limit
 
 _MAX_ITER = 2_000_000
+_EASED_DISCOUNT = 0.9999
 
 
 def solve(
@@ -168,16 +169,37 @@ def solve_to_residual(
     """
     pruned = process.pruned
     if moderate_limit(reward) is None:
-        bellman = _bellman_for(pruned, reward, residual, _MAX_ITER)
-        # The solver tunes its steps to this guess of how slowly the policy terminates.
-        bellman.one_minus_discount = max(1 - process.discount, 1e-3)
-        bellman.tol = residual / bellman.one_minus_discount
-        bellman.apply(starting_values(pruned, reward) if start is None else start, policy=False)
+        bellman = _swept_once(pruned, reward, residual, start)
         if suits_levels(bellman) and not solve_in_levels(bellman):
-            start = None  # It may have led to a policy that does not terminate.
+            # Values far from the solution can lead to a policy that almost never terminates.
+            # With a slight discount its linear systems stay solvable, and the solution is close.
+            start = None
+            eased = _swept_once(pruned, reward, 1.0, None, min(process.discount, _EASED_DISCOUNT))
+            if suits_levels(eased) and solve_in_levels(eased):
+                bellman.apply(eased.new_v, policy=False)
+                if suits_levels(bellman):
+                    solve_in_levels(bellman)
         if bellman.done:
             return _values_of(bellman, pruned, process, "iterative", wide_range=False)
     return solve_checked(process, reward, residual / 2, start=start)
+
+
+def _swept_once(
+    pruned: Process,
+    reward: np.ndarray,
+    residual: float,
+    start: np.ndarray | None,
+    discount: float | None = None,
+) -> Bellman:
+    """Return T after one sweep from `start`, set to stop at `residual`."""
+    bellman = _bellman_for(pruned, reward, residual, _MAX_ITER)
+    if discount is not None:
+        bellman.discount = discount
+    # The solver tunes its steps to this guess of how slowly the policy terminates.
+    bellman.one_minus_discount = 1 - bellman.discount if bellman.discount < 1 else 1e-3
+    bellman.tol = residual / bellman.one_minus_discount
+    bellman.apply(starting_values(pruned, reward) if start is None else start, policy=False)
+    return bellman
 
 
 def _values_of(

@@ -16,6 +16,7 @@ import fastserd as fs
 from bench.suite.workloads import Workload, estimation, workload
 from fastserd.models.single.q_gradient import QGradient
 from fastserd.problem.records import record_of
+from fastserd.solvers import forward
 from fastserd.solvers.levels.solver import LevelSolver
 from fastserd.solvers.linear import pattern
 from fastserd.solvers.newton import levels as level_newton
@@ -163,6 +164,18 @@ def test_discount_one(weights, float32_only):
     cold = fs.solve(mdp := load.mdp(), 1.02 * load.reward)
     for solution in fs.solve(mdp, load.reward), fs.solve(mdp, load.reward, warm_start=cold):
         assert np.abs(newton_step(load, mdp, solution.v)[0]).max() <= solution.error_bound <= 1e-8
+
+
+def test_a_start_whose_policy_never_terminates_needs_no_float64_solver(monkeypatch):
+    load = replace(workload(f"slip-{SIDE}"), weights=np.array([2.0, -4.0]))
+    process = record_of(mdp := load.mdp())
+    expected = fs.solve(mdp, load.reward).v
+    # These values lead away from the goal.
+    start = np.where(mdp.terminal, 0.0, 1e4 - 8 * expected)
+    monkeypatch.setattr(forward, "solve_checked", None)
+    reward = process.kernel_reward(load.reward.reshape(SIDE**2, -1).copy())
+    found = forward.solve_to_residual(process, reward, 1e-7, start)
+    assert np.abs(found.v[0] - expected).max() < 1e-4
 
 
 def test_infinite_values_are_still_noticed():
