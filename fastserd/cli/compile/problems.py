@@ -138,7 +138,7 @@ def _hidden_states(rng: Generator) -> None:
     model, theta = _model(fs.MDP(_slippery_grid(_SMALL), 0.9), rng)
     problems += [(model, theta, fs.Demonstrations([([0, None, 2], [1, None])] * 2))]
     long_gap = [None] * (2**16 // model.mdp.n_states + 2 * _SMALL)  # It needs 32-bit indices.
-    problems += [(model, theta, fs.Demonstrations([[0, *long_gap, 2]]))]
+    problems += [(model, theta, fs.Demonstrations([[0, *long_gap, 2], [0, 1]]))]
     for model, theta, demos in problems:
         _estimate(model, theta, demos)
         model.most_likely(theta, demos)
