@@ -92,8 +92,10 @@ def _traffic(client: Any, count: int, size: int, demos: list) -> tuple[float, in
     submit = client.submit
 
     def submit_and_log(task: Any, *arguments: Any, **options: Any) -> Any:
-        tasks.append((task, submit(task, *arguments, **options)))
-        return tasks[-1][1]
+        future = submit(task, *arguments, **options)
+        future.cancel = lambda: None  # The pool releases each result, which is still needed here.
+        tasks.append((task, future))
+        return future
 
     def two_iterations(progress: Any) -> bool:
         marks.append(len(tasks))
