@@ -93,7 +93,7 @@ def _traffic(client: Any, count: int, size: int, demos: list) -> tuple[float, in
 
     def submit_and_log(task: Any, *arguments: Any, **options: Any) -> Any:
         future = submit(task, *arguments, **options)
-        future.cancel = lambda: None  # The pool releases each result, which is still needed here.
+        future.release = lambda: None  # The pool would drop the result, which is measured below.
         tasks.append((task, future))
         return future
 
