@@ -97,8 +97,7 @@ def underflow() -> Iterator[Row]:
     longest = max(paths, key=len)
     model, demos = problem(network, [longest])
     one = model.towards(int(longest[-1]))
-    found, expected = (np.append(*x.value_and_grad([-10.0], demos)) for x in (model, one))
-    require_close(found, expected, 1e-8 * len(longest))  # That solver's tolerance is per step.
+    _require_equal(model.value_and_grad([-10.0], demos), one.value_and_grad([-10.0], demos))
     assert np.isfinite(answers[1][0])
     measured = f"{times[1] / times[0]:.1f}× ({show(times[1])}; {show(times[0])} at cost 2)"
     what = "256² grid, 1,000 goals, `value_and_grad` at step cost 10"

@@ -25,6 +25,7 @@ _FIRST_BUDGET, _MAX_BUDGET = 400, 10_000
 # residual lags behind the preconditioned one.
 _FIRST_MARGIN = 0.3
 _FINEST_FLOAT64_REDUCTION = 1e-12
+_ROUGH_TOL = 1e-6  # relative to max|b|
 
 
 class RefinementMethod(Protocol):
@@ -73,7 +74,7 @@ class Float32Refinement:
     ) -> None:
         self._solver, self._pattern, self._data = solver, pattern, data
         self._b = np.require(b, float, ["C", "W"])
-        self.x = x
+        self.x, self._b_norm = x, max_norm(b)
         self._margin = _FIRST_MARGIN
         self._reduction = 1.0  # what the last step asked for
         self._buffer = np.empty(b.size)
@@ -81,7 +82,7 @@ class Float32Refinement:
             self._update_residual()
         else:
             self._remainder = self._b  # the vector b - M x
-            self.residual, self.x_norm = max_norm(b), 0.0
+            self.residual, self.x_norm = self._b_norm, 0.0
 
     def step(self, target: float) -> None:
         reachable = max(target, 8 * EPS * self.x_norm)
@@ -89,8 +90,11 @@ class Float32Refinement:
         # Each round starts BiCGSTAB afresh, so the missing digits are shared evenly among rounds.
         rounds = math.ceil(math.log(needed, FINEST_REDUCTION))
         self._reduction = needed ** (1 / rounds)
+        # Stopping right at the target leaves a smooth residual, whose effects add up along a long
+        # trip. So only a rough solve does that.
+        last = rounds == 1 and target > _ROUGH_TOL * self._b_norm
         self._solver.add_solution(
-            self._remainder, self.residual, self._reduction, _FIRST_BUDGET, self.x, last=rounds == 1
+            self._remainder, self.residual, self._reduction, _FIRST_BUDGET, self.x, last=last
         )
         self._update_residual()
 
