@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastserd as fs
-from bench.suite.networks import ROAD_WEIGHTS, lattice, roads
+from bench.suite.networks import ROAD_WEIGHTS, lattice, roads, staircases
 from fastserd.models.goals import differences, elimination
 from fastserd.problem.records import record_of
 
@@ -114,3 +114,12 @@ def test_a_district_takes_gaps_weights_and_trips_that_pass_a_state_twice(
     assert district.value(THETA) == pytest.approx(
         elimination.BatchedLikelihood(district.model, district.observed).value(THETA)
     )
+
+
+def test_the_errors_of_a_float32_solve_do_not_add_up_along_a_long_trip():
+    """The elimination is exact, and the model of a single goal is solved iteratively."""
+    trip = max(staircases(256, 1000), key=len)
+    model, demos = fs.Model.from_network(lattice(256).table()), fs.Demonstrations([trip])
+    exact = model.value_and_grad([-10.0], demos)[1]
+    found = model.towards(int(trip[-1])).value_and_grad([-10.0], demos)[1]
+    assert_allclose(found, exact, rtol=0, atol=3e-7)
