@@ -16,7 +16,7 @@ becomes these two functions, where `_run_loop_0` calls the second one for all ta
             x[i] *= factor
 
 A loop must have the form `for name in prange(count)`. It returns its results in arrays, and it
-allocates none except through a function that is `allocating`.
+allocates none except through a function that is `allocating`. It cannot be left early.
 """
 
 import ast
@@ -36,6 +36,17 @@ def _names(nodes: list[Any], context: type, excluded: ast.AST | None = None) -> 
         elif node is not excluded:
             names |= _names(list(ast.iter_child_nodes(node)), context, excluded)
     return names
+
+
+def _leaves_early(nodes: list[Any], is_nested: bool = False) -> bool:
+    """Return whether the body of a loop has a `return`, or a `break` outside any inner loop."""
+    for node in nodes:
+        if isinstance(node, ast.Return) or (isinstance(node, ast.Break) and not is_nested):
+            return True
+        is_loop = isinstance(node, ast.For | ast.While)
+        if _leaves_early(list(ast.iter_child_nodes(node)), is_nested or is_loop):
+            return True
+    return False
 
 
 def _parse_statement(text: str, place: ast.AST) -> Any:
@@ -79,6 +90,10 @@ class _Outliner(ast.NodeTransformer):
         """Replace a `prange` loop by the call that runs its tasks."""
         if not (isinstance(loop.iter, ast.Call) and ast.unparse(loop.iter.func) == "prange"):
             return self.generic_visit(loop)
+        if _leaves_early(loop.body):
+            raise TypeError(
+                f"{self._file}, line {loop.lineno}: a prange loop must not be left early"
+            )
         shared, suffix = self._shared_variables(loop), f"_loop_{self._n_loops}"
         self._n_loops += 1
         part = _parse_statement(f"for {loop.target.id} in range(_first_task, _end_task): ...", loop)

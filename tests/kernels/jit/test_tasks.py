@@ -43,6 +43,12 @@ def sum_into_a_variable(x):
     return total
 
 
+def stop_at_zero(x):
+    for i in prange(len(x)):
+        if x[i] == 0:
+            break
+
+
 compiled = SerialOrParallel(accumulate)
 
 
@@ -71,6 +77,11 @@ def test_an_error_on_another_thread_is_not_lost(force):
 def test_a_loop_that_assigns_an_outer_variable_is_refused():
     with pytest.raises(TypeError, match="must not assign"):
         SerialOrParallel(sum_into_a_variable)(0, np.ones(3))
+
+
+def test_a_loop_that_is_left_early_is_refused():
+    with pytest.raises(TypeError, match="must not be left early"):
+        SerialOrParallel(stop_at_zero)(0, np.ones(3))
 
 
 @pytest.mark.slow
