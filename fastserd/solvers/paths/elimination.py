@@ -104,8 +104,8 @@ class Elimination:
         scales = np.abs(ordered_directions).max(axis=1, initial=1e-300)[:, None]
         splits = [_split_directions(group, k) for group in self._groups]
         # A pass has only one thread near the root, so on few cores two whole passes are faster.
-        # They also take twice the memory, so huge ones with derivatives run one after the other.
-        is_huge = k > 0 and max(map(_floats_per_plane, self._groups)) > _MAX_PASS_FLOATS
+        # They also take twice the memory, so huge ones run one after the other.
+        is_huge = max(map(_floats_per_plane, self._groups)) > _MAX_PASS_FLOATS
         two_at_once = sum(map(len, splits)) > 1 and 1 < usable_threads() < 4 and not is_huge
         groups = self._serial_groups if two_at_once else self._groups
         jobs = [
