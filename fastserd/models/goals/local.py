@@ -46,7 +46,7 @@ _EXPECTED_GROWTH = 8  # from the initial size of a neighbourhood to its final on
 _CORE_TOL = 1e-7
 # The bonus of `BoundFinder`, and the `core_share` of its `grow`. If a new core fails its check,
 # both are divided by 10, up to this many times.
-_BONUS, _CORE_SHARE, _MAX_TIGHTENINGS = 0.02, 1e-3, 3
+_BONUS, _CORE_SHARE, _MAX_TIGHTENINGS = 0.02, 1e-4, 3
 # Neighbourhoods of this many states in all keep their stacks between evaluations.
 _KEPT_STATES, _BYTES_PER_STATE = 2**23, 400
 
@@ -195,7 +195,10 @@ class LocalLikelihood(BatchedLikelihood):
         stack = group.stack or Stack.of(self.model, trips, group.goals, group.core)
         exit_values = bounds_at(group.neighbourhoods, stack.nodes[stack.model.exits])
         stack = replace(stack, model=replace(stack.model, exit_values=exit_values))
-        likelihood = self._likelihood_of(stack, group.guess)
+        guess = group.guess
+        if guess.values is None:  # The bounds are close to the values of a new core.
+            guess = Guess(bounds_at(group.neighbourhoods, stack.nodes)[None])
+        likelihood = self._likelihood_of(stack, guess)
         values = likelihood.evaluate(theta, tol).values
         visits = expected_visits(trips, stack, values, group.visits)
         if (leaving(stack, visits) > allowed_leaving(trips, stack, values.v[0], costs)).any():

@@ -39,9 +39,10 @@ class Neighbourhoods:
 
     goals: range
     inside: np.ndarray  # the sorted nodes, goal * S + state
-    exit_values: np.ndarray | None = None  # one for each goal
-    bounds: np.ndarray | None = None  # the values of the stack's states
-    stack: Stack | None = None  # None if it has to be built
+    # These are None until the first solve, and the stack also whenever it has to be built again.
+    exit_values: Any = None  # one for each goal
+    bounds: Any = None  # the values of the stack's states
+    stack: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"stack": None}
@@ -51,8 +52,6 @@ def bounds_at(solved: list[Neighbourhoods], nodes: np.ndarray) -> np.ndarray:
     """Return the upper bounds at sorted nodes, which lie in the neighbourhoods or their exits."""
     parts = []
     for each in solved:
-        assert each.stack is not None
-        assert each.bounds is not None
         own = each.stack.nodes
         wanted = nodes[np.searchsorted(nodes, own[0]) : np.searchsorted(nodes, own[-1], "right")]
         parts.append(each.bounds[np.searchsorted(own, wanted)])
@@ -72,11 +71,11 @@ class BoundFinder:
     def update(self, given: Neighbourhoods) -> Neighbourhoods:
         """Return the same neighbourhoods with bounds for this theta, which pass check 1."""
         for _ in range(_MAX_ROUNDS):
-            solved, stack, exit_values, values = self._solve(given)
-            shortfalls = too_low_by(stack, values.v[0], exit_values)
+            solved, values = self._solve(given)
+            shortfalls = too_low_by(solved.stack, values.v[0], solved.exit_values)
             if not (shortfalls > 0).any():
                 return solved
-            given = replace(solved, exit_values=raised(exit_values, shortfalls))
+            given = replace(solved, exit_values=raised(solved.exit_values, shortfalls))
         raise TooWideError
 
     def grow(
@@ -91,7 +90,8 @@ class BoundFinder:
         size, passed, cores = sum(each.inside.size for each in given), [], []
         while waiting:
             unsolved, rounds = waiting.pop()
-            solved, stack, exit_values, values = self._solve(unsolved)
+            solved, values = self._solve(unsolved)
+            stack, exit_values = solved.stack, solved.exit_values
             v, visits = values.v[0], expected_visits(self.trips, stack, values)
             allowed = allowed_leaving(self.trips, stack, v, self.costs)
             check = ExitCheck(stack, v, visits, exit_values, self.costs, allowed / _LEAVING_MARGIN)
@@ -108,8 +108,8 @@ class BoundFinder:
             waiting += [(part, rounds + 1) for part in reversed(parts)]
         return passed, np.concatenate(cores)
 
-    def _solve(self, given: Neighbourhoods) -> tuple[Neighbourhoods, Stack, np.ndarray, Values]:
-        """Return the solved neighbourhoods, with their stack, exit values and solution."""
+    def _solve(self, given: Neighbourhoods) -> tuple[Neighbourhoods, Values]:
+        """Return the solved neighbourhoods, and their solution."""
         stack = given.stack or Stack.of(self.model, self.trips, given.goals, given.inside)
         exit_values = given.exit_values
         if exit_values is None:  # This is only a first guess, and check 1 may fail.
@@ -119,8 +119,7 @@ class BoundFinder:
         process, reward = model.at(self.theta)[0], model.centred_reward(self.theta)
         reward[~process.terminal] += self.bonus
         values = solve_to_residual(process, process.kernel_reward(reward), self.bonus, given.bounds)
-        solved = replace(given, exit_values=exit_values, bounds=values.v[0], stack=stack)
-        return solved, stack, exit_values, values
+        return replace(given, exit_values=exit_values, bounds=values.v[0], stack=stack), values
 
     def _core(self, solved: Neighbourhoods, stack: Stack, is_visited: np.ndarray) -> np.ndarray:
         """Return the nodes inside that are visited, part of a trip or a goal, or next to those."""
