@@ -29,6 +29,7 @@ class PolicyLoop(NamedTuple):
 
     frequencies: np.ndarray  # (S, A) the share of steps with each state and action; they sum to 1
     entropy: float  # the policy's average entropy per step
+    problem: int = 0  # in a batch, the index of the problem that has this loop
 
 
 class InfiniteValuesError(ValueError):

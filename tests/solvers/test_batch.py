@@ -1,9 +1,12 @@
 """A batch of problems, one in each SIMD lane, against the same problems solved one by one."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 import fastserd as fs
+from bench.suite import networks
 from fastserd.kernels.jit import threads
 from fastserd.problem.mdp.moves import Moves, regions_of
 from fastserd.problem.mdp.process import moves_of
@@ -11,6 +14,7 @@ from fastserd.problem.records import record_of
 from fastserd.solvers.batch import solve
 from fastserd.solvers.batch.blocks import from_flags, from_lanes
 from fastserd.solvers.batch.chunk import ProblemBatch
+from fastserd.solvers.batch.newton import BatchNewton
 from fastserd.solvers.errors import InfiniteValuesError
 from tests import goal_twins, twins
 
@@ -139,3 +143,27 @@ def test_a_hub_is_not_padded(factors):
     moves = network([0] * n + list(range(1, n + 1)), list(range(1, n + 1)) + [0] * n)
     v = values(batch_of(moves, 1.0, np.full(2 * n, -5.0), [1, n]))[0]
     np.testing.assert_allclose(v[:, 0], -5 - np.log(1 - (n - 1) * np.exp(-10)), atol=1e-8)
+
+
+@pytest.mark.parametrize("cost", [1.0, 100.0])
+def test_a_linear_problem_needs_no_newton_step_even_if_exp_underflows(force, cost):
+    force("complete LU in batches")
+    moves = network(np.arange(30).repeat(2), np.arange(1, 31).repeat(2))
+    found, steps = values(batch_of(moves, 1.0, np.full(60, -cost), [30]))
+    np.testing.assert_allclose(found[0], np.arange(30, -1, -1) * (np.log(2) - cost), atol=1e-9)
+    assert steps == 0
+
+
+def test_many_loops_that_gain_are_noticed_within_a_few_steps(factors, monkeypatch):
+    roads, steps, step = networks.roads(1000), itertools.count(), BatchNewton._step
+
+    def counted(self, unfinished):
+        assert next(steps) < 30
+        step(self, unfinished)
+
+    monkeypatch.setattr(BatchNewton, "_step", counted)
+    order = np.argsort(roads.sources, kind="stable")
+    moves = network(roads.sources[order], roads.targets[order])
+    reward = 3 + 2 * np.random.default_rng(0).random(order.size)
+    with pytest.raises(InfiniteValuesError):
+        values(batch_of(moves, 1.0, reward, range(0, 800, 100)))

@@ -229,7 +229,7 @@ def test_values_are_infinite_exactly_if_a_loop_gains(seed):
     assert gaining_loop(process, process.as_reward(finite)) is None
     with pytest.raises(ValueError, match="infinite"):
         fs.solve(mdp, base + margin, warm_start=solution)
-    frequencies, entropy = gaining_loop(process, process.as_reward(base + margin))
+    frequencies, entropy, _ = gaining_loop(process, process.as_reward(base + margin))
     np.testing.assert_allclose(
         np.einsum("sa,sat->t", frequencies, p), frequencies.sum(1), atol=1e-6
     )

@@ -7,6 +7,7 @@ Each SIMD lane holds one problem. Eight problems form a block, and blocks are sp
 - `derivatives`: the reverse-mode and forward-mode derivatives of a sweep.
 - `lu`: a complete or incomplete sparse LU factorisation of M.
 - `linear`: solves with M or its transpose by BiCGSTAB, with that LU as the preconditioner.
+- `exponential`: solves deterministic problems at discount 1 with one such LU.
 - `reach`: finds the states whose value is -inf, and the moves that avoid them.
 
 An array of numbers has the shape (blocks, n, 8), where n counts states, moves or other items. An

@@ -149,8 +149,8 @@ def _differentiate_block(
     """Do `differentiate` for block b. `arrays` holds its wanted, d_v_next, d_q and d_v."""
     probabilities = all_probabilities[block_index(all_probabilities, b)]
     v_next, policy = sweep.v_next[b], sweep.policy[b]
-    d_reward = direction.reward[0]
-    d_terminal_reward = direction.terminal_reward[0]
+    d_reward = direction.reward[block_index(direction.reward, b)]
+    d_terminal_reward = direction.terminal_reward[block_index(direction.terminal_reward, b)]
     d_probabilities = direction.probabilities[0]
     wanted, d_v_next, d_q, d_v = arrays[0][b], arrays[1][b], arrays[2][b], arrays[3][b]
     discount, d_discount = discounts
@@ -187,7 +187,7 @@ def differentiate(
 ) -> None:
     """Apply Eq. 17 once: compute dQ and dV from the successors' dV, which is `d_v_next`.
 
-    All problems share the `direction` and `d_discount`. Results are written to `d_q`
+    All problems share `direction.probabilities` and `d_discount`. Results are written to `d_q`
     (blocks, moves, 8) and `d_v` (blocks, S, 8), but only for the states that have a flag in
     `wanted` (blocks, S). Some arrays may be empty: `wanted` stands for all states then,
     `direction.probabilities` and `d_v_next` stand for zeros, and `d_q` is not written.

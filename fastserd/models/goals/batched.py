@@ -159,7 +159,7 @@ class BatchedLikelihood(GoalLikelihood):
         except InfiniteValuesError as error:
             if error.loop is None:
                 raise
-            frequencies, entropy = error.loop
+            frequencies, entropy, _ = error.loop
             if not problem.by_move:
                 frequencies = np.bincount(problem.moves.states, frequencies, problem.states.size)
             name = values.name_loop(error.loop)

@@ -38,12 +38,18 @@ class ProblemBatch(NamedTuple):
     goals: Regions | None  # each problem's own terminal states, besides those of `moves`
     name: Callable[[int, int], str]  # gives the words for (problem, state) in an error message
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether exp V solves a linear system: at discount 1, with deterministic moves."""
+        deterministic = (self.probabilities == 1) | (self.probabilities == 0)
+        return self.discount == 1 and not self.horizon and bool(deterministic.all())
+
 
 class Direction(NamedTuple):
-    """A direction in which to differentiate, which is the same for all problems."""
+    """A direction in which to differentiate."""
 
-    reward: np.ndarray
-    terminal_reward: np.ndarray
+    reward: np.ndarray  # (n,) for all problems, or (blocks, n, 8)
+    terminal_reward: np.ndarray  # likewise
     probabilities: np.ndarray | None = None
     discount: float = 0.0
 
@@ -150,11 +156,13 @@ class Chunk:
         """Delete all attributes, which frees the arrays even if a caller still holds the chunk."""
         self.__dict__.clear()
 
+    def problem_in(self, block: int, lane: int) -> int:
+        """Return the index in the batch of the problem in a lane. Unused lanes repeat the last."""
+        return self.span[min(block * WIDTH + lane, len(self.span) - 1)]
+
     def name(self, block: int, state: int, lane: int) -> str:
         """Return the words for a state of one problem, for an error message."""
-        span = self.span
-        problem = span[min(block * WIDTH + lane, len(span) - 1)]  # Unused lanes repeat the last.
-        return self.batch.name(problem, int(state))
+        return self.batch.name(self.problem_in(block, lane), int(state))
 
     def _sweep_arrays(self, t: int) -> SweepArrays:
         """Return the arrays of the sweep that computes the values at time t."""
@@ -290,11 +298,9 @@ class Chunk:
         They are valid only at the states that have a flag in `states` (blocks, S).
         """
         probabilities = np.empty(0) if change.probabilities is None else change.probabilities
+        reward, terminal_reward = (x if x.ndim == 3 else _shared_input(x) for x in change[:2])
         direction = ProblemInputs(
-            _shared_input(change.reward),
-            _shared_input(change.terminal_reward),
-            _shared_input(probabilities),
-            self.inputs.by_move,
+            reward, terminal_reward, _shared_input(probabilities), self.inputs.by_move
         )
         d_q = aligned(*self.policy.shape[:-1])
         d_v = aligned(*self.v.shape[:-1])

@@ -65,12 +65,16 @@ class BatchNewton:
 
         self._relative_rounding, self._entropy_bound = sweep_rounding(moves)
 
-    def run(self) -> int:
-        """Solve all problems of the chunk, and return the number of Newton steps."""
+    def run(self, *, from_solution: bool = False) -> int:
+        """Solve all problems of the chunk, and return the number of Newton steps.
+
+        `from_solution` says that the start comes from a direct solve, which has left its factors.
+        Its error is then due to rounding alone, so the time to termination is not needed.
+        """
         chunk = self._chunk
         blocks = np.arange(chunk.blocks)  # those that have an unfinished problem
-        drift = np.inf
-        bound_is_known = not self._undiscounted
+        drift = 0.0 if from_solution else np.inf
+        bound_is_known = from_solution or not self._undiscounted
         for step in range(200 + chunk.start.shape[1]):
             chunk.back_up(blocks)
             self._systems.note_change(blocks, drift)
@@ -87,6 +91,8 @@ class BatchNewton:
                 break
             blocks = np.flatnonzero(unfinished.any(axis=1))
             drift = (residual * unfinished)[blocks].max(axis=1)
+            if from_solution and step == 0:
+                bound_is_known = False
             self._step(unfinished)
             # Far from the solution, a Newton step moves the borders between competing routes by
             # only a few states. A much cheaper sweep does as much.
@@ -170,13 +176,17 @@ class BatchNewton:
         """Raise `InfiniteValuesError` if the last step was too large for a proper policy.
 
         A step increases a value by at most the residual times the expected time to termination.
+        Nor can a value exceed the largest gain of one step times that time. This second test is
+        needed where several loops gain, as the residual then grows as fast as the values.
         """
         chunk = self._chunk
         if chunk.start.max() > 0:
             gain = np.minimum(chunk.start, chunk.start - chunk.v[0])
             increase = chunk.statistics[:, MAX_INCREASE] + self._rounding_error
             max_gain = _MAX_EXPECTED_STEPS * np.where(unfinished, increase, np.inf)
+            largest_reward = max(chunk.inputs.reward.max(), chunk.inputs.terminal_reward.max(), 0)
             unbounded = gain > max_gain[:, None]
+            unbounded |= chunk.v[0] > _MAX_EXPECTED_STEPS * (largest_reward + self._entropy_bound)
             if unbounded.any():
                 raise self._infinite_values_error(*np.argwhere(unbounded)[0])
 
@@ -213,5 +223,6 @@ class BatchNewton:
         loop = None
         if used.any():
             frequencies /= frequencies.sum()
-            loop = PolicyLoop(frequencies, -float(frequencies[used] @ np.log(policy[used])))
+            entropy = -float(frequencies[used] @ np.log(policy[used]))
+            loop = PolicyLoop(frequencies, entropy, chunk.problem_in(block, lane))
         return InfiniteValuesError(chunk.name(block, state, lane), loop)

@@ -4,6 +4,8 @@ A caller loops over `chunks_of(batch)`, calls `solve_chunk` on each chunk, and r
 before asking for the next one.
 """
 
+import contextlib
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,12 +22,14 @@ from .by_state import WideChunk
 from .chunk import Chunk, ProblemBatch
 from .newton import BatchNewton
 from .pattern import pattern_of
-from .systems import choose_factors
+from .systems import BatchSystems, choose_factors
 
 # A chunk usually takes about the first number of bytes. It may take up to the second in order to
 # have a block for each of four threads. The actual number of threads is not consulted, so that
 # results do not depend on it.
 _CHUNK_BYTES, _MAX_CHUNK_BYTES = 2**26, 2**30
+# An exact step changes no value by more than this, and at most this many steps are tried.
+_MAX_CHANGE, _MAX_EXACT_STEPS = 600.0, 8
 
 
 def chunks_of(batch: ProblemBatch, solves: int = 1) -> Iterator[Chunk]:
@@ -56,7 +60,7 @@ def _factor_pattern(batch: ProblemBatch, solves: int) -> UpperTriangle | None:
     """Return the pattern of the preconditioner, or None with a horizon, which needs no solves."""
     if batch.horizon:
         return None
-    return choose_factors(pattern_of(batch.moves), 1 - batch.discount, solves)
+    return choose_factors(pattern_of(batch.moves), 1 - batch.discount, solves, batch.is_linear)
 
 
 def _bytes_per_block(batch: ProblemBatch, factor_pattern: UpperTriangle | None) -> int:
@@ -82,13 +86,36 @@ def solve_chunk(chunk: Chunk, tol: float, start: np.ndarray | None = None) -> in
         np.clip(to_lanes(start), -1e120, 1e120, out=chunk.start)
     if (limit := _moderate_limit(chunk)) is not None:
         return WideChunk(chunk).run(limit, tol, warm=start is not None)
-    if start is not None:
+    if chunk.batch.is_linear and chunk.systems.complete:
+        with contextlib.suppress(ConvergenceError, InfiniteValuesError):
+            if _solve_in_exponentials(chunk, chunk.systems):
+                return BatchNewton(chunk, chunk.systems, tol).run(from_solution=True)
+        chunk.start[:] = 0.0  # Newton's method finds the loop that makes values infinite.
+    elif start is not None:
         try:
             return BatchNewton(chunk, chunk.systems, tol).run()
         except (ConvergenceError, InfiniteValuesError):
             # A warm start must not change the outcome, so only a cold start may fail.
             chunk.start[:] = 0.0
     return BatchNewton(chunk, chunk.systems, tol).run()
+
+
+def _solve_in_exponentials(chunk: Chunk, systems: BatchSystems) -> bool:
+    """Move `chunk.start` to the solution of a linear problem, and return whether that succeeded.
+
+    A step cannot change a value by more than exp can hold, so very low values take several.
+    """
+    is_final, ratios = chunk.is_terminal | chunk.is_lost, chunk.residuals
+    for _ in range(_MAX_EXACT_STEPS):
+        chunk.back_up(np.arange(chunk.blocks))
+        np.exp(-np.clip(ratios, -_MAX_CHANGE, _MAX_CHANGE, out=ratios), out=ratios)
+        if not (systems.exact_step(is_final, ratios) and ratios.max() < np.inf):
+            break
+        is_in_range = ratios.min() > math.exp(-_MAX_CHANGE)
+        chunk.start += np.log(np.maximum(ratios, math.exp(-_MAX_CHANGE), out=ratios), out=ratios)
+        if is_in_range:
+            return True
+    return False
 
 
 def resume_chunk(chunk: Chunk, start: np.ndarray) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...files.memory import fits_in_memory
 from ...kernels.batch import linear
+from ...kernels.batch.exponential import exact_step
 from ...kernels.batch.linear import BlockWorkspace, SolveRequest
 from ...kernels.batch.lu import UpperTriangle
 from ...kernels.simd.vectors import WIDTH
@@ -25,11 +26,15 @@ _PRODUCTS_INCOMPLETE, _PRODUCTS_COMPLETE = 300, 6
 _MAX_ATTEMPTS = 11
 # Complete factors of an earlier matrix are reused until log π has changed by about this much.
 _MAX_DRIFT = 0.1
+# An inverse pivot of M counts the expected returns to a state. This many suggest infinite values.
+_MAX_RETURNS = 1e9
 # Above this many states, finding an order of elimination takes longer than it can save.
 _MAX_STATES_TO_ORDER = 300_000
 
 
-def choose_factors(pattern: BatchPattern, one_minus_discount: float, solves: int) -> UpperTriangle:
+def choose_factors(
+    pattern: BatchPattern, one_minus_discount: float, solves: int, is_linear: bool = False
+) -> UpperTriangle:
     """Return the cheaper of the complete and the incomplete pattern of the factors.
 
     The cost is that of Newton's method and of `solves` further systems in its last matrix. The cost
@@ -42,6 +47,8 @@ def choose_factors(pattern: BatchPattern, one_minus_discount: float, solves: int
         return pattern.incomplete
     row_lengths = np.diff(pattern.complete.starts).astype(float)
     complete_cost = 7 * np.square(row_lengths).sum() + (10 + solves) * 7 * row_lengths.sum()
+    if is_linear:  # One factorisation then replaces the several of Newton's method.
+        complete_cost /= 4
     products = (2.5 + solves) * 8 * math.sqrt(min(bandwidth, 0.5 / max(one_minus_discount, 1e-9)))
     incomplete_cost = products * (5 * pattern.incomplete.columns.size + 15 * n)
     if one_minus_discount == 0:  # At discount 1, inexact solves also cost more Newton steps.
@@ -89,6 +96,14 @@ class BatchSystems:
     def refresh(self) -> None:
         """Make the next solve renew factors that are out of date, since many solves will follow."""
         self._drift[self._drift > 1e-9] = np.inf
+
+    def exact_step(self, is_final: np.ndarray, ratios: np.ndarray) -> bool:
+        """Call the kernel of that name, and return False if its pivots show infinite values."""
+        pattern = self._factor_pattern
+        work = 32 * len(ratios) * pattern.columns.size
+        exact_step(work, pattern, self._workspace, self._pattern.states, is_final, ratios)
+        self._drift[:] = 0.0
+        return bool(self._workspace.vectors[:, linear.INVERSE_PIVOTS].max() < _MAX_RETURNS)
 
     def improve(
         self,
