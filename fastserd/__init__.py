@@ -6,6 +6,7 @@ from .estimation.prior import Prior
 from .estimation.reirl import reirl
 from .fitting import fit
 from .models.estimable import WarmStart
+from .models.mixture.mixture import Mixture
 from .models.model import Model
 from .models.pool.pool import Pool
 from .plots.flows import plot_flows
@@ -31,6 +32,7 @@ __all__ = [
     "Demonstrations",
     "Dynamics",
     "Memory",
+    "Mixture",
     "Model",
     "Pool",
     "Prior",

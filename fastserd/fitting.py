@@ -5,12 +5,12 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .estimation.checkpoint import Checkpoint
+from .estimation.checkpoint import Checkpoint, checkpoint_paths
+from .estimation.classes import class_starts, largest_class_first
 from .estimation.prior import Prior
 from .estimation.run import OPTIMIZERS, Estimate, Progress, Run, Status
 from .estimation.start import random_starts, starting_point
@@ -25,6 +25,8 @@ from .results.result import Result
 from .tasks.parallel import called_here, check_executor, run_tasks
 
 _DEFAULT_PRIOR = Prior()
+# Two starts whose log-posteriors end within this of each other have reached the same point.
+_TIE = 1e-3
 
 
 def fit(
@@ -41,7 +43,7 @@ def fit(
     callback: Callable[[Progress], Any] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    starts: int = 1,
+    starts: int | None = None,
     rng: np.random.Generator | int | None = 0,
     executor: Executor | None = None,
 ) -> Result:
@@ -52,7 +54,7 @@ def fit(
 
     Parameters
     ----------
-    model : Model or Pool
+    model : Model, Pool or Mixture
     demos : Demonstrations
         For a pool, a list or dict of them, in the form of its models.
     prior : Prior or None
@@ -79,9 +81,10 @@ def fit(
         Whether to show a progress bar. By default a terminal gets one after two seconds.
     checkpoint : path, optional
         A file that gets the best point every few seconds. The same call resumes from it.
-    starts : int
+    starts : int, optional
         Also fit from `starts` - 1 random reward weights, uniform in ±10 / (range of the feature),
-        and keep the best fit.
+        and keep the best fit. The default is 1, except for a mixture. Its starts are scattered
+        about a fit without classes, and by default there are 10 for each class.
     rng : numpy Generator or seed
         For those starts.
     executor : concurrent.futures.Executor or Dask Client, optional
@@ -97,19 +100,19 @@ def fit(
     [1.099]
     """
     if not isinstance(model, Estimable):
-        raise TypeError(f"model must be a Model or a Pool, not {type(model).__name__}")
+        raise TypeError(f"model must be a Model, a Pool or a Mixture, not {type(model).__name__}")
     if prior is not None:
         check_type(prior, "prior", Prior)
     _check_options(optimizer, step_size, callback, progress)
     tol, max_iter = as_positive(tol, "tol"), as_count(max_iter, "max_iter")
-    starts, generator = as_count(starts, "starts"), as_rng(rng)
+    starts = record_of(model).default_starts if starts is None else as_count(starts, "starts")
+    generator = as_rng(rng)
 
     check_executor(executor)
     likelihood, executor, connection = record_of(model).place(demos, executor, starts)
     free = ~likelihood.parameters.select(as_selection(fixed, "fixed"), "fixed")
     theta = starting_point(likelihood, start, free)  # Algorithm 1's DynamicsEstimator
     free &= theta > -np.inf  # an impossible outcome stays so
-    thetas = [theta, *random_starts(likelihood, theta, free, starts - 1, generator)]
     run = Run(  # Algorithm 1's loop
         likelihood=likelihood,
         prior=prior,
@@ -122,14 +125,19 @@ def fit(
         progress=progress,
         rewards_first=start is None or isinstance(start, Mapping) or starts > 1,
     )
+    if likelihood.parameters.n_classes > 1:
+        thetas = class_starts(run, theta, starts, generator)
+    else:
+        thetas = [theta, *random_starts(likelihood, theta, free, starts - 1, generator)]
     with contextlib.ExitStack() as stack:
         jobs: list[tuple[np.ndarray, Checkpoint | None]] = []
-        for first, path in zip(thetas, _checkpoints(checkpoint, starts), strict=True):
+        paths = [None] * starts if checkpoint is None else checkpoint_paths(checkpoint, starts)
+        for first, path in zip(thetas, paths, strict=True):
             saved = Checkpoint.open(path, likelihood, prior, free, first) if path else None
             if saved:  # the file is on this machine, wherever the start runs
                 saved.write = stack.enter_context(called_here(saved.write, executor))
             jobs.append((first, saved))
-        best = _best_of(run, jobs, executor)
+        best = largest_class_first(_best_of(run, jobs, executor), likelihood.parameters, free)
     fitted = Fitted(model, demos, prior, free, best, connection)
     for message in fit_warnings(fitted, max_iter):
         warnings.warn(message, UserWarning, stacklevel=2)
@@ -151,6 +159,9 @@ def _best_of(
             raise
         interrupted = True
     best = max((estimates[i] for i in sorted(estimates)), key=lambda estimate: estimate.value)
+    tie = max(_TIE, 100 * run.tol)
+    at_best = sum(estimate.value >= best.value - tie for estimate in estimates.values())
+    best = best._replace(starts=len(estimates), starts_at_best=at_best)
     return best._replace(status=Status.INTERRUPTED) if interrupted else best
 
 
@@ -164,12 +175,3 @@ def _check_options(optimizer: str, step_size: Any, callback: Any, progress: Any)
         raise TypeError(f"callback must be a function, not {type(callback).__name__}")
     if progress is not None:
         check_type(progress, "progress", bool)
-
-
-def _checkpoints(path: str | os.PathLike[str] | None, starts: int) -> list[Path | None]:
-    """Return a file for each start: `path` itself, and then `path` with .1, .2, ... appended."""
-    if path is None:
-        return [None] * starts
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint must be a path, not {type(path).__name__}")
-    return [Path(f"{os.fspath(path)}.{i}" if i else path) for i in range(starts)]

@@ -75,6 +75,7 @@ PATHS = {
         "models.goals.local.LocalLikelihood._worthwhile_size": math.inf,
     },
     "no neighbourhoods": {"models.goals.local._MIN_STATES": math.inf},
+    "no kept trip features": {"models.goals.trip_features._KEPT_BYTES": 0},
     "small guess": {"models.goals.values._KEPT_VALUES": 8 * 9},
     "information from some goals": {"models.goals.elimination._ROUGH_VALUES": 100},
     "Hessians by differences": {"models.goals.elimination._MIN_STATES_FOR_DIFFERENCES": 0},
@@ -91,6 +92,7 @@ PATHS = {
     "small stacks": {"models.pool.members._STACK_STATES": 50},
     "members on threads": {"models.pool.members._THREADED_FROM": 0},
     # Estimation and adapters
+    "few starts": {"models.mixture.record._STARTS_PER_CLASS": 2},
     "inexact evaluations": {"estimation.posterior._INEXACT_FROM_STATES": 0},
     "batches one by one": {"interop.autodiff.engines._MAX_STATES_PER_PROBLEM": 0},
     "short irl-maxent ascent": {"interop.irl_maxent._PATIENCE": 20},

@@ -3,7 +3,18 @@
 import argparse
 
 from ..suite.workloads import NAMES
-from . import batches, fits, hidden, kernels, other_solvers, pools, releases, routes, solves
+from . import (
+    batches,
+    differing,
+    fits,
+    hidden,
+    kernels,
+    other_solvers,
+    pools,
+    releases,
+    routes,
+    solves,
+)
 
 PARTS = {
     "sweep": kernels.sweep,
@@ -25,6 +36,9 @@ PARTS = {
     "underflow": routes.underflow,
     "noisy-walks": hidden.noisy_walks,
     "thinned-trips": hidden.thinned_trips,
+    "class-gradients": differing.gradients,
+    "class-fit": differing.class_fit,
+    "link-size": differing.link_size_gradient,
     "pool-cores": pools.cores,
     "pool-cluster": pools.cluster,
     "pool-member": pools.large_member,

@@ -59,7 +59,9 @@ def _memory_row(sides: Sides, limit: float) -> Row:
 
 def _solve(sides: Sides, call: Callable, name: str) -> list[float]:
     """Return the times of a cold or warm solve of one workload."""
-    times, ((ours, our_bound), (theirs, their_bound)) = take_turns(sides, call, name, seconds=1)
+    seconds = 10 if name.endswith("-1024") else 1  # Both sides get several turns.
+    turns = take_turns(sides, call, name, seconds=seconds)
+    times, ((ours, our_bound), (theirs, their_bound)) = turns
     require_close(ours, theirs, our_bound + their_bound)
     return times
 

@@ -1,6 +1,7 @@
 """The file from which a long fit resumes."""
 
 import functools
+import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
@@ -59,6 +60,13 @@ class Checkpoint:
         if time.monotonic() >= self._next_save:
             self.save(theta, iterations)
             self._next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
+
+
+def checkpoint_paths(path: str | os.PathLike[str], starts: int) -> list[Path]:
+    """Return a file for each start: `path` itself, and then `path` with .1, .2, ... appended."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, not {type(path).__name__}")
+    return [Path(f"{os.fspath(path)}.{i}" if i else path) for i in range(starts)]
 
 
 def _write(path: Path, fit: str, theta: Sequence[float], iterations: int) -> None:

@@ -60,6 +60,8 @@ class Estimate(NamedTuple):
     evaluations: int = 0
     guess: Guess = NO_GUESS  # the likelihood's last, from which later solves start
     at_edge: bool = False  # whether it stalled beside weights that give infinite values
+    starts: int = 1  # the number of runs of which this is the best
+    starts_at_best: int = 1  # how many of those ended at the same value
 
 
 class _Halt(Exception):

@@ -16,8 +16,10 @@ Start with `seam/`, which defines all that the layers above may ask of a model.
     Demonstrations whose states were not seen exactly, for a model of any kind.
 `pool/`
     Many models of any kind with one theta.
+`mixture/`
+    Latent classes of persons, which follow one model or pool with different parameters.
 `model.py`, `estimable.py`
-    The public `Model`, and the methods that it shares with the public `Pool`.
+    The public `Model`, and the methods that it shares with `Pool` and `Mixture`.
 `check.py`
     Lists the trajectories that a model rejects.
 `infinite.py`

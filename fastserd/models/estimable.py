@@ -1,16 +1,15 @@
-"""The public methods that `Model` and `Pool` share, and the `WarmStart` that they take."""
+"""The public methods that `Model`, `Pool` and `Mixture` share, and their `WarmStart`."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..problem.checks import as_floats, check_choice, check_shape, check_type
-from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.dynamics.transitions import Transitions
-from ..problem.records import Wrapper, wrap
+from ..problem.records import Wrapper
 from .infinite import with_advice
 from .seam.dynamics import parameters_of
 from .seam.likelihood import NO_GUESS, Guess
@@ -29,7 +28,7 @@ _MISSING_BLOCKS = {
 
 
 class WarmStart:
-    """What one evaluation of a `Model` or a `Pool` leaves for the next to start from.
+    """What one evaluation of a model leaves for the next to start from.
 
     Pass one object to successive calls. It changes how long they take, and it changes their results
     only within the solver's tolerance. It is the library's only mutable object, so give each thread
@@ -162,9 +161,8 @@ class Estimable(Wrapper[F]):
         check_type(each, "each", bool)
         likelihood = record.bind(demos, guess_of(warm_start))
         if each:
-            ends = np.cumsum([len(own) for own in record.split(demos)])
             values = at_theta(record, theta, likelihood.trajectory_values)
-            value = record.collect(np.split(values, ends[:-1]))
+            value = record.collect(record.split_rows(values, demos))
         else:
             value = at_theta(record, theta, likelihood.value)
         keep_guess(warm_start, likelihood.guess)
@@ -197,14 +195,7 @@ class Estimable(Wrapper[F]):
         >>> fs.Model.from_network(moves).most_likely([-1.0], demos)[0][0].tolist()
         [0, 2, 3]
         """
-        record = self._record
-
-        def fill_in(checked: np.ndarray) -> Iterator[Demonstrations]:
-            for i, own in enumerate(record.split(demos)):
-                own_theta = checked[record.member_indices[i]]
-                yield wrap(Demonstrations, record.member(i).most_likely(own_theta, own))
-
-        return at_theta(record, theta, lambda checked: record.collect(fill_in(checked)))
+        return at_theta(self._record, theta, lambda x: self._record.fill_in(x, demos))
 
 
 def pack(parameters: Parameters, given: dict[str, Any]) -> np.ndarray:
@@ -231,7 +222,7 @@ def _as_block(parameters: Parameters, name: str, value: Any) -> np.ndarray:
     models = [model for model in parameters.transition_models if model.block == name]
     if name != "reward_weights" and not models:
         values = np.atleast_1d(values)
-    values = parameters.for_all_copies(name, values)
+    values = parameters.as_block(name, values)
     shapes: dict[str, Any] = {"d" if name == "reward_weights" else "n": (block.stop - block.start,)}
     if len(models) == 1 and models[0].is_boltzmann:
         shapes["GK"] = models[0].dynamics.energies.shape

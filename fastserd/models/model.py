@@ -3,7 +3,7 @@
 It checks a user's arguments, and leaves the work to its record, which is a `ModelRecord`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,7 @@ from .goals.journeys import as_journeys, read_journeys
 from .goals.model import GoalMDPModel
 from .goals.network import NetworkModel
 from .goals.sampling import sample_trips
+from .goals.trip_model import TripFeatureModel
 from .mdp.features import named_columns
 from .seam.model import ModelRecord
 from .single.model import PolicyModel
@@ -126,7 +127,7 @@ class Model(Estimable[ModelRecord]):
 
     @property
     def features(self) -> Any:
-        """The features as given, in the MDP's order."""
+        """The features as given, in the MDP's order, without any trip features."""
         given = self._record.given_features()
         return read_only(given) if isinstance(given, np.ndarray) else given.copy()
 
@@ -171,6 +172,38 @@ class Model(Estimable[ModelRecord]):
         [-2.0, -1.0, 0.0]
         """
         return wrap(Model, self._record.towards(goal))
+
+    def with_trip_features(
+        self, function: Callable[..., Any], names: Iterable[Any], by: str = "goal"
+    ) -> "Model":
+        """Return a model with further features, which depend on where each trip is going.
+
+        Their weights follow the model's own. The function is called when a goal's features are
+        needed, and 512 MB of its results are kept. It must give the same result each time.
+
+        Parameters
+        ----------
+        function : function(goal), or function(origin, goal)
+            It gets states as the model names them: numbers, labels or a region's name. It returns
+            (S, m) or (S, A, m) features, or for a network one row per row of the table of moves.
+        names : list of m names
+        by : {"goal", "pair"}
+            Whether the features depend on the goal alone, or on the origin too. A trip's origin is
+            its first state.
+
+        Examples
+        --------
+        >>> import fastserd as fs
+        >>> moves = {"state": [0, 0, 1], "next_state": [2, 1, 2], "km": [4.0, 2.0, 3.0]}
+        >>> def signposted(goal):
+        ...     return [[0], [goal == 2], [0]]
+        >>> model = fs.Model.from_network(moves).with_trip_features(signposted, ["sign"])
+        >>> model.parameter_names, model.flows([-1.0, 1.0], 0, 2)[0].round(3).tolist()
+        (('km', 'sign'), [0.5, 0.5])
+        """
+        if not callable(function):
+            raise TypeError(f"function must be a function, not {type(function).__name__}")
+        return wrap(Model, TripFeatureModel.of(self._record, function, names, by))
 
     def goal_probabilities(
         self, theta: ArrayLike, demos: Demonstrations, goals: Any, prior: ArrayLike | None = None

@@ -4,8 +4,11 @@ import collections
 from typing import Any
 
 from ..problem.demonstrations.storage import deserialise_demonstrations
-from ..problem.records import wrap
+from ..problem.records import record_of, wrap
+from .goals.trip_model import TripFeatureModel
 from .mdp.storage import model_arguments
+from .mixture.mixture import Mixture
+from .mixture.record import MixtureRecord
 from .model import Model
 from .pool.pool import Pool
 from .pool.record import PoolRecord
@@ -18,13 +21,20 @@ def from_archive(meta: Meta, arrays: Arrays) -> tuple[Any, Any]:
     kind = meta.get("model")
     if kind == PoolRecord.kind:
         return _pool_from_archive(meta, arrays)
+    if kind == MixtureRecord.kind:
+        each_class, demos = from_archive(meta["each_class"], arrays)
+        return Mixture(each_class, meta["classes"], meta["separate"]), demos
     if kind is None:
         model = Model(**model_arguments(meta, arrays))
     elif kind in MODEL_KINDS:
         model = wrap(Model, MODEL_KINDS[kind].deserialise(meta, arrays))
     else:
         raise ValueError(f"it holds a model of the unknown kind {kind!r}")
-    return model, deserialise_demonstrations(meta, arrays)
+    demos = deserialise_demonstrations(meta, arrays)
+    if "trip_features" in meta:
+        record = TripFeatureModel.from_saved(record_of(model), record_of(demos), meta, arrays)
+        model = wrap(Model, record)
+    return model, demos
 
 
 def _pool_from_archive(meta: Meta, arrays: Arrays) -> tuple[Pool, Any]:

@@ -11,13 +11,14 @@ from ..estimation.run import Estimate, Status
 from ..files.archive import read_archive, write_archive
 from ..files.atomic import FilePath
 from ..models.seam.likelihood import Arrays, Meta
+from ..models.seam.parameters import SHARES
 from ..models.storage import from_archive
 from ..problem.checks import as_count, as_indices, as_number, check_shape
 from ..problem.records import record_of
 from .fitted import Fitted
 
 _KIND = "result"
-_NEWEST_VERSION = 4
+_NEWEST_VERSION = 5
 
 
 def write_fit(fit: Fitted, path: FilePath) -> None:
@@ -29,7 +30,7 @@ def write_fit(fit: Fitted, path: FilePath) -> None:
         "log_likelihood": estimate.log_likelihood,
         "iterations": estimate.iterations,
         "status": estimate.status.value,
-        "member": None if fit.parent is None else fit.parent.position,
+        "member": None if fit.parent is None else fit.parent.positions[0],
     }
     arrays |= {
         "free": whole.free,
@@ -42,6 +43,12 @@ def write_fit(fit: Fitted, path: FilePath) -> None:
         version = 3
     if any(steps.hidden or steps.readings for steps in map(record_of, whole.member_demos)):
         version = 4
+    if SHARES in whole.parameters.blocks:
+        version = 5
+        meta["starts"] = [estimate.starts, estimate.starts_at_best]
+        meta["member_of_class"] = next(iter(fit.parent.positions[1:]), None) if fit.parent else None
+    if any(name.endswith("trip_feature_codes") for name in arrays):
+        version = 5
     write_archive(path, _KIND, version, meta, arrays)
 
 
@@ -71,11 +78,14 @@ def _rebuild(meta: Meta, arrays: Arrays) -> Fitted:
         no_standard_error, held, signs = as_indices(arrays["limits"] + 1, "limits + 1", 3) - 1
         limits = Limits(no_standard_error > 0, held > 0, signs.astype(np.int8))
     estimate = Estimate(theta, value, value, _read_status(str(meta["status"])), iterations, limits)
+    starts, at_best = (as_count(x, "starts") for x in meta.get("starts", (1, 1)))
+    estimate = estimate._replace(starts=starts, starts_at_best=at_best)
     prior = Prior(**meta["prior"]) if meta["prior"] else None
     fit = Fitted(model, demos, prior, free, estimate)
-    if meta.get("member") is None:
-        return fit
-    return fit.member(as_count(meta["member"], "member", least=0))
+    for name in "member", "member_of_class":
+        if meta.get(name) is not None:
+            fit = fit.member(as_count(meta[name], name, least=0))
+    return fit
 
 
 def _read_status(text: str) -> Status:

@@ -23,6 +23,7 @@ class Bootstrap:
     belief: Any
     discount: Any
     converged: np.ndarray
+    shares: Any = None
 
 
 class _Refit:
@@ -57,7 +58,7 @@ class _Refit:
 
 
 def bootstrap(fit: Fitted, n: int, rng: Any, executor: Executor | None) -> Bootstrap:
-    """Fit `n` resamples, each starting from the estimate."""
+    """Fit `n` resamples, each starting from the estimate, so that classes keep their meaning."""
     check_executor(executor)
     whole, theta = fit.whole, fit.whole.estimate.theta
     likelihood, executor, _ = whole.record.place(whole.demos, executor, n, whole.connection)
@@ -76,4 +77,4 @@ def bootstrap(fit: Fitted, n: int, rng: Any, executor: Executor | None) -> Boots
         np.array([model.at(row).probabilities for row in thetas])
         for model in fit.parameters.transition_models
     ]
-    return Bootstrap(converged=converged, **fit.by_block(thetas, probabilities))
+    return Bootstrap(converged=converged, **fit.record.by_block(thetas, probabilities))

@@ -40,7 +40,8 @@ def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatio:
     Parameters
     ----------
     restricted, full : Result
-        Fits to the same demonstrations, with `prior=None`. Two that are not nested are refused.
+        Fits to the same demonstrations, with `prior=None`. Two that are not nested are refused,
+        and so are two with different numbers of latent classes.
 
     Returns
     -------
@@ -59,6 +60,12 @@ def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatio:
     check_type(full, "full", Result)
     small, large = record_of(restricted), record_of(full)
     _check_demonstrations(small, large)
+    if small.parameters.n_classes != large.parameters.n_classes:
+        raise ValueError(
+            f"the two fits have {small.parameters.n_classes} and {large.parameters.n_classes} "
+            "classes, and the χ² distribution does not hold for a test of their number; compare "
+            "their bic, or their scores on held-out persons"
+        )
     reason = _why_not_nested(small, large)
     if reason and _why_not_nested(large, small):
         raise ValueError(f"the two fits are not nested: {reason}")
@@ -87,7 +94,7 @@ def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatio:
 def _check_demonstrations(restricted: Fitted, full: Fitted) -> None:
     """Raise unless both are whole fits to the same demonstrations."""
     if restricted.parent or full.parent:
-        raise ValueError("a member's result is no fit of its own; test the results of whole pools")
+        raise ValueError("a member's result is no fit of its own; test the results of the wholes")
     ones, others = restricted.member_demos, full.member_demos
     if len(ones) != len(others):
         raise ValueError(
@@ -136,9 +143,11 @@ def _rank(fit: Fitted) -> int:
     return max(Spectrum(matrix, likelihood, columns).rank for matrix in matrices)
 
 
-def _member_points(fit: Fitted, theta: np.ndarray) -> Iterator[FitPoint]:
-    for i, indices in enumerate(fit.record.member_indices):
-        yield FitPoint(fit.record.member(i), theta[indices], fit.free[indices])
+def _member_points(fit: Fitted, theta: np.ndarray) -> Iterator[tuple[FitPoint, np.ndarray]]:
+    """Yield each member in each class, with the indices of its parameters."""
+    for k in range(fit.parameters.n_classes):
+        for i, indices in enumerate(fit.record.member_indices_in(k)):
+            yield FitPoint(fit.record.member(i), theta[indices], fit.free[indices]), indices
 
 
 def _why_not_nested(restricted: Fitted, full: Fitted) -> str | None:
@@ -156,7 +165,7 @@ def _why_not_nested(restricted: Fitted, full: Fitted) -> str | None:
     targets, features, constants, shapings = [], [], [], []
     identity = sp.eye_array(full.parameters.n_weights, format="csr")
     points = _member_points(restricted, theta), _member_points(full, full.estimate.theta)
-    for small, large, indices in zip(*points, full.record.member_indices, strict=True):
+    for (small, _), (large, indices) in zip(*points, strict=True):
         try:
             spaces = small.model.compare(small.theta, small.free, large)
         except NotNestedError as error:

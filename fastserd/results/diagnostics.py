@@ -9,6 +9,7 @@ from ..estimation.run import Status
 from ..files.memory import TooLargeError
 from ..files.tables.header import list_names
 from ..models.seam.likelihood import OUT_OF_BOUNDS
+from .classes import needless_classes
 from .estimates import Note, discount_note
 from .fitted import Fitted
 
@@ -54,6 +55,14 @@ def fit_warnings(fit: Fitted, max_iter: int) -> Iterator[str]:
         with contextlib.suppress(TooLargeError, *OUT_OF_BOUNDS):
             yield from _discount_warnings(fit)
             yield from _noise_warnings(fit)
+    if status is not Status.INTERRUPTED and fit.parameters.n_classes > 1:
+        with contextlib.suppress(*OUT_OF_BOUNDS):
+            yield from needless_classes(fit)
+        if fit.estimate.starts_at_best == 1 < fit.estimate.starts:
+            yield (
+                f"only one of the {fit.estimate.starts} starts reached the best point, so there "
+                "may be a better one; try more starts, or another seed"
+            )
 
 
 def _noise_warnings(fit: Fitted) -> Iterator[str]:

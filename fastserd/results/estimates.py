@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtr
 
-from ..models.seam.parameters import TransitionModel
+from ..models.seam.parameters import SHARES, TransitionModel
 from .fitted import Fitted
 from .uncertainty import ErrorArrays, is_identified
 
@@ -121,6 +121,8 @@ def _probability_section(
     possible, rows = np.argwhere(probabilities > 0), []
     for group, outcome in possible[:max_rows]:
         name = name_outcome(model.block, group, outcome) + model.suffix
+        if model.block == SHARES:
+            name = fit.parameters.names[model.indices[outcome]]
         error = None if errors is None else float(errors[group, outcome])
         row = Row(model.block, name, float(probabilities[group, outcome]), error)
         rows.append(_with_interval(row, in_unit_interval=True))

@@ -1,28 +1,31 @@
 """The record of a `Result`: a finished fit, as errors, tests, summaries and files take it."""
 
-from collections.abc import Mapping, Sequence
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from ..estimation.limits import Limits
 from ..estimation.prior import Prior
 from ..estimation.run import Estimate
 from ..models.seam.likelihood import Likelihood, NoiseEstimate
 from ..models.seam.model import Connection, Fittable
-from ..models.seam.parameters import SHARED, Parameters
+from ..models.seam.parameters import SHARES, Parameters
 from ..problem.demonstrations.demonstrations import Demonstrations
 from ..problem.records import Record, record_of
 
 
 class Parent(NamedTuple):
-    """The fit of the pool from which a member's result was taken."""
+    """The fit of the pool or the mixture from which the result of one part was taken."""
 
     fit: "Fitted"
-    position: int
-    key: Any
+    # The part's position in the whole. A member of a class of a mixture of a pool has two.
+    positions: tuple[int, ...]
+    indices: np.ndarray  # of the part's parameters in the whole theta
+    note: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +69,7 @@ class Fitted(Record):
     @property
     def indices_in_whole(self) -> np.ndarray:
         """The indices of this theta's entries in the theta of `whole`."""
-        if self.parent is None:
-            return np.arange(self.free.size)
-        return self.whole.record.member_indices[self.parent.position]
+        return np.arange(self.free.size) if self.parent is None else self.parent.indices
 
     @cached_property
     def independent(self) -> np.ndarray:
@@ -84,6 +85,18 @@ class Fitted(Record):
     def aic(self) -> float:
         """Akaike's information criterion."""
         return 2 * self.n_free - 2 * self.estimate.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. The size of the sample is the steps' total weight."""
+        n_steps = self.likelihood().sizes.total_weight
+        return math.log(n_steps) * self.n_free - 2 * self.estimate.log_likelihood
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The share of each latent class, (K,)."""
+        energies = self.estimate.theta[self.parameters.block(SHARES)]
+        return softmax(energies) if energies.size else np.ones(1)
 
     @property
     def n_free(self) -> int:
@@ -103,7 +116,7 @@ class Fitted(Record):
         estimates = self.whole.likelihood().noise_estimates(self.whole.estimate.theta, columns)
         if self.parent is None:
             return estimates
-        return [x._replace(member=0) for x in estimates if x.member == self.parent.position]
+        return [x._replace(member=0) for x in estimates if x.member == self.parent.positions[0]]
 
     @cached_property
     def covariances(self) -> dict[str, Any]:
@@ -121,9 +134,8 @@ class Fitted(Record):
         return on_workers or self.record.bind(self.demos, self.estimate.guess)
 
     def member(self, position: int) -> "Fitted":
-        """Return one member's part of a pool's fit."""
-        key, model = self.record.public_member(position)
-        demos, indices = self.member_demos[position], self.record.member_indices[position]
+        """Return the part of the fit that belongs to one member of a pool, or to one class."""
+        model, demos, indices, note = self.record.part(position, self.demos)
         theta, likelihood = self.estimate.theta[indices], record_of(model).bind(demos)
         value = likelihood.value(theta)
         estimate = self.estimate._replace(
@@ -132,36 +144,6 @@ class Fitted(Record):
             log_likelihood=value,
             guess=likelihood.guess,
         )
-        parent = Parent(self, position, key)
+        positions = (*self.parent.positions, position) if self.parent else (position,)
+        parent = Parent(self.whole, positions, self.indices_in_whole[indices], note)
         return Fitted(model, demos, self.prior, self.free[indices], estimate, parent=parent)
-
-    def by_block(self, of_theta: np.ndarray, of_models: Sequence[np.ndarray]) -> dict[str, Any]:
-        """Arrange some statistic as the attributes of `StandardErrors` and `Bootstrap`.
-
-        The last axis of `of_theta` runs over theta, and `of_models` has one entry per transition
-        model. A block that is not learned gets None.
-        """
-        parameters = self.parameters
-
-        def of_dynamics(block: str) -> Any:
-            pairs = zip(parameters.transition_models, of_models, strict=True)
-            return self.collect({model.member: x for model, x in pairs if model.block == block})
-
-        discounts = {
-            None if parameters.owners[i] == SHARED else int(parameters.owners[i]): of_theta[..., i][
-                ()
-            ]
-            for i in np.r_[parameters.block("discount")]
-        }
-        return {
-            "reward_weights": of_theta[..., : parameters.n_weights],
-            "dynamics": of_dynamics("dynamics"),
-            "belief": of_dynamics("belief" if "belief" in parameters.blocks else "dynamics"),
-            "discount": self.collect(discounts),
-        }
-
-    def collect(self, by_member: Mapping[Any, Any]) -> Any:
-        """Return the shared value, whose key is None, or else every member's value or None."""
-        if not by_member or None in by_member:
-            return by_member.get(None)
-        return self.record.collect(map(by_member.get, range(len(self.record.member_indices))))

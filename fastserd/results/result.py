@@ -30,7 +30,7 @@ class Result(Wrapper[Fitted]):
 
     @property
     def model(self) -> Any:
-        """The `Model` or `Pool` that was fitted."""
+        """The `Model`, `Pool` or `Mixture` that was fitted."""
         return self._record.model
 
     @property
@@ -77,7 +77,7 @@ class Result(Wrapper[Fitted]):
     def dynamics(self) -> Any:
         """The estimated true dynamics, as an object of the kind that the MDP has.
 
-        For a pool whose members each have their own, a list or dict of them.
+        If the members of a pool or the classes of a mixture have their own, a list or dict of them.
         """
         return self._record.record.dynamics_at(self.theta, "dynamics")
 
@@ -90,7 +90,7 @@ class Result(Wrapper[Fitted]):
     def discount(self) -> Any:
         """The estimated discount, or the MDP's if it is not learned.
 
-        For a pool whose members do not share a learned one, a list or dict of them.
+        A list or dict for a pool whose members do not share a learned one, or classes that differ.
         """
         return self._record.record.discount_at(self.theta)
 
@@ -100,22 +100,39 @@ class Result(Wrapper[Fitted]):
 
         For a pool, each member has its own, and this is a list or dict of them.
         """
-        return self._record.collect({x.member: x.value for x in self._record.noise_estimates()})
+        noises = {x.member: x.value for x in self._record.noise_estimates()}
+        return self._record.record.collect_shared(noises)
 
     @cached_property
     def solution(self) -> Any:
-        """The agent's `Solution` at the estimate; for a pool, each member's."""
+        """The agent's `Solution` at the estimate; each member's or class's, if there are any."""
         warm_start = WarmStart()
         keep_guess(warm_start, self._record.estimate.guess)
         return self.model.solve(self.theta, warm_start=warm_start)
 
     def member(self, key: Any) -> "Result":
-        """Return one member's part of a pool's result, by its key or its position.
+        """Return the part of one member of a pool, by its key or position, or of one class.
 
-        It has that member's model, demonstrations, theta and log-likelihood. Its standard errors
-        and its bootstrap are those of the whole pool. A member that is a function is built here.
+        It has that part's model, demonstrations, theta and log-likelihood; a class has all the
+        demonstrations. Its standard errors and its bootstrap are those of the whole. A member that
+        is a function is built here.
         """
         return wrap(Result, self._record.member(self._record.record.position(key)))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The share of each class of a mixture, largest first. Any other model has one class."""
+        return read_only(self._record.shares)
+
+    def membership(self, demos: Any = None) -> Any:
+        """Return the probability of each class for each trajectory, (len(demos), classes).
+
+        It is the posterior given all the trajectories of the same person in `demos`, which are by
+        default the fitted ones. A mixture of a pool gives one array per member.
+        """
+        record, demos = self._record.record, self.demos if demos is None else demos
+        memberships = record.bind(demos, self._record.estimate.guess).memberships(self.theta.copy())
+        return record.collect(record.split_rows(memberships, demos))
 
     @property
     def n_free(self) -> int:
@@ -130,6 +147,11 @@ class Result(Wrapper[Fitted]):
         """Akaike's criterion, 2 `n_free` - 2 `log_likelihood`."""
         return self._record.aic
 
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, `n_free` log n - 2 `log_likelihood`, for n weighted steps."""
+        return self._record.bic
+
     def standard_errors(self, kind: str = "fisher") -> StandardErrors:
         """Return large-sample standard errors from the demonstrations alone, without the prior.
 
@@ -143,13 +165,13 @@ class Result(Wrapper[Fitted]):
             weights. Without persons, each trajectory is a person.
 
             With hidden states, F is the information of what was seen, and "bhhh" uses the scores
-            of whole trajectories.
+            of whole trajectories. In a mixture it uses those of whole persons.
 
         Returns
         -------
         An object with `reward_weights` (d,), `dynamics` and `belief` (G, K) for the probabilities,
-        `discount` and `noise`; None for what is not learned. The error is 0 for a fixed parameter,
-        and inf for one that is not identified or has no maximum.
+        `discount`, `noise` and `shares`; None for what is not learned. The error is 0 for a fixed
+        parameter, and inf for one that is not identified or has no maximum.
         """
         return errors_of(self._record, kind).public(self._record)
 
@@ -182,7 +204,8 @@ class Result(Wrapper[Fitted]):
         Returns
         -------
         An object with `reward_weights` (n, d), the probabilities `dynamics` and `belief`
-        (n, G, K) and `discount` (n,), or None for what is not learned; and `converged` (n,).
+        (n, G, K), `discount` (n,) and `shares` (n, classes), or None for what is not learned; and
+        `converged` (n,).
         """
         return bootstrap(self._record, as_count(n, "n"), rng, executor)
 

@@ -100,6 +100,8 @@ def held_out_score(fit: Fitted, held_out: Any) -> Score:
         n_steps += test.sizes.n_steps
         test_weight += test.sizes.total_weight
         train_weight += train.sizes.total_weight
+    if fit.parameters.n_classes > 1:  # Above, only the first class was scored.
+        totals[0] = record.bind(held_out).value(fit.estimate.theta)
     fitted, uniform, counts, with_memory = (totals / test_weight).tolist()
     score = Score(fitted, uniform, counts, with_memory, n_steps, verdict="")
     evidence = _Evidence(

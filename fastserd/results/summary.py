@@ -1,5 +1,6 @@
 """A fit as text: a heading, and a body for one kind of standard error."""
 
+import contextlib
 import textwrap
 
 import numpy as np
@@ -7,14 +8,21 @@ import numpy as np
 from ..estimation.run import Status
 from ..files.memory import TooLargeError
 from ..models.seam.likelihood import OUT_OF_BOUNDS
+from ..models.seam.parameters import SHARES
 from ..problem.records import record_of
+from .classes import needless_classes
 from .diagnostics import describe_divergence
 from .estimates import NameOutcome, Note, Row, Section, name_by_indices, sections
 from .fitted import Fitted
 from .uncertainty import ErrorArrays, errors_of
 
 _MAX_ROWS = 200  # in one section
-_TITLES = {"reward_weights": "reward weight", "discount": "planning", "noise": "positions"}
+_TITLES = {
+    "reward_weights": "reward weight",
+    "discount": "planning",
+    "noise": "positions",
+    SHARES: "class",
+}
 
 
 def errors_or_reason(fit: Fitted, kind: str) -> ErrorArrays | str:
@@ -44,12 +52,16 @@ def heading(fit: Fitted) -> str:
         total = sum(x.n_trajectories if x.weights is None else x.weights.sum() for x in steps)
         data.append(f"total weight {total:,.6g}")
     outcome = "converged" if estimate.status is Status.CONVERGED else "NOT CONVERGED"
-    return (
+    text = (
         f"{', '.join(problem)}; {', '.join(data)}\n"
         f"log-likelihood {estimate.log_likelihood:.3f}, AIC {fit.aic:.3f}, "
         f"{fit.n_free:,} free parameters; "
         f"{outcome} after {estimate.iterations} iterations"
     )
+    if SHARES in fit.parameters.blocks:
+        reached = f"{estimate.starts_at_best} of {estimate.starts} starts reached the best point"
+        text += f"\nBIC {fit.bic:.3f}; {reached}"
+    return text
 
 
 def body(
@@ -58,8 +70,7 @@ def body(
     """Return the estimates with their standard errors of this `kind`, or with a reason for none."""
     lines = [f"prior: {fit.prior or 'none (maximum likelihood)'}; standard errors: {kind}"]
     if fit.parent is not None:
-        key = fit.parent.key
-        lines.append(f"member {key!r} of a pool: estimates and errors are from the whole pool")
+        lines.append(fit.parent.note)
     if isinstance(errors, str):
         lines.append(f"no standard errors: {errors}")
     shown = list(
@@ -69,6 +80,9 @@ def body(
         lines += ["", *_section_lines(section)]
     if fit.estimate.limits.divergence_signs.any():
         lines += ["", *textwrap.wrap(describe_divergence(fit), 90)]
+    with contextlib.suppress(*OUT_OF_BOUNDS):
+        for sentence in needless_classes(fit):
+            lines += ["", *textwrap.wrap(sentence, 90)]
     if any(row.note is Note.NOT_IDENTIFIED for section in shown for row in section.rows):
         lines += [
             "",
@@ -81,7 +95,7 @@ def body(
 def _section_lines(section: Section) -> list[str]:
     """Return a section as aligned columns under a header."""
     block = section.rows[0].block
-    title = "probability" if section.of_probabilities else _TITLES.get(block, "parameter")
+    title = _TITLES.get(block, "probability" if section.of_probabilities else "parameter")
     grid = [(title, "estimate", "std. error", "95% interval", "")]
     grid += [_cells(row, section.of_probabilities) for row in section.rows]
     widths = [max(len(cells[i]) for cells in grid) for i in range(4)]

@@ -28,8 +28,9 @@ class StandardErrors:
     reward_weights : ndarray, (d,)
     dynamics, belief : ndarray (G, K), or None for `Transitions`
         The errors of the probabilities, by the delta method. If the members of a pool each have
-        their own, this is a list or dict of them.
+        their own, or the classes of a mixture, this is a list or dict of them.
     discount, noise : float, or None if it is not learned
+    shares : ndarray (classes,), or None unless the model is a mixture
     """
 
     reward_weights: np.ndarray
@@ -37,6 +38,7 @@ class StandardErrors:
     belief: Any
     discount: Any = None
     noise: Any = None
+    shares: Any = None
 
 
 class ErrorArrays(NamedTuple):
@@ -48,8 +50,8 @@ class ErrorArrays(NamedTuple):
 
     def public(self, fit: Fitted) -> StandardErrors:
         """Return them by block, in the form of the fit's model."""
-        by_block = fit.by_block(self.of_theta, self.of_probabilities)
-        return StandardErrors(**by_block, noise=fit.collect(self.of_noises))
+        by_block = fit.record.by_block(self.of_theta, self.of_probabilities)
+        return StandardErrors(**by_block, noise=fit.record.collect_shared(self.of_noises))
 
 
 class Spectrum:

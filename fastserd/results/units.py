@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..models.seam.likelihood import Sample
+from ..models.seam.likelihood import Sample, first_of_person
 
 
 class TooFewUnitsError(ValueError):
@@ -36,8 +36,7 @@ def sampling_units(sample: Sample, purpose: str) -> Units:
     """Group the trajectories into units. Raise if there are too few for `purpose`."""
     trajectories = np.flatnonzero(sample.weights)
     persons, members = sample.persons[trajectories], sample.members[trajectories]
-    _, first_of_person, person = np.unique(persons, return_index=True, return_inverse=True)
-    first_of_unit = np.where(persons == "", np.arange(persons.size), first_of_person[person])
+    first_of_unit = first_of_person(persons)
     firsts, unit = np.unique(first_of_unit, return_inverse=True)
     if firsts.size < 2:
         raise TooFewUnitsError(purpose, "trajectories" if persons[0] == "" else "persons")

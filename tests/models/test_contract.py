@@ -14,6 +14,7 @@ from fastserd.models.seam.likelihood import Likelihood
 from fastserd.problem.records import record_of
 from tests import twins
 from tests.models.goals.problems import REGIONS, steering
+from tests.models.mixture.problems import simulate
 from tests.models.toy_kind import lapsing_problem
 
 N = 60  # trajectories per model
@@ -132,6 +133,22 @@ def pool_with_separate_parameters():
     return fs.Pool(models, separate="km"), np.array([-1, -1.5, -1]), list(demos)
 
 
+def detour(origin, goal):
+    return np.cos(np.arange(22) * (origin + goal))[:, None] / 2
+
+
+def trip_features():
+    model = network()[0].with_trip_features(detour, ["detour"], by="pair")
+    return trips(model, [-1, -1.5, 1], [0, 1], [6, 7])
+
+
+def classes():
+    """Two classes that like opposite places. Each trajectory is a person."""
+    model = fs.Model(fs.MDP(twins.Slippery(9), 0.9), features(9)[:, :1])
+    demos = simulate(model, [model.pack([3]), model.pack([-3])], (35, 25), per_person=1, length=20)
+    return fs.Mixture(model), np.array([3, -3, -1, 0.3, 0]), fs.Demonstrations(list(demos))
+
+
 KINDS = {
     "single": single,
     "horizon": horizon,
@@ -150,6 +167,8 @@ KINDS = {
     "separate pool": pool_with_separate_parameters,
     "noisy readings": lambda: noisy(single),
     "thinned trips": lambda: thinned(network),
+    "trip features": trip_features,
+    "classes": classes,
     "toy": lambda: lapsing_problem(n=N),
 }
 
@@ -183,6 +202,11 @@ def case(request):
     return Case(request.param)
 
 
+@pytest.fixture(autouse=True)
+def _few_starts(force):
+    force("few starts")
+
+
 def assert_close(found, expected, tolerance=1e-6):
     """Compare with a tolerance relative to the largest finite entry."""
     largest = np.abs(expected)[np.isfinite(expected)].max()
@@ -207,6 +231,14 @@ def test_gradients_equal_finite_differences(case):
     assert_close(gradient, np.resize(case.counts, len(differences)) @ differences, 1e-5)
     scores = case.record.bind(case.weighted).trajectory_scores(case.theta, case.columns)
     assert_close(scores @ np.eye(case.theta.size), differences, 1e-5)
+
+
+def test_a_gradient_may_get_its_weights_after_the_values(case):
+    likelihood, wanted = case.record.bind(case.demos), np.ones(case.theta.size, bool)
+    values, gradient = likelihood.trajectory_values_and_grad(case.theta, wanted, 1e-8)
+    assert_close(values, case.each(case.theta))
+    expected = case.model.value_and_grad(case.theta, case.weighted)[1]
+    assert_close(gradient(np.resize(case.counts, values.size) * 1.0), expected)
 
 
 def test_values_per_trajectory_add_up_and_ignore_weights(case):
@@ -237,8 +269,8 @@ def test_integer_weights_equal_repeats(case):
 
 
 def test_each_step_can_have_its_own_weight(case):
-    if record_of(case.record.split(case.demos)[0]).hidden:
-        pytest.skip("with hidden states, only whole trajectories have weights")
+    if record_of(case.record.split(case.demos)[0]).hidden or case.name == "classes":
+        pytest.skip("with hidden states or classes, only whole trajectories have weights")
     likelihood = case.record.bind(case.demos)
     n_steps = likelihood.sample().lengths.sum()
     share = np.random.default_rng(3).random(n_steps)
@@ -281,7 +313,10 @@ def test_a_weighted_fit_and_its_errors_are_those_of_the_repeats(case):
 
 
 def test_the_sandwich_and_the_bootstrap_take_a_person_as_one_unit(case):
-    """A person who makes one trip k times is as informative as one trip of weight k."""
+    """A person who makes one trip k times is as informative as one trip of weight k.
+
+    In a mixture, repeats would show more of the person's class. So each trip is cut into steps.
+    """
     persons = np.repeat(np.arange(N), case.counts)
     tags = iter("abc")
     copies = case.change(
@@ -289,6 +324,10 @@ def test_the_sandwich_and_the_bootstrap_take_a_person_as_one_unit(case):
             own[persons], persons=np.char.add(next(tags), persons.astype(str))
         )
     )
+    if case.name == "classes":
+        owners, demos = np.arange(N).repeat(20), case.demos
+        steps = demos.states, demos.actions, demos.next_states
+        copies = fs.Demonstrations.from_steps(*steps, persons=owners, weights=case.counts[owners])
     clustered = fs.fit(case.model, copies)
     assert_close(clustered.covariance("sandwich"), case.result.covariance("sandwich"), 1e-3)
     assert_close(
@@ -317,6 +356,9 @@ def test_a_score_counts_weights_as_repeats(case):
 def test_a_pool_of_halves_is_the_whole(case):
     if isinstance(case.model, fs.Pool):  # pools do not nest, so its members go to workers instead
         model, demos = case.model, case.weighted
+    elif isinstance(case.model, fs.Mixture):
+        model = fs.Mixture(fs.Pool([case.model.model] * 2))
+        demos = [case.weighted[:25], case.weighted[25:]]
     else:
         model, demos = fs.Pool([case.model] * 2), [case.weighted[:25], case.weighted[25:]]
     with ThreadPoolExecutor(1) as executor:
@@ -331,9 +373,8 @@ def test_a_pool_of_halves_is_the_whole(case):
 
 def test_a_result_is_saved_loaded_and_pickled_whole(case, tmp_path):
     persons = [f"p{i % 20}" for i in range(N)]
-    demos = case.change(
-        lambda own: fs.Demonstrations(own, weights=case.counts / 3, persons=persons)
-    )
+    weights = np.resize(case.counts[:20], N) if case.name == "classes" else case.counts
+    demos = case.change(lambda own: fs.Demonstrations(own, weights=weights / 3, persons=persons))
     result = fs.fit(case.model, demos)
     result.save(tmp_path / "saved")
     for other in fs.load(tmp_path / "saved"), pickle.loads(pickle.dumps(result)):

@@ -82,7 +82,7 @@ def test_an_archive_with_wrong_content_is_refused(tmp_path, kind):
             write_archive(tmp_path / "wrong", "result", 1, meta, rest | wrong)
             with pytest.raises(ValueError, match="wrong is damaged"):
                 fs.load(tmp_path / "wrong")
-    write_archive(tmp_path / "newer", "result", 5, meta, arrays)
+    write_archive(tmp_path / "newer", "result", 6, meta, arrays)
     with pytest.raises(ValueError, match="newer"):
         fs.load(tmp_path / "newer")
 
@@ -175,6 +175,39 @@ def test_damaged_readings_are_refused(tmp_path, name):
     meta, arrays = read_archive(SAVED / "version-4-hidden.fastserd", "result", 4)
     for wrong in arrays[name] - 5, arrays[name] + 500, arrays[name][1:]:
         write_archive(tmp_path / "wrong", "result", 4, meta, arrays | {name: wrong})
+        with pytest.raises(ValueError, match="wrong is damaged"):
+            fs.load(tmp_path / "wrong")
+
+
+def signposts(origin, goal):
+    return np.cos(np.arange(5) * (1 + "abcd".index(origin) + "abcd".index(goal)))
+
+
+def differing_problem():
+    """Return a mixture of a model with trip features, which uses what version 5 added."""
+    model = later_problem("network")[0]
+    routes = ["abcd"] * 15 + ["acd"] + ["abd"] * 8 + ["bcd", "bd", "abc", "ac"]
+    demos = fs.Demonstrations([(list(x), None) for x in routes], persons=np.arange(28) // 4)
+    return fs.Mixture(model.with_trip_features(signposts, ["sign"], "pair"), 2, "km"), demos
+
+
+def test_version_5_files_open(tmp_path):
+    result, (model, demos) = fs.load(SAVED / "version-5-classes.fastserd"), differing_problem()
+    for own, steps in (result.model, result.demos), (model, demos):
+        assert own.log_likelihood(result.theta, steps) == pytest.approx(result.log_likelihood)
+    assert " of 4 starts reached" in result.summary()
+    for fit in result, result.member(1), fs.fit(model.model, demos):
+        fit.save(tmp_path / "again")
+        assert fs.load(tmp_path / "again").summary() == fit.summary()
+        with pytest.raises(ValueError, match="newer"):  # An older release must not drop a part.
+            read_archive(tmp_path / "again", "result", 4)
+
+
+@pytest.mark.parametrize("name", ["trip_features_0", "trip_feature_codes", "theta"])
+def test_damaged_trip_features_and_classes_are_refused(tmp_path, name):
+    meta, arrays = read_archive(SAVED / "version-5-classes.fastserd", "result", 5)
+    for wrong in arrays[name] * np.nan, arrays[name][:1]:
+        write_archive(tmp_path / "wrong", "result", 5, meta, arrays | {name: wrong})
         with pytest.raises(ValueError, match="wrong is damaged"):
             fs.load(tmp_path / "wrong")
 

@@ -120,6 +120,9 @@ def _networks(rng: Generator) -> None:
         theta = model.pack([-2.0])
         _trips(model, theta, rng)
         model.best_routes(theta, [0], [side])
+        if side == _SMALL:
+            by_goal = model.with_trip_features(lambda goal: np.arange(_SMALL**2) == goal, ["goal"])
+            _trips(by_goal, by_goal.pack([-2.0, 0.1]), rng)
         model.best_routes(theta, *rng.integers(side**2, size=(2, 200)))
 
 

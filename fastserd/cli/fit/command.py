@@ -3,11 +3,15 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ...estimation.checkpoint import checkpoint_paths
 from ...estimation.prior import Prior
 from ...fitting import fit
+from ...models.estimable import Estimable
+from ...models.mixture.mixture import Mixture
 from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.demonstrations.steps import UNOBSERVED
 from ...problem.records import record_of, wrap
@@ -45,7 +49,8 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("give --prior or --no-prior, not both")
     model, demos, transitions, draw_map, tracks, centres = read_problem(args)
     naming = naming_of(model, transitions.outcomes if transitions else None, centres)
-    likelihood = record_of(model).bind(demos)  # this refuses an impossible step, held out or not
+    fitted: Estimable[Any] = model if args.classes is None else Mixture(model, args.classes)
+    likelihood = record_of(fitted).bind(demos)  # this refuses an impossible step, held out or not
     # Between detected states, only an evaluation shows that there is no path.
     if record_of(demos).detection and (reasons := list(model.check(demos).values())):
         raise ValueError(
@@ -64,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
     if checkpoint.exists():
         print(f"Resuming from {checkpoint}")
     result = fit(
-        model,
+        fitted,
         training,
         None if args.no_prior else args.prior or Prior(),
         start=start,
@@ -78,9 +83,10 @@ def run(args: argparse.Namespace) -> int:
         result, note = _anchored(result, transitions)
     folder.save(args.out, result)
     if result.converged:
-        checkpoint.unlink(missing_ok=True)
+        for path in checkpoint_paths(checkpoint, record_of(fitted).default_starts):
+            path.unlink(missing_ok=True)
 
-    report = Report(result, naming, args.errors)
+    report = Report(result, naming, args.errors, demos)
     text = report.text() + note
     if held_out is not None:
         sample = f"{len(held_out):,} of {len(demos):,} trajectories, "
@@ -120,11 +126,12 @@ def _anchored(result: Result, table: TransitionTable) -> tuple[Result, str]:
     result, whose estimate is unchanged, and a note for the summary.
     """
     used, fitted = table.states.used, record_of(result)
-    if table.mdp.goals or table.mdp.terminal[used].any() or not fitted.free[: used.size].all():
+    weights = np.array(fitted.parameters.class_indices)[:, : used.size]
+    if table.mdp.goals or table.mdp.terminal[used].any() or not fitted.free[weights].all():
         return result, ""
     seen = result.demos.states[result.demos.states != UNOBSERVED]
     anchor = np.bincount(seen, minlength=table.mdp.n_states)[used].argmax()
     name = table.states.name(used[anchor])
     note = f"\nOnly differences between rewards matter: errors are of the difference from {name}."
-    free = fitted.free & (np.arange(fitted.free.size) != anchor)
+    free = fitted.free & ~np.isin(np.arange(fitted.free.size), weights[:, anchor])
     return wrap(Result, replace(fitted, free=free)), note

@@ -155,6 +155,12 @@ def _add_hidden_flags(add: Callable[..., object]) -> None:
 
 
 def _add_estimation_flags(add: Callable[..., object]) -> None:
+    add(
+        "--classes",
+        type=int,
+        metavar="K",
+        help="fit K latent classes of persons, each with its own reward weights",
+    )
     add("--no-prior", action="store_true", help="use maximum likelihood, without a prior")
     add(
         "--prior",

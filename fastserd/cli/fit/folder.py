@@ -13,7 +13,10 @@ from .report import Report
 
 CHECKPOINT, RESULT = "checkpoint.zip", "result.zip"
 _SUMMARY, _PICTURE, _MAP = "summary.txt", "estimates.png", "flows.png"
-_TABLES = "estimates.csv", "weights.csv", "states.csv", "policy.csv", "dynamics.csv", "outcomes.csv"
+_TABLES = tuple(
+    f"{name}.csv"
+    for name in ("estimates", "weights", "states", "policy", "dynamics", "outcomes", "membership")
+)
 _OUTPUTS = RESULT, _SUMMARY, *_TABLES, _PICTURE, _MAP
 
 
@@ -58,8 +61,8 @@ def write_report(
     if not report.result.interrupted:  # after Ctrl-C, do not keep the user waiting for figures
         try:
             states = report.states
-            rewards = states.rewards if states else None
-            probabilities = states.probabilities if states else None
+            rewards = states[0].rewards if len(states) == 1 else None
+            probabilities = states[0].probabilities if states else None
             draw_estimates(folder / _PICTURE, report.weights, rewards, probabilities)
             if draw_map:
                 draw_map(report.result, folder / _MAP)

@@ -22,7 +22,7 @@ from ...problem.tables.network import (
 )
 from ...problem.tables.steps import STEP_ROLES, check_mapping, read_steps
 from ...results.result import Result
-from .states import exact_demos
+from .states import class_results, exact_demos
 
 
 class NetworkProblem(NamedTuple):
@@ -47,7 +47,11 @@ class NetworkProblem(NamedTuple):
         labels = record.goal_problem.states.labels
         if labels:
             origins, goals = [labels[i] for i in origins], [labels[i] for i in goals]
-        flows = self.model.flows(result.theta, origins, goals, result.demos.weights[has_steps])
+        amounts = (result.demos.weights * result.membership().T)[:, has_steps]
+        flows = sum(
+            self.model.flows(own.theta, origins, goals, own_amounts)
+            for own, own_amounts in zip(class_results(result), amounts, strict=True)
+        )
         plot_flows(self.model, flows, self.coordinates, path)
 
 

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from ...plots.estimates import Estimates
+from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.records import record_of
 from ...problem.tables.transitions import OutcomeNames
 from ...results.estimates import as_columns, name_by_indices
 from ...results.fitted import Fitted
 from ...results.result import Result
 from ...results.summary import body, errors_or_reason, heading
-from ...results.uncertainty import ErrorArrays
+from ...results.uncertainty import ErrorArrays, errors_of
 from ...results.units import TooFewUnitsError
-from .states import Columns, Naming, StateReport, nan_to_none
+from .states import Columns, Naming, StateReport, class_results, nan_to_none
 
 # Standard errors cost the cube of the number of parameters, in one call that Ctrl-C cannot stop.
 _MAX_PARAMETERS = 2000
@@ -38,11 +39,19 @@ def _default_kinds(fit: Fitted) -> tuple[str, ...]:
 class Report:
     """The summary and the tables of one result.
 
-    `kinds` are the kinds of standard error to report. The first one is also drawn.
+    `kinds` are the kinds of standard error to report. The first one is also drawn. A mixture
+    lists the memberships of `demos`, which are by default the fitted ones.
     """
 
-    def __init__(self, result: Result, naming: Naming | None, kinds: tuple[str, ...]) -> None:
+    def __init__(
+        self,
+        result: Result,
+        naming: Naming | None,
+        kinds: tuple[str, ...],
+        demos: Demonstrations | None = None,
+    ) -> None:
         self.result = result
+        self._demos = result.demos if demos is None else demos
         self._fit = record_of(result)
         self._naming = naming
         self._kinds = kinds or _default_kinds(self._fit)
@@ -65,15 +74,19 @@ class Report:
         return dict(zip(names, map(self._errors_or_reason, self._kinds), strict=True))
 
     @cached_property
-    def states(self) -> StateReport | None:
-        """The part of the report that lists states, if the model has a list of them."""
+    def states(self) -> list[StateReport]:
+        """The part of the report that lists states, for each class, if the model has a list."""
         if self._naming is None:
-            return None
-        of_dynamics = {
-            column: None if isinstance(errors, str) else errors.public(self._fit).dynamics
-            for column, errors in self._errors.items()
-        }
-        return StateReport(self.result, self._naming, of_dynamics)
+            return []
+        reports = []
+        for own in class_results(self.result):
+            fit = record_of(own)
+            of_dynamics = {
+                column: None if isinstance(x, str) else errors_of(fit, kind).public(fit).dynamics
+                for kind, (column, x) in zip(self._kinds, self._errors.items(), strict=True)
+            }
+            reports.append(StateReport(own, self._naming, of_dynamics))
+        return reports
 
     def _weight_errors(self, column: str) -> np.ndarray:
         errors, n_weights = self._errors[column], self.result.reward_weights.size
@@ -93,8 +106,9 @@ class Report:
             body(self._fit, kind, errors, self._name_outcome)
             for kind, errors in zip(self._kinds, self._errors.values(), strict=True)
         ]
-        if self.states:
-            parts.append(f"States of highest reward: {self.states.best(_STATES_LISTED)}")
+        for k, states in enumerate(self.states):
+            where = f" in class {k}" if len(self.states) > 1 else ""
+            parts.append(f"States of highest reward{where}: {states.best(_STATES_LISTED)}")
         return heading(self._fit) + "\n" + "\n\n".join(parts)
 
     def tables(self) -> dict[str, Columns]:
@@ -108,4 +122,24 @@ class Report:
             "estimates.csv": as_columns(self._fit, known, self._name_outcome),
             "weights.csv": weights,
         }
-        return tables | (self.states.tables() if self.states else {})
+        of_classes = [states.tables() for states in self.states]
+        tables |= of_classes[0] if of_classes else {}
+        if self._fit.parameters.n_classes > 1:
+            for name in {"states.csv", "policy.csv"} & tables.keys():
+                tables[name] = _stacked_by_class([own[name] for own in of_classes])
+            tables["membership.csv"] = self._membership_table()
+        return tables
+
+    def _membership_table(self) -> Columns:
+        columns: Columns = {"trajectory": range(len(self._demos))}
+        if self._demos.persons is not None:
+            columns["person"] = self._demos.persons
+        memberships = self.result.membership(self._demos).T
+        return columns | {f"class_{k}": own for k, own in enumerate(memberships)}
+
+
+def _stacked_by_class(tables: list[Columns]) -> Columns:
+    """Return the rows of one table per class, after a column that names the class."""
+    columns = {name: [x for table in tables for x in table[name]] for name in tables[0]}
+    n_rows = len(columns["state"]) // len(tables)
+    return {"class": np.arange(len(tables)).repeat(n_rows)} | columns

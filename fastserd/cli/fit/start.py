@@ -1,7 +1,7 @@
 """Turns the flags --start and --fixed into the arguments `start` and `fixed` of `fit`."""
 
 import re
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from ...files.tables.header import list_names
 from ...files.tables.names import split_names
 from ...models.infinite import with_finite_values
 from ...models.seam.likelihood import Likelihood
+from ...models.seam.parameters import SHARES
 from .folder import load_result
 
 # "=NUMBER", up to the next comma.
@@ -37,8 +38,10 @@ def start_and_fixed(
 
     paths = [text for text in start_flags if "=" not in text or Path(text).exists()]
     assignments = [text for text in start_flags if text not in paths]
-    started = _parse_settings(assignments, {*scalars, *outcomes}, "--start")
-    held = _parse_settings(fixed_flags, {*scalars, *blocks}, "--fixed")
+    plain = parameters.plain_names[: parameters.n_weights]
+    started = _parse_settings(assignments, {*scalars, *plain, *outcomes}, "--start")
+    held = _parse_settings(fixed_flags, {*scalars, *plain, *blocks}, "--fixed")
+    started, held = (_for_all_classes(x, list(weights), plain) for x in (started, held))
     for name, value in started.items():
         if value is None or not (name in scalars or name in outcomes):
             raise _unknown_name("--start", name, [*weights, *outcomes])
@@ -57,7 +60,7 @@ def start_and_fixed(
         start["discount"] = values["discount"]
     probabilities = {outcomes[name]: values[name] for name in outcomes.keys() & values}
     if probabilities:
-        (model,) = parameters.transition_models
+        model = parameters.transition_models[0]
         dynamics = model.dynamics.with_parameters(start.get("dynamics", model.dynamics.parameters))
         start["dynamics"] = _energies_with(dynamics.probabilities, probabilities)
     return start, [weights.get(name, name) for name in held]
@@ -76,6 +79,16 @@ def _parse_settings(texts: list[str], known: Container[str], flag: str) -> dict[
                 raise ValueError(f"{flag}: {last} is {value!r}, not a number") from None
         settings |= dict.fromkeys(split_names(rest, known) if rest.strip() else ())
     return settings
+
+
+def _for_all_classes(
+    settings: dict[str, float | None], names: list[str], plain_names: Sequence[str]
+) -> dict[str, float | None]:
+    """Replace the name of a weight without a class, such as "time", by those of all its copies."""
+    copies = {
+        x: settings[plain] for x, plain in zip(names, plain_names, strict=True) if plain in settings
+    }
+    return copies | {name: value for name, value in settings.items() if name not in plain_names}
 
 
 def _completed_weights(weights: np.ndarray, likelihood: Likelihood) -> np.ndarray:
@@ -102,6 +115,8 @@ def _blocks_of_result(path: Path, likelihood: Likelihood) -> dict[str, Any]:
             f"--start: {path} has other parameters than this model; give values as NAME=VALUE"
         )
     blocks = {name: result.theta[span].copy() for name, span in parameters.blocks.items()}
+    if SHARES in blocks:
+        blocks[SHARES] = result.shares
     return {name: values for name, values in blocks.items() if values.size}
 
 

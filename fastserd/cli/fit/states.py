@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...models.seam.parameters import SHARES
 from ...plots.estimates import Estimates
 from ...problem.demonstrations.demonstrations import Demonstrations
 from ...problem.mdp.mdp import MDP
@@ -20,6 +21,13 @@ def exact_demos(result: Result) -> Demonstrations:
     if not record_of(result.demos).hidden:
         return result.demos
     return result.model.most_likely(result.theta, result.demos)
+
+
+def class_results(result: Result) -> list[Result]:
+    """Return the result of each class of a mixture, or else a list of the result itself."""
+    if SHARES not in record_of(result).parameters.blocks:
+        return [result]
+    return [result.member(k) for k in range(result.shares.size)]
 
 
 class Naming:

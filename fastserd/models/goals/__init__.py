@@ -14,7 +14,8 @@ Its likelihood (`likelihood.py`) is computed by one of three methods:
   network, a fit starts from one district (`surrogate.py`), and the Hessian comes from
   `differences.py`.
 
-`edge_terms.py` uses that elimination for trips with hidden states.
+`edge_terms.py` uses that elimination for trips with hidden states. `trip_model.py` adds features of
+a trip's own goal or origin (`trip_features.py`) to either record, which is then solved in batches.
 
 Predictions start from the origins and goals in `journeys.py`. `flows.py` gives their flows,
 `best.py` their values and most likely trips, and `sampling.py` random trips (with `exp_values.py`).

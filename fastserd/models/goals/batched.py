@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...files.memory import require_memory
 from ...kernels.simd.vectors import WIDTH
@@ -20,6 +21,8 @@ from .values import GoalValues, indices_in
 
 class BatchedLikelihood(GoalLikelihood):
     """The likelihood of any model with goals. Each goal has its own SIMD lane in the solver."""
+
+    _is_solved = False  # whether `theta_is_fixed`, and the guess is the solution there
 
     def _values(self, theta: np.ndarray) -> GoalValues:
         trips = self.observed
@@ -48,7 +51,7 @@ class BatchedLikelihood(GoalLikelihood):
     def step_values(self, theta: np.ndarray) -> np.ndarray:
         values = self._values(theta)
         by_chunk = [self._evaluate(values, chunk)[1] for chunk in values.chunks()]
-        self.guess = values.guess
+        self.guess, self._is_solved = values.guess, self.theta_is_fixed
         return np.concatenate(by_chunk)
 
     def value_and_grad(
@@ -65,7 +68,7 @@ class BatchedLikelihood(GoalLikelihood):
         # probabilities.
         totals = [np.zeros(1)] * 3
         counts = trips.counts[steps.latent.step]  # become the expected counts of the latent pairs
-        for chunk in values.chunks(tol):
+        for chunk in values.chunks(tol, resume=self._is_solved):
             span, log_probabilities, posteriors, indices = self._evaluate(values, chunk)
             value += float((trips.counts[span] * log_probabilities).sum())  # Eq. 11
             pairs = slice(steps.latent_starts[span.start], steps.latent_starts[span.stop])
@@ -79,10 +82,12 @@ class BatchedLikelihood(GoalLikelihood):
                 total + sum_over_problems(x) for total, x in zip(totals, in_lanes[:3], strict=True)
             ]
             gradient[-1] += of_discount.sum()  # zero unless the discount is learned
+            if values.trip_features is not None:
+                gradient[problem.trip_weights] += values.trip_features.gradient(in_lanes)
         self.guess = values.guess
 
         of_rewards, of_terminal_rewards, of_probabilities = totals
-        weights = slice(self.parameters.n_weights)
+        weights = slice(problem.features.shape[1])
         gradient[weights] = of_rewards @ problem.features
         if problem.terminal_features is not None:
             gradient[weights] += of_terminal_rewards @ problem.terminal_features
@@ -159,11 +164,14 @@ class BatchedLikelihood(GoalLikelihood):
         except InfiniteValuesError as error:
             if error.loop is None:
                 raise
-            frequencies, entropy, _ = error.loop
+            frequencies, entropy, i = error.loop
             if not problem.by_move:
                 frequencies = np.bincount(problem.moves.states, frequencies, problem.states.size)
-            name = values.name_loop(error.loop)
-            return [LoopConstraint.of(frequencies, problem.features, entropy, name)]
+            features = problem.features
+            if problem.trip_features is not None:
+                of_trip = problem.trip_features.rows(int(self.observed.codes[i])).of_moves
+                features = sp.hstack([sp.csr_array(features), sp.csr_array(of_trip)], format="csr")
+            return [LoopConstraint.of(frequencies, features, entropy, values.name_loop(error.loop))]
         self.guess = values.guess
         return []
 
@@ -176,14 +184,17 @@ def _true_dynamics(values: GoalValues, columns: np.ndarray) -> TrueDynamics:
 
 def _changes(values: GoalValues, columns: np.ndarray) -> Iterator[tuple[int, Direction]]:
     """Yield the position in `columns` of each parameter that the policy depends on, and the
-    derivative of the planning problem in that parameter."""
+    derivative of the current chunk's problems in that parameter."""
     problem, believed = values.problem, values.believed
     n_weights, last = problem.parameters.n_weights, problem.parameters.size - 1
     no_change = Direction(np.zeros(problem.features.shape[0]), np.zeros(problem.states.size))
     jacobian = jacobian_in(believed.dynamics, believed.block, columns)
     for i, column in enumerate(columns):
-        if column < n_weights:
+        if column < problem.trip_weights.start:
             yield i, Direction(*problem.rewards(np.eye(1, n_weights, column)[0]))
+        elif column < n_weights and values.trip_features is not None:
+            feature = column - problem.trip_weights.start
+            yield i, values.trip_features.direction(feature, problem.states.size)
         elif column == last and problem.learns_discount:
             yield i, no_change._replace(discount=1.0)
         elif jacobian is not None:

@@ -1,5 +1,6 @@
 """Presents a model with deterministic moves to the elimination solver, as a graph with rewards."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from ...problem.mdp.moves import Regions
 from ...problem.mdp.reach import name_cycle
 from ...solvers.batch.blocks import count_blocks
 from ...solvers.errors import InfiniteValuesError
-from ...solvers.paths.elimination import DivergenceError
+from ...solvers.paths.elimination import Adjoint, DivergenceError
 from ...solvers.paths.routes import RouteSolver, RouteValues, graph_of
 from ...tasks.blas import one_blas_thread
 from ..seam.likelihood import LoopConstraint
@@ -25,12 +26,14 @@ _BATCH_SECONDS = 2e-6
 def can_eliminate(problem: GoalProblem, regions: Regions) -> bool:
     """Return whether the Bellman equation is linear in exp V, and elimination is the faster method.
 
-    The first needs known, deterministic moves, discount 1, and goals that are single states.
+    The first needs known, deterministic moves, discount 1, and goals that are single states, and
+    the same rewards for all goals.
     """
     is_linear = (
         problem.undiscounted
         and problem.parameters.size == problem.parameters.n_weights  # only rewards are learned
         and problem.believed_moves is None
+        and problem.trip_features is None
         and bool((np.diff(regions.starts) == 1).all())
         and graph_of(problem.moves, problem.probabilities).deterministic
     )
@@ -109,6 +112,16 @@ class RewardGraph:
             state, goal = error.args
         # This is raised here, and has no name, so that it cannot keep the solver's memory alive.
         raise self._infinite_values(rewards, state, goal)
+
+    def solve_with_adjoint(
+        self, solver: RouteSolver, rewards: np.ndarray
+    ) -> tuple[np.ndarray, Adjoint]:
+        """Return the values, and a function that gives the flows for any weights of the pairs."""
+        with contextlib.suppress(DivergenceError):
+            if (found := solver.with_adjoint(rewards)) is not None:
+                return found
+        values = self.solve(solver, rewards).values
+        return values, lambda weights: self.solve(solver, rewards, None, weights).flows
 
     def _infinite_values(self, rewards: np.ndarray, state: int, goal: int) -> InfiniteValuesError:
         name = self._problem.states.name

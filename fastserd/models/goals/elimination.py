@@ -18,6 +18,7 @@ from ..seam.likelihood import (
     VALUE_TOL,
     Guess,
     LoopConstraint,
+    WeightedGradient,
     require_information_memory,
 )
 from ..seam.model import ModelRecord
@@ -99,10 +100,13 @@ class EliminationLikelihood(GoalLikelihood):
     ) -> RouteValues:
         """Compute the values of `sums.nodes`, and refuse a step that leads to a value of -inf."""
         routes = self._graph.solve(sums.solver, rewards, directions, coefficients)
-        if routes.values.min(initial=0) == -np.inf:
-            lost = sums.nodes[routes.values == -np.inf]
-            self.observed.refuse(np.isin(self._edges.to_nodes, lost), self.problem.probabilities)
+        self._refuse_lost(sums, routes.values)
         return routes
+
+    def _refuse_lost(self, sums: StepSums | _Total, values: np.ndarray) -> None:
+        if values.min(initial=0) == -np.inf:
+            lost = sums.nodes[values == -np.inf]
+            self.observed.refuse(np.isin(self._edges.to_nodes, lost), self.problem.probabilities)
 
     def _routes_with_flows(self, theta: np.ndarray, rewards: np.ndarray) -> RouteValues:
         """Return the values in the total and their gradient. `rewards` are those at theta."""
@@ -159,20 +163,30 @@ class EliminationLikelihood(GoalLikelihood):
     def trajectory_scores(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._scores_of(self._by_trajectory(), theta, columns)
 
+    @one_blas_thread()
+    def trajectory_values_and_grad(
+        self, theta: np.ndarray, wanted: np.ndarray, tol: float
+    ) -> tuple[np.ndarray, WeightedGradient]:
+        sums, rewards = self._by_trajectory(), self._graph.rewards(theta)
+        values, flows_of = self._graph.solve_with_adjoint(sums.solver, rewards)
+        self._refuse_lost(sums, values)
+
+        @one_blas_thread()
+        def gradient(weights: np.ndarray) -> np.ndarray:
+            flows = flows_of(weights @ sums.coefficients)
+            return self._graph.gradient(weights @ sums.edge_counts(rewards) + flows)
+
+        return sums.totals(rewards, values), gradient
+
     def _values_of(self, sums: StepSums, theta: np.ndarray) -> np.ndarray:
-        edges, rewards = self._edges, self._graph.rewards(theta)
-        step_rewards = edges.edge_of_step @ rewards
-        step_rewards[edges.ambiguous] = edges.parallel_edges(rewards)[0]
-        return sums.counts @ step_rewards + sums.coefficients @ self._solve(sums, rewards).values
+        rewards = self._graph.rewards(theta)
+        return sums.totals(rewards, self._solve(sums, rewards).values)
 
     @one_blas_thread()
     def _scores_of(self, sums: StepSums, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        edges, rewards = self._edges, self._graph.rewards(theta)
-        directions = self._graph.directions(columns)
+        rewards, directions = self._graph.rewards(theta), self._graph.directions(columns)
         value_gradients = self._solve(sums, rewards, directions).derivatives
-        edge_counts = sums.counts @ edges.edge_of_step
-        edge_counts += sums.counts[:, edges.ambiguous] @ edges.parallel_edges(rewards)[1]
-        return edge_counts @ directions.T + sums.coefficients @ value_gradients.T
+        return sums.edge_counts(rewards) @ directions.T + sums.coefficients @ value_gradients.T
 
     @one_blas_thread()
     def information(

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from ...files.memory import require_memory
 from ...problem.checks import as_weights
 from ...problem.demonstrations.matching import match_steps, with_id_labels
-from ...problem.demonstrations.rejection import find_rejected
+from ...problem.demonstrations.rejection import find_rejected, without_trajectories
 from ...problem.demonstrations.steps import UNOBSERVED, Steps
 from ...problem.mdp.goals import in_goal_order
 from ...solvers.batch.blocks import flags_at, flat_index
@@ -43,6 +43,8 @@ def goal_probabilities(
     steps = with_id_labels(steps, problem.states)
     if steps.hidden:
         log_likelihoods = _of_hidden(model, theta, steps, codes)
+    elif problem.by_pair:
+        log_likelihoods = _origin_by_origin(problem, theta, steps, codes)
     else:
         log_likelihoods = _log_likelihoods(problem, theta, steps, codes)
     with np.errstate(divide="ignore"):
@@ -76,6 +78,22 @@ def _of_hidden(
     for error in list(find_rejected(evaluate, copies)):
         values[error.trajectories] = -np.inf
     return values.reshape(n, codes.size)
+
+
+def _origin_by_origin(
+    problem: GoalProblem, theta: np.ndarray, steps: Steps, codes: np.ndarray
+) -> np.ndarray:
+    """Return `_log_likelihoods`, where the rewards depend on each trip's first state too."""
+    log_likelihoods = np.zeros((steps.n_trajectories, codes.size))
+    states, trips = (
+        match_steps(steps, problem.states, problem.actions)[0],
+        np.flatnonzero(steps.lengths),
+    )
+    origins = states[steps.bounds[trips]]
+    for origin in np.unique(origins):
+        own = without_trajectories(steps, trips[origins != origin])
+        log_likelihoods += _log_likelihoods(problem, theta, own, problem.codes_for(codes, origin))
+    return log_likelihoods
 
 
 def _log_likelihoods(

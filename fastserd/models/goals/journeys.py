@@ -24,8 +24,8 @@ class Journeys(NamedTuple):
     goals: np.ndarray  # indices into `codes`
     amounts: np.ndarray  # how many agents make the journey; positive
     positions: np.ndarray  # where the journey is in the user's arguments
-    codes: np.ndarray  # the codes of the distinct goals, sorted
-    regions: Regions  # the states of those goals
+    codes: np.ndarray  # distinct and sorted; see `GoalProblem.codes_for`
+    regions: Regions  # the states of their goals
 
     def reachable(self, problem: GoalProblem) -> np.ndarray:
         """Return whether a path leads from each origin to its goal."""
@@ -77,7 +77,7 @@ def read_journeys(
     for_each = given if given.ndim else np.broadcast_to(given, states.shape)
     checked = as_weights(for_each, "amounts", n=states.shape)
     kept = np.flatnonzero(checked)
-    distinct, goal = np.unique(codes[kept], return_inverse=True)
+    distinct, goal = np.unique(problem.codes_for(codes, states)[kept], return_inverse=True)
     return Journeys(states[kept], goal, checked[kept], kept, distinct, problem.regions(distinct))
 
 
@@ -99,8 +99,9 @@ def as_trips(
 ) -> Steps:
     """Return one trip per journey, given each step's journey, move and next state in time order."""
     order = np.argsort(trips, kind="stable")
+    codes, index = np.unique(problem.goals_of(journeys.codes), return_inverse=True)
     goals, goal_labels = problem.goals.for_demonstrations(
-        journeys.codes, journeys.goals, problem.states
+        codes, index[journeys.goals], problem.states
     )
     return Steps(
         problem.moves.states[moves[order]],

@@ -28,6 +28,11 @@ from .trips import Trips
 class GoalModel(StepModel):
     """A model that defines `goal_problem`, and gets its likelihood from that."""
 
+    @property
+    def row_of_move(self) -> np.ndarray | None:
+        """Each move's row in the user's table of moves, if the model was given as one."""
+        return None
+
     def match(self, steps: Steps) -> Trips:
         return Trips(self.goal_problem, steps)
 

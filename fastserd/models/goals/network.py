@@ -46,14 +46,17 @@ class NetworkModel(GoalModel):
     discount: float
 
     kind = "network"
-    # Route choice is reported with robust errors too, as one driver's turns are not independent.
-    usual_errors = ("fisher", "sandwich")
 
     def __post_init__(self) -> None:
         if not 0 <= as_number(self.discount, "discount") <= 1:
             raise ValueError(f"discount must be from 0 to 1, not {self.discount}")
         check_entries(self.table.sources.size + self.table.states.size, "moves")
         _ = self.parameters  # this refuses features of absurd magnitude
+
+    @property
+    def usual_errors(self) -> tuple[str, ...]:
+        """Route choice is reported with robust errors too, as a driver's turns are dependent."""
+        return "fisher", "sandwich"
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -65,7 +68,7 @@ class NetworkModel(GoalModel):
         )
 
     @cached_property
-    def _row_of_move(self) -> np.ndarray:
+    def row_of_move(self) -> np.ndarray:
         """The table's row for each move. Moves are sorted by state and then by action."""
         if self.table.actions is None:  # action k of a state is its k-th row
             return np.argsort(self.table.sources, kind="stable")
@@ -73,7 +76,7 @@ class NetworkModel(GoalModel):
 
     @cached_property
     def goal_problem(self) -> GoalProblem:
-        table, rows = self.table, self._row_of_move
+        table, rows = self.table, self.row_of_move
         degrees = np.bincount(table.sources, minlength=table.states.size)
         actions = expand_runs(degrees)[1] if table.actions is None else table.actions[rows]
         moves = Moves(
@@ -179,7 +182,7 @@ class NetworkModel(GoalModel):
         if not by_pair:
             return model, slice(None)
         pair_of_row = np.empty(moves.n_moves, int)
-        pair_of_row[self._row_of_move] = (
+        pair_of_row[self.row_of_move] = (
             moves.states * self.goal_problem.actions.size + moves.actions
         )
         return model, pair_of_row

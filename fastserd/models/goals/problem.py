@@ -43,6 +43,7 @@ class GoalProblem(Record):
     horizon: int | None = None
     source: MDPModel | None = None  # None for a network, whose dynamics have no parameters
     believed_moves: Moves | None = None  # with the outcomes of a separate belief
+    trip_features: Any = None  # `TripFeatures`, whose weights follow those of `features`
 
     @classmethod
     def of(cls, model: MDPModel) -> "GoalProblem":
@@ -83,31 +84,67 @@ class GoalProblem(Record):
         """Whether the last entry of theta is the discount."""
         return "discount" in self.parameters.blocks
 
+    @property
+    def trip_weights(self) -> slice:
+        """Where the weights of the trip features lie in theta."""
+        return slice(self.features.shape[1], self.parameters.n_weights)
+
+    def without_trip_weights(self, theta: np.ndarray) -> np.ndarray:
+        """Return the theta of the same model without trip features."""
+        return np.delete(theta, self.trip_weights)
+
+    @property
+    def by_pair(self) -> bool:
+        """Whether the rewards depend on a trip's origin."""
+        return self.trip_features is not None and self.trip_features.by_pair
+
+    @property
+    def _n_goals(self) -> int:
+        return self.states.size + len(self.goals.names)
+
+    def codes_for(self, goals: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """Return codes that are equal for the trips that follow the same policy.
+
+        They are the codes of the `goals`, to which the origins are added if the rewards depend on
+        them. The other methods take either form.
+        """
+        return goals + self._n_goals * (1 + origins) if self.by_pair else goals
+
+    def goals_of(self, codes: Any) -> Any:
+        """Return the codes without their origins."""
+        return codes % self._n_goals
+
+    def origin_of(self, code: int) -> int | None:
+        """Return the origin that a code includes, if it has one."""
+        return code // self._n_goals - 1 if code >= self._n_goals else None
+
     def regions(self, codes: np.ndarray) -> Regions:
         """Return the states of the goals that have these codes."""
-        return self.goals.regions_for(codes, self.states)
+        return self.goals.regions_for(self.goals_of(codes), self.states)
 
     def name_goal(self, code: int) -> str:
         """Return how a message names a goal."""
-        return self.goals.name(code, self.states)
+        return self.goals.name(self.goals_of(code), self.states)
 
     def dynamics_at(self, theta: np.ndarray) -> tuple[MoveDynamics, MoveDynamics]:
         """Return the dynamics that the agent plans with at theta, and the true ones."""
         if self.source is None:
             known = MoveDynamics(self.moves, self.probabilities)
             return known, known
-        model, believed_moves = self.source, self.believed_moves or self.moves
-        believed, world = model.at(theta)
-        return (
-            MoveDynamics(
-                believed_moves, believed.probabilities, believed.dynamics, model.belief_block
-            ),
-            MoveDynamics(self.moves, world.probabilities, world.dynamics, model.dynamics_block),
-        )
+        believed, world = self.source.at(self.without_trip_weights(theta))
+        blocks = self.parameters.blocks
+        true = MoveDynamics(self.moves, world.probabilities, world.dynamics, blocks["dynamics"])
+        if self.believed_moves is None:
+            return true, true
+        planned = believed.probabilities, believed.dynamics, blocks["belief"]
+        return MoveDynamics(self.believed_moves, *planned), true
 
     def rewards(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the reward of each row of `features`, and the terminal reward of each state."""
-        weights = theta[: self.parameters.n_weights]
+        """Return the reward of each row of `features`, and the terminal reward of each state.
+
+        They do not include the trip features.
+        """
+        weights = theta[: self.features.shape[1]]
         with np.errstate(over="ignore", invalid="ignore"):
             reward = self.features @ weights
         usable = np.abs(reward) <= MAX_REWARD

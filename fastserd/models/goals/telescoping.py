@@ -5,8 +5,8 @@ r + V(s') - V(s). Along a trip the values telescope, so a whole trip needs only 
 origin, and a trip with gaps needs two values per piece.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,13 +22,37 @@ from .trips import Trips
 _CANCELLED = 1e-12
 
 
-class StepSums(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class StepSums:
     """Some sums of the form Σ_j counts[j] (r_j + V(s'_j) - V(s_j)), over the distinct steps j."""
 
     counts: sp.csr_array  # (sums, distinct steps)
     nodes: np.ndarray  # the sorted nodes, goal * S + state, whose values are computed
     coefficients: sp.csr_array  # (sums, nodes): the net coefficient of each value in each sum
     solver: RouteSolver  # computes the values of `nodes`
+    edges: "TripEdges"
+
+    @cached_property
+    def _edge_counts(self) -> sp.csr_array:
+        """How often each sum has each reward, in the steps that are not ambiguous."""
+        return self.counts @ self.edges.edge_of_step
+
+    @cached_property
+    def _ambiguous_counts(self) -> sp.csr_array:
+        return self.counts[:, self.edges.ambiguous]
+
+    def edge_counts(self, rewards: np.ndarray) -> sp.csr_array:
+        """Return how often each sum is expected to have each reward, (sums, rewards)."""
+        if not self.edges.ambiguous.size:
+            return self._edge_counts
+        return self._edge_counts + self._ambiguous_counts @ self.edges.parallel_edges(rewards)[1]
+
+    def totals(self, rewards: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the sums, given the values of `nodes`."""
+        totals = self._edge_counts @ rewards + self.coefficients @ values
+        if self.edges.ambiguous.size:
+            totals += self._ambiguous_counts @ self.edges.parallel_edges(rewards)[0]
+        return totals
 
 
 class TripEdges:
@@ -88,7 +112,9 @@ class TripEdges:
             coefficients = coefficients * (abs(coefficients) > _CANCELLED * passing)
         coefficients.eliminate_zeros()
         nodes, solver = self._solver_covering(all_nodes[np.unique(coefficients.indices)])
-        return StepSums(counts, nodes, coefficients[:, np.searchsorted(all_nodes, nodes)], solver)
+        return StepSums(
+            counts, nodes, coefficients[:, np.searchsorted(all_nodes, nodes)], solver, self
+        )
 
     def _solver_covering(self, nodes: np.ndarray) -> tuple[np.ndarray, RouteSolver]:
         """Return nodes that include `nodes`, and their solver.

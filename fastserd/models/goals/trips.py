@@ -1,5 +1,7 @@
 """Demonstrations matched to a model in which each has its own goal."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...problem.demonstrations.matching import match_goals, match_steps, with_id_labels
@@ -11,6 +13,20 @@ from ..steps.observed import ObservedSteps
 from .problem import GoalProblem
 
 
+def _require_origins(steps: Steps) -> None:
+    """Raise unless each trajectory starts at the origin of its trip."""
+    if steps.hypothetical:
+        raise ValueError(
+            'trip features with by="pair" cannot be used with hidden states, or to fill in '
+            'trajectories; those with by="goal" can'
+        )
+    if (steps.ends != replace(steps, trip_ends=None).ends).any():
+        raise ValueError(
+            'trip features with by="pair" need the origin of each trip, and some of these trips '
+            "were cut into pieces at gaps; leave those out"
+        )
+
+
 class Trips(ObservedSteps):
     """Observed steps whose layer is their goal's index in `codes`.
 
@@ -18,8 +34,9 @@ class Trips(ObservedSteps):
     reach it is refused.
     """
 
-    codes: np.ndarray  # the codes of the distinct goals, sorted; see `Goals`
-    regions: Regions  # the states of those goals
+    codes: np.ndarray  # the distinct `trajectory_codes`, sorted
+    regions: Regions  # the states of their goals
+    trajectory_codes: np.ndarray  # see `GoalProblem.codes_for`
     trajectory_goals: np.ndarray  # the code of each trip's goal; UNOBSERVED if it has no step
 
     def __init__(self, problem: GoalProblem, steps: Steps) -> None:
@@ -28,9 +45,13 @@ class Trips(ObservedSteps):
         matched = match_steps(steps, problem.states, problem.actions)
         states, _, next_states = matched
         self.trajectory_goals = match_goals(steps, problem.states, problem.goals)
-        self.codes = np.unique(self.trajectory_goals[steps.lengths > 0])
+        if problem.by_pair:
+            _require_origins(steps)
+        origins = np.append(states, 0)[steps.bounds[:-1]]
+        self.trajectory_codes = problem.codes_for(self.trajectory_goals, origins)
+        self.codes = np.unique(self.trajectory_codes[steps.lengths > 0])
         self.regions = problem.regions(self.codes)
-        goal = np.repeat(np.searchsorted(self.codes, self.trajectory_goals), steps.lengths)
+        goal = np.repeat(np.searchsorted(self.codes, self.trajectory_codes), steps.lengths)
 
         arrived = self.regions.contain(goal, states)
         leaves_goal = arrived & (next_states != states) & (next_states != UNOBSERVED)

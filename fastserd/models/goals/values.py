@@ -9,11 +9,12 @@ from ...problem.mdp.moves import Regions
 from ...problem.mdp.reach import name_loop
 from ...solvers.batch.blocks import flags_at, flat_index, from_lanes
 from ...solvers.batch.chunk import Chunk, ProblemBatch
-from ...solvers.batch.solve import chunks_of, solve_chunk
+from ...solvers.batch.solve import chunks_of, resume_chunk, solve_chunk
 from ...solvers.errors import InfiniteValuesError, PolicyLoop
 from ..seam.likelihood import NO_GUESS, VALUE_TOL, Guess
 from ..steps.distinct import DistinctSteps
 from .problem import GoalProblem
+from .trip_features import TripLanes
 
 # A guess holds at most this many values. The goals that do not fit in it start cold next time.
 _KEPT_VALUES = 2**25
@@ -32,7 +33,8 @@ class GoalValues:
     ) -> None:
         self.problem = problem
         self.guess = guess
-        self._codes = codes
+        self._codes, self._trip_weights = codes, theta[problem.trip_weights]
+        self.trip_features: TripLanes | None = None  # of the current chunk, if there are any
         self.believed, self.world = problem.dynamics_at(theta)
         reward, terminal_reward = problem.rewards(theta)
 
@@ -52,18 +54,28 @@ class GoalValues:
             name=name,
         )
 
-    def chunks(self, tol: float = VALUE_TOL, solves: int = 1) -> Iterator[Chunk]:
+    def chunks(
+        self, tol: float = VALUE_TOL, solves: int = 1, resume: bool = False
+    ) -> Iterator[Chunk]:
         """Yield each chunk of goals, solved. After the last one, `guess` holds the new values.
 
-        `solves` is the number of linear systems that the caller will solve in each chunk.
+        `solves` is the number of linear systems that the caller will solve in each chunk. `resume`
+        promises that the guess is the solution at this theta, for the goals that it has.
         """
         n_states = self.problem.states.size
         n_kept = 0 if self.problem.horizon else min(self._codes.size, _KEPT_VALUES // n_states)
         kept = np.empty((n_kept, n_states))
         for chunk in chunks_of(self._batch, solves):
             span = slice(chunk.span.start, chunk.span.stop)
+            if self.problem.trip_features is not None:
+                self.trip_features = TripLanes.of(self.problem, self._codes[span])
+                chunk.inputs = self.trip_features.added_to(chunk.inputs, self._trip_weights)
+            start = self._start(self._codes[span])
             try:
-                solve_chunk(chunk, tol, self._start(self._codes[span]))
+                if resume and start is not None:
+                    resume_chunk(chunk, start)
+                else:
+                    solve_chunk(chunk, tol, start)
             except InfiniteValuesError as error:
                 error.name_loop = partial(self.name_loop, error.loop)
                 raise

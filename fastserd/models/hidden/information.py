@@ -3,7 +3,7 @@
 By Louis's identity it is the information that the paths would have, minus the posterior covariance
 of their scores. Where the readings say almost nothing, that difference is mostly sampling error,
 and may be negative. So its eigenvalues relative to the first matrix are replaced by their absolute
-values, which keeps the errors in those directions large.
+values, which keeps the errors in those directions large. A mixture uses this for hidden classes.
 """
 
 import numpy as np

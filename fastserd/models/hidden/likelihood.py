@@ -29,6 +29,7 @@ from ..seam.likelihood import (
     NoiseEstimate,
     Sample,
     Sizes,
+    WeightedGradient,
     require_information_memory,
 )
 from ..seam.model import ModelRecord
@@ -165,6 +166,17 @@ class HiddenLikelihood(Likelihood):
         found = self._evaluate(self.terms.values(theta))
         gradient = self.terms.gradient(theta, found.posterior.counts, wanted, tol)
         return float(self._weights @ found.values), gradient
+
+    def trajectory_values_and_grad(
+        self, theta: np.ndarray, wanted: np.ndarray, tol: float
+    ) -> tuple[np.ndarray, WeightedGradient]:
+        log_terms = self.terms.values(theta)
+
+        def gradient(weights: np.ndarray) -> np.ndarray:
+            counts = self._paths.posterior(log_terms, 1.0, weights).counts
+            return self.terms.gradient(theta, counts, wanted, tol)
+
+        return self._paths.values(log_terms, 1.0) + self._noise.offsets(0.0), gradient
 
     def _derivatives(
         self, theta: np.ndarray, columns: np.ndarray

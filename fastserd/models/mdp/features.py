@@ -33,7 +33,7 @@ class Features(Frozen):
     means: np.ndarray  # (d,): the column means of `matrix`; zeros unless shift-invariant
 
     def __init__(self, features: Any, process: Process, believed: Process | None = None) -> None:
-        given = _checked(features, process)
+        given = checked_features(features, process)
         matrix = given if sp.issparse(given) else given.reshape(-1, given.shape[-1])
         rows_per_state = matrix.shape[0] // process.n_states
         if rows_per_state > 1 and process.has_terminal:
@@ -125,7 +125,7 @@ def _can_terminate(process: Process) -> bool:
     return process.goals is not None or bool(reached)
 
 
-def _checked(features: Any, process: Process) -> Any:
+def checked_features(features: Any, process: Process) -> Any:
     """Return a checked float64 copy of a user's features, dense or CSR, in the MDP's order."""
     n_states, n_actions = process.n_states, process.n_actions
     shapes: list[tuple[int, ...]]

@@ -1,6 +1,6 @@
 """An MDP model as JSON values and arrays, and back. docs/saving.md describes the format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -76,14 +76,16 @@ class SavedDynamics:
     probabilities: np.ndarray
     parameters: np.ndarray
     derivatives: sp.csr_array
+    known: tuple["SavedDynamics", ...] = ()  # at each estimate; a mixture's classes may differ
 
     def with_parameters(self, parameters: np.ndarray) -> "SavedDynamics":
-        if not np.array_equal(parameters, self.parameters):
-            raise ValueError(
-                "custom dynamics from a saved result are known at the estimate only; to go on, "
-                "build the Model with your own class again and pass start=result.theta"
-            )
-        return self
+        for saved in self.known:
+            if np.array_equal(parameters, saved.parameters):
+                return replace(saved, known=self.known)
+        raise ValueError(
+            "custom dynamics from a saved result are known at the estimate only; to go on, "
+            "build the Model with your own class again and pass start=result.theta"
+        )
 
     def jacobian(self) -> sp.csr_array:
         return self.derivatives
@@ -119,16 +121,23 @@ def _put_dynamics(arrays: Arrays, name: str, dynamics: Any) -> str:
 def _get_dynamics(arrays: Arrays, name: str, kind: str) -> Any:
     if kind == "transitions":
         return Transitions.from_sparse(_get_sparse(arrays, name))
-    next_states, groups = arrays[f"{name}_next_states"], arrays[f"{name}_groups"]
     if kind == "boltzmann":
-        return BoltzmannDynamics(next_states, groups, arrays[f"{name}_energies"])
-    saved = SavedDynamics(
-        next_states,
-        groups,
-        arrays[f"{name}_probabilities"],
-        arrays[f"{name}_parameters"],
-        _get_sparse(arrays, f"{name}_jacobian"),
-    )
+        return BoltzmannDynamics(
+            *(arrays[f"{name}_{x}"] for x in ("next_states", "groups", "energies"))
+        )
+    known = [_get_custom(arrays, name)]
+    stem = f"{name}_parameters"
+    for suffix in [x.removeprefix(stem) for x in arrays if x.startswith(f"{stem}@")]:
+        of_class = {x.removesuffix(suffix): arrays[x] for x in arrays if x.endswith(suffix)}
+        known.append(_get_custom(arrays | of_class, name))
+    return replace(known[0], known=tuple(known))
+
+
+def _get_custom(arrays: Arrays, name: str) -> SavedDynamics:
+    attributes = "next_states", "groups", "probabilities", "parameters"
+    next_states, groups, probabilities, parameters = (arrays[f"{name}_{x}"] for x in attributes)
+    jacobian = _get_sparse(arrays, f"{name}_jacobian")
+    saved = SavedDynamics(next_states, groups, probabilities, parameters, jacobian)
     CheckedDynamics(saved).jacobian()  # check it now, as building the model does not read it
     return saved
 

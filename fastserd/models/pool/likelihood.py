@@ -183,13 +183,11 @@ class PoolLikelihood(Likelihood):
         return weights
 
     def loops(self, theta: np.ndarray) -> list[LoopConstraint]:
-        constraints = []
-        for i, loops in self._call_at("loops", theta).items():
-            for loop in loops:
-                features = np.zeros(self.parameters.n_weights)
-                features[self._weights_of(i)] = loop.features
-                constraints.append(loop._replace(features=features))
-        return constraints
+        return [
+            loop.among(self._weights_of(i), self.parameters.n_weights)
+            for i, loops in self._call_at("loops", theta).items()
+            for loop in loops
+        ]
 
     def outcome_counts(self) -> CountsByModel:
         models = {(model.block, model.member) for model in self.parameters.transition_models}

@@ -44,7 +44,7 @@ class PoolParameters(Parameters):
     def suffix_of(self, member: int) -> str:
         return _suffix(self.keys, member)
 
-    def for_all_copies(self, block: str, values: np.ndarray) -> np.ndarray:
+    def as_block(self, block: str, values: np.ndarray) -> np.ndarray:
         positions = self.positions_in_block[self.blocks[block]]
         if values.size != positions.size and values.size == positions.max(initial=0) + 1:
             return values.reshape(-1)[positions]
@@ -77,7 +77,7 @@ def merge_parameters(
                 owner = i if (owners[own[model.indices]] != SHARED).any() else SHARED
                 transition_models.append(_in_pool(model, own, new, owner, keys))
         filled[own] = True
-        all_have_horizon[own] &= member.has_horizon
+        all_have_horizon[own[member.block("discount")]] &= member.has_horizon
     transition_models.sort(key=lambda model: list(blocks).index(model.block))
 
     # A discount that is shared with a member without a horizon must start below 1.
@@ -199,7 +199,7 @@ def _in_pool(
     """
     groups = model.prior_groups
     if model.is_boltzmann:
-        groups = new[model.indices].reshape(groups.size, -1).any(axis=1)
+        groups = groups & new[model.indices].reshape(groups.size, -1).any(axis=1)
     return model._replace(
         indices=indices[model.indices],
         prior_groups=groups,

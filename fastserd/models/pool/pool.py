@@ -10,7 +10,7 @@ from ...problem.records import wrap
 from ...solvers.solution import Solution
 from ..estimable import Estimable, WarmStart, guess_of, keep_guess
 from ..model import Model
-from ..seam.likelihood import NO_GUESS, Guess
+from ..seam.likelihood import Guess
 from ..seam.parameters import as_selection
 from .members import naming_member
 from .record import PoolRecord, Source
@@ -75,9 +75,7 @@ class Pool(Estimable[PoolRecord]):
         """Return each member's `Solution` at theta, in a list or a dict like `models`."""
         pool = self._record
         theta = pool.parameters.check(theta)
-        guesses = list(guess_of(warm_start).members)
-        if len(guesses) != len(self):
-            guesses = [NO_GUESS] * len(self)
+        guesses = guess_of(warm_start).split(len(self))
         solutions = []
         for i, indices in enumerate(pool.member_indices):
             member = pool.member(i)

@@ -18,7 +18,7 @@ from ...tasks.cluster import Cluster
 from ...tasks.dask_actors import DaskActors
 from ..model import Model
 from ..seam.likelihood import NO_GUESS, Arrays, Guess, Likelihood, Meta
-from ..seam.model import Connection, Fittable, ModelRecord, Placement
+from ..seam.model import Connection, Fittable, ModelRecord, Part, Placement
 from ..seam.parameters import SHARED
 from .likelihood import PoolLikelihood
 from .members import LocalMembers, build_member, naming_member
@@ -85,6 +85,7 @@ class PoolRecord(Fittable):
         return {}
 
     def public_member(self, i: int) -> tuple[Any, Model]:
+        """Return the key and the public `Model` of the member at position `i`."""
         model = self._built.get(i) or build_member(self.keys[i], self.sources[i])
         return self.keys[i], model
 
@@ -99,6 +100,11 @@ class PoolRecord(Fittable):
             return int(key) % len(texts)
         listed = ", ".join(map(repr, self.keys[:8])) + (", ..." if len(texts) > 8 else "")
         raise ValueError(f"the pool has no member {key!r}; its {len(texts)} members are {listed}")
+
+    def part(self, position: int, demos: Any) -> Part:
+        key, model = self.public_member(position)
+        note = f"member {key!r} of a pool: estimates and errors are from the whole pool"
+        return Part(model, self.split(demos)[position], self.member_indices[position], note)
 
     def collect(self, values: Iterable[Any]) -> Any:
         return dict(zip(self.keys, values, strict=True)) if self.keyed else list(values)
@@ -123,23 +129,26 @@ class PoolRecord(Fittable):
         return list(given)
 
     @cached_property
-    def _bound(self) -> "weakref.WeakKeyDictionary[Demonstrations, tuple[list[Any], LocalMembers]]":
-        """The stacked members for a list of demonstrations, for as long as the first one exists."""
+    def _bound(self) -> "weakref.WeakKeyDictionary[Demonstrations, tuple[Any, ...]]":
+        """What `bind` prepares for some demonstrations, for as long as the first one exists."""
         return weakref.WeakKeyDictionary()
 
     def bind(self, demos: Any, guess: Guess = NO_GUESS) -> Likelihood:
         each_demos = self.split(demos)
         steps = [record_of(own) for own in each_demos]
-        known_steps, members = self._bound.get(each_demos[0], (None, None))
-        if members is None or known_steps != steps:
+        if self._bound.get(each_demos[0], (None,))[0] != steps:
             likelihoods = []
             for i, own in enumerate(each_demos):
                 key, self._built[i] = self.public_member(i)
                 with naming_member(key):
                     likelihoods.append(self.member(i).bind(own))
             members = LocalMembers.stacked(self.keys, likelihoods, self.member_indices)
-            self._bound[each_demos[0]] = steps, members
-        return PoolLikelihood(self.parameters, members.fork(guess))
+            parameters = merge_parameters(
+                [x.parameters for x in likelihoods], self.keys, self.separate
+            )
+            self._bound[each_demos[0]] = steps, parameters, members
+        _, parameters, members = self._bound[each_demos[0]]
+        return PoolLikelihood(parameters, members.fork(guess))
 
     def place(
         self, demos: Any, executor: Any, n_fits: int, earlier: Connection | None = None

@@ -9,7 +9,7 @@ import copy
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -28,6 +28,8 @@ INFORMATION_TOL = 1e-9
 
 Meta = dict[str, Any]  # values that JSON can hold
 Arrays = dict[str, np.ndarray]
+# Gives the gradient of Σ_i weights[i] * (the value of trajectory i), for weights of 0 or more.
+WeightedGradient = Callable[[np.ndarray], np.ndarray]
 AnyLikelihood = TypeVar("AnyLikelihood", bound="Likelihood")
 
 
@@ -76,6 +78,12 @@ class Sample(NamedTuple):
     members: np.ndarray  # the position of its member in a pool; 0 for a single model
 
 
+def first_of_person(persons: np.ndarray) -> np.ndarray:
+    """Return, for each entry of `Sample.persons`, the index of the first with the same person."""
+    _, firsts, person = np.unique(persons, return_index=True, return_inverse=True)
+    return np.where(persons == "", np.arange(persons.size), firsts[person])
+
+
 @dataclass(frozen=True, eq=False)
 class Guess:
     """What one evaluation leaves for the next to start from.
@@ -88,9 +96,13 @@ class Guess:
     goals: np.ndarray | None = None  # the sorted code of each row's goal, if the rows are goals
     adjoint: np.ndarray | None = None  # (S,): the solution of the last adjoint system
     iterations: int = 0  # the BiCGSTAB iterations of all evaluations so far, for benchmarks
-    members: tuple["Guess", ...] = ()  # in a pool, one guess per member or stack of members
+    members: tuple["Guess", ...] = ()  # one per member or stack of a pool, or per class
     neighbourhoods: Any = None  # with goals on a large map, the states near each goal's trips
     noise: Any = None  # where the search for the noise of positions ended
+
+    def split(self, n: int) -> list["Guess"]:
+        """Return `members` if there are `n` of them, or else as many empty guesses."""
+        return list(self.members) if len(self.members) == n else [NO_GUESS] * n
 
 
 NO_GUESS = Guess()
@@ -121,6 +133,10 @@ class LoopConstraint(NamedTuple):
         if not ((frequencies > 1e-6 * frequencies.max()) @ sizes).any():
             means[:] = 0.0
         return cls(means, entropy, name)
+
+    def among(self, indices: np.ndarray, d: int) -> "LoopConstraint":
+        """Return the same constraint on `d` weights, among which its own have these indices."""
+        return self._replace(features=np.bincount(indices, self.features, d))
 
 
 class NoiseEstimate(NamedTuple):
@@ -157,7 +173,7 @@ class Likelihood(ABC):
     method that takes a theta may raise one of `OUT_OF_BOUNDS`.
     """
 
-    parameters: Parameters
+    parameters: Parameters  # the model's, except that the scales may depend on the demonstrations
     guess: Guess
 
     @property
@@ -216,6 +232,29 @@ class Likelihood(ABC):
     @abstractmethod
     def fingerprint(self, meta: Meta, arrays: Arrays) -> str:
         """Return a hash of the model, the demonstrations, `meta` and `arrays`."""
+
+    def trajectory_values_and_grad(
+        self, theta: np.ndarray, wanted: np.ndarray, tol: float
+    ) -> tuple[np.ndarray, WeightedGradient]:
+        """Return `trajectory_values`, and a function that gives a weighted gradient once.
+
+        A mixture knows its weights only after it has the values. An override saves the second
+        solve. `wanted` and `tol` are those of `value_and_grad`, and no noise may be learned.
+        """
+
+        def gradient(weights: np.ndarray) -> np.ndarray:
+            weighted = self.weighted(weights.repeat(self.sample().lengths))
+            return weighted.value_and_grad(theta, wanted, tol)[1]
+
+        return self.trajectory_values(theta), gradient
+
+    def memberships(self, theta: np.ndarray) -> np.ndarray:
+        """Return the posterior probability of each class for each trajectory's person, (N, K)."""
+        return np.ones((self.sizes.n_trajectories, 1))
+
+    def without_classes(self) -> "Likelihood":
+        """Return the likelihood in which all persons belong to one class."""
+        return self
 
     def initial_reward_weights(self, free: np.ndarray) -> np.ndarray:
         """Return reward weights to start a fit from, (d,). They are 0 outside the mask `free`."""

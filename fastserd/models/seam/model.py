@@ -1,12 +1,13 @@
 """The interface of a model: `Fittable` for whatever `fit` takes, `ModelRecord` for one model.
 
-The layers above treat everything as a pool with members. A single model is a pool of one.
+The layers above treat everything as a pool with members. A single model is a pool of one, and
+either is a mixture of one class.
 """
 
 import contextlib
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -19,10 +20,10 @@ from ...problem.demonstrations.rejection import find_rejected
 from ...problem.demonstrations.steps import Steps, TrajectoryError
 from ...problem.demonstrations.storage import serialise_steps
 from ...problem.mdp.mdp import MDP
-from ...problem.records import Record, record_of
+from ...problem.records import Record, record_of, wrap
 from ...solvers.values import Values
 from .likelihood import NO_GUESS, Arrays, Guess, Likelihood, Meta
-from .parameters import Parameters
+from .parameters import SHARED, Parameters
 
 
 class Connection(ABC):
@@ -46,11 +47,30 @@ class Placement(NamedTuple):
     connection: Connection | None = None  # set if the likelihood is evaluated on workers
 
 
-class Fittable(Record, ABC):
-    """The record of a `Model` or a `Pool`: an ordered set of members with one theta."""
+class Part(NamedTuple):
+    """What `Result.member` selects: a member of a pool, or a class of a mixture."""
 
-    # The kinds of standard error that the command reports by default.
-    usual_errors: ClassVar[tuple[str, ...]] = ("fisher",)
+    model: Any  # the user's own object
+    demos: Any
+    indices: np.ndarray  # of its parameters in the whole theta
+    note: str  # for its summary
+
+
+_NO_PARTS = "only the result of fitting a Pool or a Mixture has members"
+
+
+class Fittable(Record, ABC):
+    """The record of a `Model`, a `Pool` or a `Mixture`: ordered members with one theta."""
+
+    @property
+    def usual_errors(self) -> tuple[str, ...]:
+        """The kinds of standard error that the command reports by default."""
+        return ("fisher",)
+
+    @property
+    def default_starts(self) -> int:
+        """The number of starts from which a fit runs, unless the user gives one."""
+        return 1
 
     @property
     @abstractmethod
@@ -73,7 +93,11 @@ class Fittable(Record, ABC):
     @property
     @abstractmethod
     def member_indices(self) -> Sequence[np.ndarray]:
-        """For each member, the indices of its own parameters in theta."""
+        """For each member, the indices of its own parameters in theta, in the first class."""
+
+    def member_indices_in(self, k: int) -> Sequence[np.ndarray]:
+        """Return `member_indices` in the latent class k."""
+        return self.member_indices
 
     @abstractmethod
     def member(self, i: int) -> "ModelRecord":
@@ -87,13 +111,53 @@ class Fittable(Record, ABC):
     def collect(self, values: Iterable[Any]) -> Any:
         """Return one value per member as the user expects it: alone, in a list or in a dict."""
 
-    def position(self, key: Any) -> int:
-        """Return the position of the member that a user names by its key or its position."""
-        raise ValueError("only the result of fitting a Pool has members")
+    def split_rows(self, rows: np.ndarray, demos: Any) -> list[np.ndarray]:
+        """Split an array with one row per trajectory of `demos` into one for each member."""
+        return np.split(rows, np.cumsum([len(own) for own in self.split(demos)])[:-1])
 
-    def public_member(self, i: int) -> tuple[Any, Any]:
-        """Return the key and the public `Model` of the member at position `i`."""
-        raise ValueError("only the result of fitting a Pool has members")
+    def collect_shared(self, by_member: Mapping[Any, Any]) -> Any:
+        """Return the shared value, whose key is None, or else every member's value or None."""
+        if not by_member or None in by_member:
+            return by_member.get(None)
+        return self.collect(map(by_member.get, range(len(self.member_indices))))
+
+    def by_block(self, of_theta: np.ndarray, of_models: Sequence[np.ndarray]) -> dict[str, Any]:
+        """Arrange some statistic as the attributes of `StandardErrors` and `Bootstrap`.
+
+        The last axis of `of_theta` runs over theta, and `of_models` has one entry per transition
+        model. A block that is not learned gets None.
+        """
+        parameters, owners = self.parameters, self.parameters.owners.tolist()
+
+        def of_dynamics(block: str) -> Any:
+            pairs = zip(parameters.transition_models, of_models, strict=True)
+            return self.collect_shared({x.member: own for x, own in pairs if x.block == block})
+
+        discounts = {
+            None if owners[i] == SHARED else owners[i]: of_theta[..., i][()]
+            for i in np.r_[parameters.block("discount")]
+        }
+        return {
+            "reward_weights": of_theta[..., : parameters.n_weights],
+            "dynamics": of_dynamics("dynamics"),
+            "belief": of_dynamics("belief" if "belief" in parameters.blocks else "dynamics"),
+            "discount": self.collect_shared(discounts),
+        }
+
+    def position(self, key: Any) -> int:
+        """Return the position of the part that a user names by its key or its position."""
+        raise ValueError(_NO_PARTS)
+
+    def part(self, position: int, demos: Any) -> Part:
+        """Return the part at this position, given the demonstrations of the whole."""
+        raise ValueError(_NO_PARTS)
+
+    def fill_in(self, theta: np.ndarray, demos: Any) -> Any:
+        """Return `most_likely` of each member, in the form of a user's demonstrations."""
+        return self.collect(
+            wrap(Demonstrations, self.member(i).most_likely(theta[self.member_indices[i]], own))
+            for i, own in enumerate(self.split(demos))
+        )
 
     @abstractmethod
     def dynamics_at(self, theta: np.ndarray, block: str) -> Any:

@@ -20,9 +20,11 @@ from ...problem.dynamics.boltzmann import BoltzmannDynamics
 from ...problem.records import Record
 from .dynamics import parameters_of, without_states
 
+_HUGE_RATIO = 1e7  # see `huge_rows`
 # Beyond this magnitude, the squares of features overflow in the information matrix.
-_HUGE_RATIO = 1e7
 _LARGEST_FEATURE = 1e100
+# The name of the block that gives the shares of a mixture's classes.
+SHARES = "shares"
 # In `Parameters.owners`, an entry of theta that all members use.
 SHARED = -1
 
@@ -169,6 +171,20 @@ class Parameters(Record):
             defaults, slices, scales, tuple(transition_models), feature_names, discount, has_horizon
         )
 
+    def with_features(self, scales: Scales, names: Sequence[str]) -> "Parameters":
+        """Return the parameters of one model with further reward weights after its own."""
+        dynamics = {model.block: model.dynamics for model in self.transition_models}
+        return self.declare(
+            Scales(*map(np.append, self.scales, scales)),
+            (*self.names[: self.n_weights], *names),
+            [
+                ParameterBlock(name, self.defaults[block], dynamics.get(name))
+                for name, block in list(self.blocks.items())[1:]
+            ],
+            discount=self.discount,
+            has_horizon=self.has_horizon,
+        )
+
     @property
     def size(self) -> int:
         """The length of theta."""
@@ -209,12 +225,22 @@ class Parameters(Record):
         """For each entry, the position of the one member that uses it, or `SHARED`."""
         return np.full(self.size, SHARED)
 
+    @property
+    def class_indices(self) -> Sequence[np.ndarray]:
+        """For each latent class, the indices of its parameters. Only a mixture has several."""
+        return [np.arange(self.size)]
+
+    @property
+    def n_classes(self) -> int:
+        """The number of latent classes."""
+        return len(self.class_indices)
+
     def suffix_of(self, member: int) -> str:
         """Return what follows the name of something that only this member has."""
         return ""
 
-    def for_all_copies(self, block: str, values: np.ndarray) -> np.ndarray:
-        """Repeat one member's values of a block for all members that have a copy of it."""
+    def as_block(self, block: str, values: np.ndarray) -> np.ndarray:
+        """Return a user's values of a block as theta holds them, such as once for each member."""
         return values
 
     def block(self, name: str) -> slice:

@@ -20,6 +20,7 @@ from ..seam.likelihood import (
     Meta,
     Sample,
     Sizes,
+    WeightedGradient,
     digest,
 )
 from ..seam.model import ModelRecord
@@ -96,6 +97,20 @@ class StepLikelihood(Likelihood):
 
     def trajectory_values(self, theta: np.ndarray) -> np.ndarray:
         return self.observed.trajectory_counts @ self.step_values(theta)
+
+    def trajectory_values_and_grad(
+        self, theta: np.ndarray, wanted: np.ndarray, tol: float
+    ) -> tuple[np.ndarray, WeightedGradient]:
+        fixed = self.fork()
+        fixed.theta_is_fixed = True
+
+        def gradient(weights: np.ndarray) -> np.ndarray:
+            weighted = fixed.weighted(weights.repeat(self.observed.source.lengths))
+            found = weighted.value_and_grad(theta, wanted, tol)[1]
+            self.guess = weighted.guess
+            return found
+
+        return fixed.trajectory_values(theta), gradient
 
     def trajectory_scores(self, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.observed.trajectory_counts @ self.step_scores(theta, columns)

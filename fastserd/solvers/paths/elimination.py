@@ -5,7 +5,8 @@ For an origin s and a goal g, Z(s, g) is the sum of exp(total reward) over all p
 the kernels in `kernels/paths`, and runs them on threads.
 """
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -27,6 +28,9 @@ _MAX_PASS_FLOATS = 2**26
 _MAX_DIRECTIONS_PER_PASS = 8
 # Up to two passes run at once, so there is room to keep the memory of two.
 _pool = BufferPool(max_size=2**25, max_idle=2 * 2**25, exact=False)
+
+# Takes a weight for each pair, and returns the flows. It may be called only once.
+Adjoint = Callable[[np.ndarray], np.ndarray]
 
 
 class DivergenceError(ArithmeticError):
@@ -157,6 +161,33 @@ class Elimination:
         finally:
             _pool.trim()  # Until now, even very large buffers went from one pass to the next.
         return sums
+
+    def with_adjoint(
+        self, rewards: np.ndarray, min_pivot: float
+    ) -> tuple[np.ndarray, Adjoint] | None:
+        """Return `PathSums.logs`, and keep the panels until the weights of the pairs are known.
+
+        The result is None if they take so much memory that eliminating twice is better.
+        """
+        group, order = self._groups[0], self._assembly.edge_order
+        if len(self._groups) > 1 or _floats_per_plane(group) > _MAX_PASS_FLOATS:
+            return None
+        weights = _edge_weights(rewards[order])
+        with contextlib.ExitStack() as stack:
+            stack.callback(_pool.trim)
+            one_pass = _EliminationPass(self._assembly, group, weights, keep_panels=True)
+            planes = stack.enter_context(one_pass).forward(min_pivot)
+            kept = stack.pop_all()
+
+        def adjoint(pair_weights: np.ndarray) -> np.ndarray:
+            flows = np.empty(order.size)
+            with kept:
+                flows[order] = one_pass.backward(pair_weights[group.pairs], planes)[0]
+            return flows
+
+        logs = np.full(self._origins.size, -np.inf)
+        logs[group.pairs] = planes[0]
+        return logs, adjoint
 
 
 def _edge_weights(rewards: np.ndarray) -> np.ndarray:

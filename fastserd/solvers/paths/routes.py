@@ -20,7 +20,7 @@ from ...problem.mdp.reach import adjacency_matrix, reachable_in
 from .assembly import Assembly
 from .columns import ColumnSolver, plan_columns
 from .cost import separator_size
-from .elimination import DivergenceError, Elimination, PathSums
+from .elimination import Adjoint, DivergenceError, Elimination
 from .ordering import symmetric_pattern
 
 # One elimination serves all goals only while its subtractions lose no more than five digits. That
@@ -213,6 +213,13 @@ class RouteSolver:
             pass  # Leaving this block frees the memory of the failed pass.
         return self._goal_by_goal(rewards, directions, pair_weights)
 
+    def with_adjoint(self, rewards: np.ndarray) -> tuple[np.ndarray, Adjoint] | None:
+        """Return the values and their `Adjoint`, as `Elimination.with_adjoint` does.
+
+        Raises `DivergenceError` unless one elimination serves all goals.
+        """
+        return self._formula.with_adjoint(rewards, self._usable_edges, _MIN_SHARED_PIVOT)
+
     def _goal_by_goal(
         self, rewards: np.ndarray, directions: np.ndarray, pair_weights: np.ndarray | None
     ) -> RouteValues:
@@ -300,15 +307,11 @@ class _ValueFormula:
         shape = n_terms, _ = self._is_zero.shape
         edge_rewards = np.where(usable_edges, rewards[:n_edges], -np.inf)
 
-        def log_terms(sums: PathSums) -> np.ndarray:
-            logs = self._of_logs @ sums.logs + self._of_terminal_rewards @ rewards[n_edges:]
-            return np.where(self._is_zero, -np.inf, logs.reshape(shape))
-
         values = None
         fractions = np.ones(shape)  # each term's signed fraction of exp V
         if n_terms > 1:  # The adjoint pass needs the fractions, so they take an extra forward pass.
             first_sums = self._elimination(edge_rewards, None, None, min_pivot)
-            values, fractions = self._sum_terms(log_terms(first_sums))
+            values, fractions = self._sum_terms(self._log_terms(first_sums.logs, rewards[n_edges:]))
         if pair_weights is None:
             term_weights, log_weights = np.zeros(fractions.size), None
         else:
@@ -322,11 +325,34 @@ class _ValueFormula:
         # The Hessian of a log-sum-exp also contains the covariance of its terms' derivatives.
         deviations = d_terms - np.tile(d_values, n_terms)
         return RouteValues(
-            log_terms(sums)[0] if values is None else values,
+            self._log_terms(sums.logs, rewards[n_edges:])[0] if values is None else values,
             d_values,
             np.append(sums.flows, term_weights @ self._of_terminal_rewards),
             sums.curvature + (deviations * term_weights) @ deviations.T,
         )
+
+    def with_adjoint(
+        self, rewards: np.ndarray, usable_edges: np.ndarray, min_pivot: float
+    ) -> tuple[np.ndarray, Adjoint] | None:
+        """Return what `RouteSolver.with_adjoint` returns."""
+        edge_rewards, terminal_rewards = np.split(rewards, [usable_edges.size])
+        edge_rewards = np.where(usable_edges, edge_rewards, -np.inf)
+        if (found := self._elimination.with_adjoint(edge_rewards, min_pivot)) is None:
+            return None
+        terms = self._log_terms(found[0], terminal_rewards)
+        values, fractions = self._sum_terms(terms) if len(terms) > 1 else (terms[0], 1.0)
+
+        def adjoint(pair_weights: np.ndarray) -> np.ndarray:
+            term_weights = (fractions * pair_weights).reshape(-1)
+            of_edges = found[1](term_weights @ self._of_logs)
+            return np.append(of_edges, term_weights @ self._of_terminal_rewards)
+
+        return values, adjoint
+
+    def _log_terms(self, logs: np.ndarray, terminal_rewards: np.ndarray) -> np.ndarray:
+        """Return the logarithm of each term for each pair, given those of the path sums."""
+        terms = self._of_logs @ logs + self._of_terminal_rewards @ terminal_rewards
+        return np.where(self._is_zero, -np.inf, terms.reshape(self._is_zero.shape))
 
     def _sum_terms(self, log_terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return V (n,) and each term's signed fraction of exp V (3, n), from the terms' logs.
