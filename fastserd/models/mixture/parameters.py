@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...problem.checks import SUM_TOLERANCE, check_shape
 from ...problem.dynamics.boltzmann import BoltzmannDynamics
@@ -75,6 +76,12 @@ class MixtureParameters(Parameters):
     def differs(self, block: str) -> bool:
         """Return whether the classes have their own copies of any parameter in a block."""
         return bool((self.merged.owners[self.block(block)] != SHARED).any())
+
+    def check(self, theta: ArrayLike, name: str = "theta") -> np.ndarray:
+        values = super().check(theta, name)
+        if values[self.blocks[SHARES]].max() == -np.inf:
+            raise ValueError(f"{name} has the energy -inf for every share; one must be finite")
+        return values
 
     def as_block(self, block: str, values: np.ndarray) -> np.ndarray:
         if block != SHARES:

@@ -50,7 +50,13 @@ class Persons(NamedTuple):
         """Return, for each row of (N, k), the sum of the same person's earlier counted rows."""
         order = np.argsort(self.of_trajectory, kind="stable")
         ordered, person = (rows * self.counted[:, None])[order], self.of_trajectory[order]
-        running = np.cumsum(ordered, axis=0) - ordered
+        rank = np.arange(person.size) - np.searchsorted(person, person)
+        running = np.where(rank[:, None] > 0, np.roll(ordered, 1, axis=0), 0.0)
+        # A segmented scan by doubling. Differences of one cumulative sum would let a huge row
+        # take the digits of other persons.
+        for power in range(int(rank.max()).bit_length()):
+            later = np.flatnonzero(rank > 2**power)
+            running[later] += running[later - 2**power]
         before = np.empty(rows.shape)
-        before[order] = running - running[np.searchsorted(person, person)]
+        before[order] = running
         return before

@@ -158,3 +158,18 @@ def test_a_learned_noise_is_refused():
     grid = fs.grid_from_tracks(tracks, 1, discount=0.9, noise=0.5, learn_noise=True)
     with pytest.raises(ValueError, match="cannot learn the noise"):
         fs.fit(fs.Mixture(fs.Model(grid.mdp, grid.centres)), grid.demos)
+
+
+def test_a_very_unlikely_class_of_one_person_leaves_the_values_of_others_exact():
+    # The second state has huge features, and only the first person comes there.
+    mdp = fs.MDP(fs.Transitions.from_dense(np.eye(2)[:, None].repeat(2, axis=1)), discount=0)
+    mixture = fs.Mixture(fs.Model(mdp, [[[0], [1]], [[0], [1e17]]]))
+    others, theta = [([0, 0], [1, 0])] * 7, mixture.pack([-0.5, 2.0])
+    demos = fs.Demonstrations([([1], [0]), *others], persons=[0] + [1] * 7)
+    expected = mixture.log_likelihood(theta, fs.Demonstrations(others, persons=[1] * 7), each=True)
+    assert_allclose(mixture.log_likelihood(theta, demos, each=True)[1:], expected, rtol=1e-12)
+
+
+def test_a_theta_in_which_no_class_has_a_share_is_refused():
+    with pytest.raises(ValueError, match="theta has the energy -inf for every share"):
+        fs.Mixture(COIN).log_likelihood([1, -1, -np.inf, -np.inf], tosses((2, 1, 1)))
