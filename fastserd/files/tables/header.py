@@ -16,6 +16,7 @@ _SYNONYMS = {
 _RARELY_USED = ("goal", "terminated")
 # The only two roles that one column may play at once: each person then has one episode.
 _MAY_SHARE = {"episode", "person"}
+_MAX_LISTED = 8  # the number of names that a message lists
 
 
 @dataclass(frozen=True)
@@ -142,10 +143,11 @@ def choose_columns(
     return chosen
 
 
-def list_names(names: Sequence[str], most: int = 8) -> str:
-    """Return the first `most` names and the number of the others, for a message."""
-    shown = ", ".join(repr(name[:40]) for name in names[:most])
-    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
+def list_names(names: Sequence[str]) -> str:
+    """Return the first few names and the number of the others, for a message."""
+    shown = ", ".join(repr(name[:40]) for name in names[:_MAX_LISTED])
+    n_others = len(names) - _MAX_LISTED
+    return f"{shown} and {n_others:,} more" if n_others > 0 else shown
 
 
 def describe_missing_column(source: str, role: str, header: Sequence[str], options: Options) -> str:

@@ -82,7 +82,7 @@ def _pieces(
     build = _builder_of_fixes(steps, matched, fixes) if fixes else _builder_of_steps(steps, matched)
     while first < run.stop:
         variants = Variants(*(column[first : run.stop] for column in matched.variants))
-        out = empty_trellises(run.stop - first, room, room, _ARCS_PER_NODE * room)
+        out = _empty_trellises(run.stop - first, room, room, _ARCS_PER_NODE * room)
         count, status = build(variants, out, reached[first:])
         if status == GAP_TOO_LONG:
             step = variants.first_steps[count] + max(reached[first + count] - 1, 0)
@@ -97,7 +97,7 @@ def _pieces(
             what = f"the hidden states of trajectory {variants.trajectories[0]}"
             require_memory((32 + 12 * _ARCS_PER_NODE) * room * (3 if fixes else 1), what, _ADVICE)
             continue
-        piece = used_part(out, count)
+        piece = _used_part(out, count)
         yield piece
         first += count
         n_bytes += sum(array.nbytes for array in piece)
@@ -107,13 +107,13 @@ def _pieces(
             require_memory(needed, "the hidden states of these trajectories", _ADVICE)
 
 
-def empty_trellises(n_variants: int, n_levels: int, n_nodes: int, n_arcs: int) -> Trellises:
+def _empty_trellises(n_variants: int, n_levels: int, n_nodes: int, n_arcs: int) -> Trellises:
     """Return room for a builder to write into."""
     sizes = n_variants + 1, n_levels + 1, n_levels + 1, n_nodes, n_nodes, n_arcs, n_arcs, n_arcs
     return Trellises._make(map(np.empty, sizes, _TYPES))
 
 
-def used_part(out: Trellises, n_variants: int) -> Trellises:
+def _used_part(out: Trellises, n_variants: int) -> Trellises:
     """Return a copy of the first variants that a builder has written."""
     n_levels = out.first_levels[n_variants]
     n_nodes, n_arcs = out.first_nodes[n_levels], out.first_arcs[n_levels]

@@ -141,11 +141,11 @@ class Process(Record):
         """Whether some state has no allowed action."""
         return self.restricted and not self.allowed.any(axis=1).all()
 
-    def goal_states(self, goal: Any, name: str = "goal") -> np.ndarray:
+    def goal_states(self, goal: Any) -> np.ndarray:
         """Return the states of a user's goal: a region's name, a state or a state's label."""
         if self.goals is None:
             raise ValueError("this MDP has no goals; make it with MDP(..., goals=True)")
-        return self.goals.states_of(goal, self.states, name)
+        return self.goals.states_of(goal, self.states, "goal")
 
     def towards(self, states: np.ndarray) -> "Process":
         """Return the problem without goals in which `states` are terminal too."""
