@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...problem.demonstrations.steps import first_readings_of
 from .paths import PathPosterior
 from .variants import MatchedReadings
 
@@ -38,7 +39,7 @@ class NoiseModel:
         self.given = matched.readings.learned_noise  # σ₀, or None if the noise is not learned
         self._offsets, steps = matched.offsets, matched.source
         if self.given is not None:
-            first_readings = steps.bounds[:-1] + np.arange(steps.n_trajectories)
+            first_readings = first_readings_of(steps.bounds)
             is_seen = (matched.readings.sizes > 0).astype(float)
             self._n_readings = np.add.reduceat(is_seen, first_readings) * (steps.lengths > 0)
             self._constants = -self._n_readings * math.log(2 * math.pi * self.given**2)

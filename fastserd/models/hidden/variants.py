@@ -13,7 +13,7 @@ from ...problem.demonstrations.matching import (
 )
 from ...problem.demonstrations.readings import Readings
 from ...problem.demonstrations.rejection import NoStepsError
-from ...problem.demonstrations.steps import UNOBSERVED, Steps, TrajectoryError
+from ...problem.demonstrations.steps import UNOBSERVED, Steps, TrajectoryError, first_readings_of
 from ...problem.dynamics.layout import expand_runs
 from ...problem.mdp.moves import Regions, StepSpace, regions_of
 
@@ -39,7 +39,7 @@ class MatchedReadings(NamedTuple):
         actions = match_steps(steps, space.states, space.actions)[1]
         _require_unbroken(steps)
         readings, lengths = match_readings(steps, space.states), steps.lengths
-        first_readings = steps.bounds[:-1] + np.arange(lengths.size)
+        first_readings = first_readings_of(steps.bounds)
         trajectories = np.flatnonzero(lengths)
         if not trajectories.size:
             raise NoStepsError("the demonstrations have no step")

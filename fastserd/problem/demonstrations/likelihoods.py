@@ -12,7 +12,7 @@ from ..checks import as_floats, as_labels, as_numbers
 from ..dynamics.layout import starts_of
 from .lists import read_actions
 from .readings import Detection, Readings
-from .steps import UNOBSERVED, Labels, Steps
+from .steps import UNOBSERVED, Labels, Steps, first_readings_of
 
 
 def read_likelihoods(likelihoods: Any, actions: Any) -> Steps:
@@ -62,7 +62,7 @@ def steps_of_readings(
         next_states=states[before + 1],
         bounds=bounds,
         readings=readings,
-        first_readings=bounds[:-1] + np.arange(lengths.size),
+        first_readings=first_readings_of(bounds),
     )
 
 

@@ -222,6 +222,11 @@ class TrajectoryError(ValueError):
         return ValueError, self.args
 
 
+def first_readings_of(bounds: np.ndarray) -> np.ndarray:
+    """Return the number of each trajectory's first reading, if all readings are in order, (N,)."""
+    return bounds[:-1] + np.arange(bounds.size - 1)
+
+
 def check_total_weight(weights: np.ndarray, what: str) -> None:
     """Raise ValueError unless the largest of the given weights is positive and of a usable size.
 

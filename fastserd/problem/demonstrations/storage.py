@@ -22,7 +22,7 @@ from ..records import wrap
 from .demonstrations import Demonstrations
 from .likelihoods import with_detection
 from .readings import Fixes, Readings
-from .steps import UNOBSERVED, Steps
+from .steps import UNOBSERVED, Steps, first_readings_of
 
 # These fields of `Steps` are stored only when they are set. The arrays get the prefix "demos_".
 _OPTIONAL_ARRAYS = "times", "goals", "trip_ends", "weights"
@@ -141,8 +141,7 @@ def _with_readings(steps: Steps, meta: dict[str, Any], arrays: dict[str, np.ndar
     if "fixes_noise" in meta:
         values["fixes"] = _checked_fixes(meta, arrays, sizes.size, states)
     readings = Readings(starts_of(sizes), states.astype(np.int32), log_likelihoods, **values)
-    first_readings = steps.bounds[:-1] + np.arange(steps.n_trajectories)
-    return replace(steps, readings=readings, first_readings=first_readings)
+    return replace(steps, readings=readings, first_readings=first_readings_of(steps.bounds))
 
 
 def _checked_fixes(
