@@ -128,8 +128,8 @@ class DaskActors(Actors):
             for address in self._leases.keys() - workers.keys():
                 self._forget(address)
             threads = {address: x.threads for address, x in workers.items() if not x.paused}
-            homeless = [i for i in range(n_actors) if i not in self._slot_of]
-            if homeless and not threads:
+            unplaced = [i for i in range(n_actors) if i not in self._slot_of]
+            if unplaced and not threads:
                 if not wait_for_workers:
                     raise NoWorkerError("the cluster has no running worker")
                 threads = self._cluster.wait_for_a_worker()
@@ -138,7 +138,7 @@ class DaskActors(Actors):
             slots = [(x, k) for x in addresses or threads for k in range(threads[x])]
             slots.sort(key=lambda slot: slot[1])
             load = collections.Counter(self._slot_of.values())
-            for i in homeless:
+            for i in unplaced:
                 self._slot_of[i] = slot = min(slots, key=load.__getitem__)
                 load[slot] += 1
             moves = self._moves_to_balance(slots)

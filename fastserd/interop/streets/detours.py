@@ -24,8 +24,8 @@ from .links import Links
 
 # A gap shorter than this many typical links has no room for a detour.
 _MIN_LINKS = 2.5
-# The sample has about this many long gaps. With fewer than the first number, nothing is corrected.
-_MIN_GAPS, _MAX_GAPS = 100, 1000
+_MIN_GAPS = 100  # With fewer long gaps than this, nothing is corrected.
+_MAX_GAPS = 1000  # The sample of trips has at most about this many long gaps.
 _TRIAL_SHIFTS, _SHIFT_RANGE = (0.0, 0.5, 1.0), (-0.5, 1.5)
 
 

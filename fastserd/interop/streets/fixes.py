@@ -32,8 +32,10 @@ from .spacing import Spacing, estimate_spacing
 # The rough matching looks for routes up to this many metres plus so many times the straight line.
 _SEARCH_METRES, _SEARCH_FACTOR = 2000.0, 3.0
 # A gap is too long if it exceeds its spacing by this many spreads. The likelihood considers no such
-# distance, unless the matched one is as long. At the second number, a fix may be a stray.
-_MAX_SPREADS, _STRAY_SPREADS = 3.5, 5.0
+# distance, unless the matched one is as long.
+_MAX_SPREADS = 3.5
+# A fix may be a stray if a gap beside it exceeds its spacing by this many spreads.
+_STRAY_SPREADS = 5.0
 # The likelihood leaves out routes that are this many metres longer than the matched one in a gap.
 _MAX_DETOUR = 1000.0
 _STRAY_ROUNDS, _MAX_STRAYS_IN_A_ROW = 3, 2
@@ -247,8 +249,8 @@ class _Matcher:
             spacing, variance = sums[:, after] - sums[:, before]
             return np.clip(distance - spacing - _STRAY_SPREADS * np.sqrt(variance), 0, unreachable)
 
-        everyone = np.arange(n)
-        excesses = excess(np.maximum(everyone - 1, 0), everyone, distances) * ~is_first
+        all_fixes = np.arange(n)
+        excesses = excess(np.maximum(all_fixes - 1, 0), all_fixes, distances) * ~is_first
         # The matching may have chosen a poor candidate, so each such gap is also matched alone.
         after = np.flatnonzero((excesses > 0) & (distances < np.inf))
         alone = excess(after - 1, after, self._between(fixes[after - 1], fixes[after]))
@@ -272,8 +274,8 @@ class _Matcher:
             # A gap that is merely long, as after a loss of signal, does not get much shorter.
             gains[inner] *= saved > np.maximum(REACH * self._index.noise, 2 * remaining)
             # Nothing lies beyond an end, so only one fix of a longer track can be a stray there.
-            is_doubtful = ~inner & ((size > 1) | (np.bincount(track)[track[first]] <= 2))
-            gains[is_doubtful & (gains < unreachable / 2)] = 0
+            is_ambiguous = ~inner & ((size > 1) | (np.bincount(track)[track[first]] <= 2))
+            gains[is_ambiguous & (gains < unreachable / 2)] = 0
             gains[at_start & at_end] = 0
             suspects += zip(-gains / size**0.5, first.tolist(), stop.tolist(), after, strict=True)
         is_settled = np.zeros(n + 1, bool)  # by gap

@@ -59,8 +59,8 @@ class _Evaluation(NamedTuple):
 class _NoiseDerivatives(NamedTuple):
     """Second derivatives of the weighted log-likelihood that involve `NoiseSearch.x`."""
 
-    curvature: float  # minus that in x
-    drift: np.ndarray  # (k,): how the best x changes with theta[columns]
+    curvature: float  # minus the second derivative in x
+    sensitivity: np.ndarray  # (k,): how the best x changes with theta[columns]
 
 
 class HiddenLikelihood(Likelihood):
@@ -191,9 +191,9 @@ class HiddenLikelihood(Likelihood):
             log_terms, math.exp(found.x), self._weights, term_scores
         )
         # The best noise changes with theta, and so explains away some of its effect.
-        curvature, drift = self._noise_derivatives(found, term_scores)
-        scores += np.outer(self._noise.scores(found.x, found.posterior), drift)
-        return scores, missing + curvature * np.outer(drift, drift), counts
+        curvature, sensitivity = self._noise_derivatives(found, term_scores)
+        scores += np.outer(self._noise.scores(found.x, found.posterior), sensitivity)
+        return scores, missing + curvature * np.outer(sensitivity, sensitivity), counts
 
     def _noise_derivatives(self, found: _Evaluation, term_scores: np.ndarray) -> _NoiseDerivatives:
         slopes, gradients = [], []
@@ -229,12 +229,13 @@ class HiddenLikelihood(Likelihood):
         found = self._evaluate(self.terms.values(theta))
         no_scores = np.empty((found.log_terms.size, 0))
         term_scores = self.terms.scores(theta, columns) if columns.size else no_scores
-        curvature, drift = self._noise_derivatives(found, term_scores)
+        curvature, sensitivity = self._noise_derivatives(found, term_scores)
         noise = self._noise.given * math.exp(-found.x / 2)
         error = noise / 2 / math.sqrt(curvature) if curvature else math.inf
         scores = self._noise.scores(found.x, found.posterior)
         influences = -noise / 2 * scores / (curvature or math.inf)
-        return [NoiseEstimate(noise, self._noise.given, error, -noise / 2 * drift, influences)]
+        gradient = -noise / 2 * sensitivity
+        return [NoiseEstimate(noise, self._noise.given, error, gradient, influences)]
 
     @property
     def distinct(self) -> DistinctSteps:
@@ -261,9 +262,8 @@ class HiddenLikelihood(Likelihood):
         """Return the transitions that are expected under the model's own dynamics."""
         if not self.parameters.transition_models:
             return {}
-        found = self._under_policy(self.parameters.defaults, uniform_policy(self.distinct.choices))[
-            0
-        ]
+        policy = uniform_policy(self.distinct.choices)
+        found, _ = self._under_policy(self.parameters.defaults, policy)
         return self.terms.outcome_counts(found.posterior.counts)
 
     def initial_reward_weights(self, free: np.ndarray) -> np.ndarray:

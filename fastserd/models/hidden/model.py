@@ -26,7 +26,7 @@ class StepModel(ModelRecord):
         """The steps that can occur."""
 
     def telescoping_terms(self, goals: Regions) -> MakeTerms | None:
-        """Return what makes terms that do not depend on these goals, if the model has such."""
+        """Return a factory of terms that do not depend on these goals, or None if there is none."""
         return None
 
     def match_any(self, steps: Steps) -> Any:

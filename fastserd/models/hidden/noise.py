@@ -25,7 +25,7 @@ _MAX_STEPS = 100
 
 
 class NoiseSearch(NamedTuple):
-    """Where a search for x stands."""
+    """The state of the search for the best x, from which the next search starts."""
 
     x: float = 0.0
     # Minus the second derivative in x, as a share of what it would be if the states were seen.

@@ -58,14 +58,9 @@ def _builder_of_steps(steps: PossibleSteps, matched: MatchedReadings) -> _Builde
 
 def _builder_of_fixes(steps: PossibleSteps, matched: MatchedReadings, fixes: Fixes) -> _Builder:
     """Return a builder for GPS fixes, whose goals are single states."""
-    places, search = (
-        Places(fixes.positions, fixes.lengths, fixes.noise),
-        empty_search(steps.n_states),
-    )
-    problem, goals = (
-        (steps.lists, matched.candidates, places, fixes.gaps),
-        matched.goal_states.states,
-    )
+    places = Places(fixes.positions, fixes.lengths, fixes.noise)
+    problem = steps.lists, matched.candidates, places, fixes.gaps
+    search, goals = empty_search(steps.n_states), matched.goal_states.states
 
     def build(variants: Variants, out: Trellises, reached: np.ndarray) -> tuple[int, int]:
         draft = empty_draft(steps.n_states, out.states.size, out.terms.size)
@@ -108,7 +103,7 @@ def _pieces(
 
 
 def _empty_trellises(n_variants: int, n_levels: int, n_nodes: int, n_arcs: int) -> Trellises:
-    """Return room for a builder to write into."""
+    """Return uninitialised trellises of these sizes, for a builder to write into."""
     sizes = n_variants + 1, n_levels + 1, n_levels + 1, n_nodes, n_nodes, n_arcs, n_arcs, n_arcs
     return Trellises._make(map(np.empty, sizes, _TYPES))
 

@@ -33,7 +33,7 @@ class MatchedReadings(NamedTuple):
 
     @classmethod
     def of(cls, space: StepSpace, steps: Steps) -> "MatchedReadings":
-        """Match the steps."""
+        """Translate the readings, actions and goals of `steps` into the numbering of `space`."""
         steps = with_id_labels(steps, space.states)
         steps.check_goals(used=space.goals is not None)
         actions = match_steps(steps, space.states, space.actions)[1]

@@ -71,7 +71,7 @@ def read_trajectories(trajectories: Any) -> Steps:
         bounds=starts_of(np.array([taken.size for taken in actions])),
         state_labels=state_labels,
         action_labels=action_labels,
-        reading=_READ_AS_PAIRS if ambiguous else "",
+        interpretation=_READ_AS_PAIRS if ambiguous else "",
     )
 
 

@@ -44,7 +44,7 @@ class Steps(Record):
     goal_labels: Labels = None
     goal_error: str | None = None  # the error message, if a table's goals could not be read
     trip_ends: np.ndarray | None = None  # (N,): `ends`, if some trajectories are pieces of a trip
-    reading: str = ""  # for error messages: how input with two possible meanings was read
+    interpretation: str = ""  # for error messages: how input with two possible meanings was read
     weights: np.ndarray | None = None  # (N,) float64: how much each trajectory counts
     persons: np.ndarray | None = None  # (N,) str: the identifier of each trajectory's person
     # If states were seen with noise: the readings, and the number of each trajectory's first, (N,).
@@ -174,7 +174,8 @@ class Steps(Record):
 
     def name_step(self, step: int) -> str:
         """Return how a message names a step, as in "trajectory 2, step 5 (x.csv, line 31)"."""
-        detail = f" ({self.origin[0]} {self.origin[1][step]})" if self.origin else self.reading
+        origin = self.origin
+        detail = f" ({origin[0]} {origin[1][step]})" if origin else self.interpretation
         if not self.timed and self.n_trajectories == self.states.size:
             return f"step {step}{detail}"
         trajectory = int(self.trajectory_of(step))
