@@ -5,6 +5,7 @@ the limits of cgroups (containers, batch schedulers) and of `ulimit`.
 """
 
 import contextlib
+import ctypes
 import os
 import re
 import sys
@@ -95,6 +96,15 @@ def _format_size(n_bytes: float) -> str:
 def fits_in_memory(n_bytes: float) -> bool:
     """Return whether this process can allocate another `n_bytes`."""
     return n_bytes <= _ALWAYS_FITS or n_bytes <= _available()
+
+
+def release_freed_memory() -> None:
+    """Return freed memory to the operating system, before a large allocation.
+
+    The GNU C library keeps freed arrays of up to 32 MB for reuse, and a larger one cannot use them.
+    """
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # Only that library has the call.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_memory(n_bytes: float, what: str, advice: str) -> None:

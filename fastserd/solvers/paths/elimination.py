@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...files.memory import release_freed_memory
 from ...kernels.jit.threads import usable_threads
 from ...kernels.paths.adjoint import reverse_elimination
 from ...kernels.paths.blocks import MatrixBlock
@@ -108,9 +109,11 @@ class Elimination:
         scales = np.abs(ordered_directions).max(axis=1, initial=1e-300)[:, None]
         splits = [_split_directions(group, k) for group in self._groups]
         # A pass has only one thread near the root, so on few cores two whole passes are faster.
-        # They also take twice the memory, so huge ones run one after the other.
-        is_huge = max(map(_floats_per_plane, self._groups)) > _MAX_PASS_FLOATS
-        two_at_once = sum(map(len, splits)) > 1 and 1 < usable_threads() < 4 and not is_huge
+        # They also take twice the memory, so huge ones with derivatives run one after the other.
+        two_at_once = sum(map(len, splits)) > 1 and 1 < usable_threads() < 4
+        if max(map(_floats_per_plane, self._groups)) > _MAX_PASS_FLOATS:
+            two_at_once &= k == 0
+            release_freed_memory()
         groups = self._serial_groups if two_at_once else self._groups
         jobs = [
             (group, part) for group, split in zip(groups, splits, strict=True) for part in split
