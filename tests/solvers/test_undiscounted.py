@@ -253,3 +253,8 @@ def test_a_stalled_run_is_continued_but_not_for_ever(monkeypatch, useless_steps)
     else:
         with pytest.raises(fs.ConvergenceError, match="have not converged"):
             fs.solve(mdp, reward)
+
+
+def test_a_model_whose_terminal_state_cannot_be_reached_has_no_finite_value_elsewhere():
+    mdp = fs.MDP(fs.Transitions.from_dense(np.eye(2)[:, None]), discount=1, terminal=[0])
+    assert fs.Model(mdp, [[-1.0], [-2.0]]).solve([1]).v.tolist() == [-1, -np.inf]

@@ -106,6 +106,8 @@ def _name_loop(process: Process, loop: PolicyLoop | None) -> str:
 def _with_constant_reward(values: Values, constant: float) -> Values:
     """Return the solution with `constant` more reward per step, in an MDP that never terminates."""
     process = values.process
+    if process.undiscounted:  # Every state that is not terminal then has the value -inf.
+        return values
     if process.horizon:
         steps_left = np.cumsum(process.discount ** np.arange(process.horizon))[::-1]
     else:
