@@ -7,5 +7,5 @@ Start with `result.py`, the public `Result`, whose record is in `fitted.py`.
 - Comparisons: `comparison.py` is the likelihood-ratio test, and `score.py` the held-out score, with
   the baselines of `baselines.py`.
 - Output: `estimates.py` makes one row per estimate, `summary.py` the text, `diagnostics.py` the
-  warnings, and `archive.py` the saved file.
+  warnings, and `archive.py` the saved file. `classes.py` finds a mixture's needless classes.
 """

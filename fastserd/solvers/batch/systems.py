@@ -60,8 +60,8 @@ class BatchSystems:
     """The matrix M of each problem of a chunk, and LU factors of it or of an earlier matrix.
 
     Sweeps write to `matrix`, and their caller then reports that with `note_change`. `complete` says
-    whether the factors are complete, and `products` counts the products with M of all blocks.
-    If the rewards have a wide range, `value_sizes` (blocks, S, 8) holds the `relative_sizes`.
+    whether the factors are complete. If the rewards have a wide range, `value_sizes` (blocks, S, 8)
+    holds the `relative_sizes`.
     """
 
     def __init__(self, pattern: BatchPattern, blocks: int, factor_pattern: UpperTriangle) -> None:
@@ -74,7 +74,6 @@ class BatchSystems:
             vectors=aligned(blocks, linear.N_VECTORS, n),
             scratch=np.empty((blocks, n), np.uint32),
         )
-        self.products = 0
         self.value_sizes: np.ndarray | None = None
         self._use_factors(factor_pattern)
 
@@ -147,7 +146,6 @@ class BatchSystems:
                 work, blocks, *system, pattern.states, pattern.shadow, rhs, out, passes=budget
             )
             self._drift[blocks[refactorise[blocks]]] = 0.0
-            self.products += int(n_products[blocks].sum())
             blocks = blocks[(residual_norm > tolerance)[blocks].any(axis=1)]
             if not blocks.size:
                 return True
