@@ -20,6 +20,7 @@ from fastserd.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES_WITH_PEERS = "interop.md", "deep.md"
+SLOW_PAGES = ("trip-features.md",)
 DECIMAL = r"-?\d+\.\d+"
 
 
@@ -77,7 +78,11 @@ def test_shown_output_may_differ_only_by_rounding():
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page) and page.name not in PAGES_WITH_PEERS],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if blocks(page) and page.name not in PAGES_WITH_PEERS
+    ],
     ids=lambda page: page.name,
 )
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):

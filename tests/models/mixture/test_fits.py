@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastserd as fs
-from bench.suite import networks
+from bench.suite import differing, networks
 from tests import twins
 from tests.models.goals.problems import steering
 
@@ -154,11 +154,7 @@ def test_custom_beliefs_of_each_class_are_saved(tmp_path):
     ],
 )
 def test_the_swiss_panel(data, classes, expected):
-    table = np.loadtxt(data / "swiss" / "route_choice.csv", delimiter=",", skiprows=1)
-    n, choices = len(table), table[:, 1].astype(int) - 1
-    stay = fs.Transitions.from_neighbours(np.arange(n)[:, None], np.ones((n, 2, 1)))
-    model = fs.Model(fs.MDP(stay, discount=0), table[:, 2:].reshape(n, 2, 4))
-    demos = fs.Demonstrations.from_steps(range(n), choices, range(n), persons=table[:, 0])
+    model, demos = differing.swiss_panel()
     result = fs.fit(fs.Mixture(model, classes), demos, None)
     assert result.log_likelihood == pytest.approx(expected, abs=1e-3)
 
