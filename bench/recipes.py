@@ -93,7 +93,18 @@ def pedestrians(seed: int) -> dict[str, float]:
         "cell, exit and previous move": [current, np.repeat(exits, lengths), previous],
         "direction of the last cell and previous move": [towards, previous],
     }
-    return scores(variables, memory.previous[demos.next_states], contexts)
+    found = scores(variables, memory.previous[demos.next_states], contexts)
+    plain, held_out = variables["plain"], variables["held_out"]
+    others = {
+        "the example without a feature of the goal": plain,
+        "with the cosine of the bearing": plain.with_trip_features(
+            variables["bearing"], ["cosine"]
+        ),
+    }
+    for name, model in others.items():
+        theta, test = fs.fit(model, demos[~held_out]).theta, demos[held_out]
+        found[name] = model.log_likelihood(theta, test) / test.n_steps
+    return found
 
 
 def main() -> None:

@@ -1,7 +1,9 @@
 """Agents that differ: latent classes and trip features, with their asv benchmarks."""
 
 import copy
+import os
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -41,6 +43,16 @@ def class_gradients(
 
     before = list(map(nudged, thetas))
     return contender(mixture, [joined(thetas)], [joined(before)]), contender(model, thetas, before)
+
+
+def swiss_panel() -> tuple[fs.Model, fs.Demonstrations]:
+    """Return the Swiss route choices from FASTSERD_DATA. Each choice is a state of its own."""
+    path = Path(os.environ["FASTSERD_DATA"]) / "swiss" / "route_choice.csv"
+    table = np.loadtxt(path, delimiter=",", skiprows=1)
+    n, states = len(table), np.arange(len(table))
+    stay = fs.Transitions.from_neighbours(states[:, None], np.ones((n, 2, 1)))
+    model = fs.Model(fs.MDP(stay, discount=0), table[:, 2:].reshape(n, 2, 4))
+    return model, fs.Demonstrations.from_steps(states, table[:, 1] - 1, states, persons=table[:, 0])
 
 
 def link_size(network: networks.Network, model: fs.Model) -> Callable[[int, int], np.ndarray]:
