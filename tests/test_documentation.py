@@ -20,7 +20,7 @@ from fastserd.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES_WITH_PEERS = "interop.md", "deep.md"
-SLOW_PAGES = ("trip-features.md",)
+SLOW_PAGES = "classes.md", "tracks.md", "trip-features.md"
 DECIMAL = r"-?\d+\.\d+"
 
 

@@ -29,9 +29,7 @@ class FeatureRows(NamedTuple):
     """The m trip features of one code."""
 
     of_moves: np.ndarray  # (moves, m)
-    of_terminals: (
-        np.ndarray
-    )  # (S, m), for the terminal rewards; (0, m) on a network, which has none
+    of_terminals: np.ndarray  # (S, m), for terminal rewards; (0, m) on a network, which has none
 
 
 class _Kept:
